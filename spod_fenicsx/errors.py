@@ -1,0 +1,17 @@
+"""The errors that reach users. Each message names the cause and the cure."""
+
+
+class SpodError(Exception):
+    """Base of every error that this package raises on purpose."""
+
+    exit_code = 1
+
+
+class InputError(SpodError, ValueError):
+    """A case, mesh, file or argument cannot be used as given."""
+
+    exit_code = 2
+
+
+class NumericalError(SpodError, RuntimeError):
+    """A solver, optimiser or fit failed, so there is no result."""

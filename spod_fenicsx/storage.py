@@ -1,0 +1,131 @@
+"""Versioned files that appear whole or not at all."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError
+
+FORMAT_VERSION = 1
+PARTIAL_SUFFIX = ".partial"
+
+type PathLike = str | os.PathLike[str]
+
+
+class DamagedFileError(InputError):
+    """A stored file is truncated or otherwise unreadable."""
+
+
+@contextmanager
+def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
+    """Open a stream whose content takes the place of `path` only once it is complete and on disk."""
+    target = Path(path)
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise cannot_write(target, error) from error
+
+
+def cannot_write(path: PathLike, error: OSError) -> InputError:
+    """The message for a full disk or a folder that is not writable."""
+    return InputError(
+        f"Cannot write {path}: {error.strerror or error}. Free some space or choose a writable folder, "
+        "then repeat the command; finished work is kept."
+    )
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with atomic_file(path) as stream:
+        stream.write(text.encode())
+
+
+def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
+    """Write strict JSON (no NaN or infinity) with the format version."""
+    write_text(path, json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1, allow_nan=False))
+
+
+def read_json(path: PathLike) -> dict[str, Any]:
+    try:
+        content = json.loads(Path(path).read_bytes())
+        version = int(content["format_version"])
+    except OSError as error:
+        raise _cannot_read(path, error) from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise _damaged(path) from error
+    check_version(path, version)
+    return content
+
+
+def write_arrays(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
+    """Write an `.npz` file that `numpy.load` opens without pickle, marked with its kind and format version."""
+    with atomic_file(path) as stream:
+        np.savez(stream, allow_pickle=False, format_version=FORMAT_VERSION, kind=kind, **arrays)
+
+
+class StoredArrays(dict[str, Array]):
+    """The content of an `.npz` file; asking for an entry that it lacks is reported as damage."""
+
+    def __init__(self, path: PathLike, arrays: Mapping[str, Array]) -> None:
+        super().__init__(arrays)
+        self.path = path
+
+    def __missing__(self, name: str) -> Array:
+        raise DamagedFileError(f"{self.path} lacks the entry '{name}'. Restore the file or compute it again.")
+
+    def section(self, prefix: str) -> "StoredArrays":
+        """The entries whose names start with `prefix`, without it."""
+        entries = {name.removeprefix(prefix): value for name, value in self.items() if name.startswith(prefix)}
+        return StoredArrays(self.path, entries)
+
+
+def read_arrays(path: PathLike, kind: str) -> StoredArrays:
+    """Read a whole file of `write_arrays`; the archive's checksums expose truncation and bit rot."""
+    try:
+        with Path(path).open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
+            arrays = StoredArrays(path, dict(archive))
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+        raise _cannot_read(path, error) from error
+    except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error) as error:
+        raise _damaged(path) from error
+    if "format_version" not in arrays:
+        raise InputError(f"{path} has no format version, so spod_fenicsx did not write it. Pass a {kind} file.")
+    check_version(path, int(arrays["format_version"]))
+    if str(arrays["kind"]) != kind:
+        raise InputError(f"{path} holds a {arrays['kind']}, not a {kind}. Pass a {kind} file.")
+    return arrays
+
+
+def check_version(path: PathLike, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade spod_fenicsx."
+        )
+
+
+def _cannot_read(path: PathLike, error: OSError) -> InputError:
+    return InputError(f"Cannot read {path}: {error.strerror}. Check the path.")
+
+
+def _damaged(path: PathLike) -> DamagedFileError:
+    return DamagedFileError(
+        f"{path} is truncated, damaged or of another format. Restore the file or compute it again."
+    )
