@@ -1,0 +1,6 @@
+"""The mass-weighted POD of snapshots that are spread over the ranks, and how far to trust it."""
+
+from spod_fenicsx.basis.decomposition import Pod, pod
+from spod_fenicsx.basis.projection import projection_error
+
+__all__ = ["Pod", "pod", "projection_error"]

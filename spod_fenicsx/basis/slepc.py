@@ -1,0 +1,48 @@
+"""The singular value decomposition of a matrix whose columns are spread over the ranks."""
+
+from contextlib import ExitStack
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.stack import MPI
+
+# isort: split
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+
+def left_singular_pairs(columns: Array, comm: MPI.Intracomm) -> tuple[Array, Array]:
+    """All singular values (k,) and left vectors (k, k) of the matrix with local `columns` (k, count)."""
+    order = len(columns)
+    # A rank's triangular factor has the same left pairs as its columns, and gives all ranks equal work.
+    triangle = np.zeros((order, order))
+    triangle[: columns.shape[1]] = np.linalg.qr(columns.T, mode="r")
+    scale = np.sqrt(comm.allreduce(np.sum(triangle**2)))
+    # The garbage collector would free these at different times on different ranks, and deadlock.
+    with ExitStack() as cleanup:
+        matrix = PETSc.Mat().createDense(((order, None), (None, order)), comm=comm)
+        cleanup.callback(matrix.destroy)
+        matrix.setUp()
+        matrix.getDenseArray()[:] = triangle / scale
+        matrix.assemble()
+        solver = SLEPc.SVD().create(comm)
+        cleanup.callback(solver.destroy)
+        solver.setOperators(matrix)
+        # Lanczos over the whole space ends in one sweep. The default, `cross`, squares the matrix.
+        solver.setType(SLEPc.SVD.Type.TRLANCZOS)
+        solver.setDimensions(order, order)
+        solver.setImplicitTranspose(True)
+        solver.setConvergenceTest(SLEPc.SVD.Conv.ABS)
+        solver.setTolerances(1e-13, 5)
+        solver.solve()
+        if solver.getConverged() < order:
+            raise NumericalError(f"SLEPc found only {solver.getConverged()} of {order} singular values.")
+        vector = matrix.createVecRight()
+        cleanup.callback(vector.destroy)
+        values, local_rows = np.empty(order), np.empty((vector.getLocalSize(), order))
+        for index in range(order):
+            values[index] = solver.getSingularTriplet(index, None, vector)
+            local_rows[:, index] = vector.array_r
+    return comm.bcast(scale * values), np.vstack(comm.allgather(local_rows))
