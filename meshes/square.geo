@@ -1,0 +1,1 @@
+../spod_fenicsx/case/builtin/square.geo

@@ -1,0 +1,73 @@
+"""The DOLFINx mesh on a communicator, with its measures and boundary facets."""
+
+from collections.abc import Iterable
+
+import basix.ufl
+import dolfinx.mesh
+import numpy as np
+import ufl
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.schema import Group, Mesh
+from spod_fenicsx.fem.mesh.data import MeshData, edge_keys
+from spod_fenicsx.fem.mesh.read import read_mesh
+from spod_fenicsx.parallel import on_root
+from spod_fenicsx.stack import MPI
+
+
+class Domain:
+    """Built collectively from data that all ranks hold, so every error is raised on all of them.
+
+    `mesh.topology.original_cell_index` and `mesh.geometry.input_global_indices` are rows of `data.cells`
+    and `data.points`.
+    """
+
+    def __init__(self, data: MeshData, comm: MPI.Intracomm) -> None:
+        self.data, self.comm = data, comm
+        element = basix.ufl.element("Lagrange", data.cell_type, data.order, shape=(2,))
+        given = slice(None if comm.rank == 0 else 0)
+        self.mesh = dolfinx.mesh.create_mesh(comm, data.cells[given], ufl.Mesh(element), data.points[given])
+        self.dx = ufl.Measure("dx", domain=self.mesh)
+
+        # A facet holds one tag, but groups overlap: tag the pieces into which they cut the boundary.
+        self._piece_of_edge = np.unique(data.membership, axis=0, return_inverse=True)[1].ravel()
+        self._facets, self._edge_of_facet = self._match_boundary()
+        pieces = self._piece_of_edge[self._edge_of_facet].astype(np.int32)
+        self._tags = dolfinx.mesh.meshtags(self.mesh, 1, self._facets, pieces)
+
+    def ds(self, *groups: Group) -> ufl.Measure:
+        """The measure on the union of the groups, or on the whole boundary. Any two fit in one form."""
+        pieces = tuple(np.unique(self._piece_of_edge[self._select(groups)]).tolist())
+        return ufl.Measure("ds", domain=self.mesh, subdomain_data=self._tags, subdomain_id=pieces)
+
+    def facets(self, *groups: Group) -> Array:
+        """Sorted local facets, ghosts included, of the union of the groups or of the whole boundary."""
+        return self._facets[self._select(groups)[self._edge_of_facet]]
+
+    def covers_boundary(self, groups: Iterable[Group]) -> bool:
+        return bool(self.data.select(groups).all())
+
+    def require_covered(self, groups: Iterable[Group]) -> None:
+        """Raise an InputError that locates the boundary edges outside these groups, if there are any."""
+        self.data.require_covered(groups)
+
+    def _select(self, groups: tuple[Group, ...]) -> Array:
+        return self.data.select(groups) if groups else np.ones(len(self.data.boundary), dtype=bool)
+
+    def _match_boundary(self) -> tuple[Array, Array]:
+        """The local facets on the boundary, and the row of `data.boundary` that each is."""
+        topology = self.mesh.topology
+        topology.create_connectivity(1, 2)
+        topology.create_connectivity(2, 1)
+        index_map = topology.index_map(1)
+        facets = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+        nodes = dolfinx.mesh.entities_to_geometry(self.mesh, 1, facets).reshape(-1, self.data.order + 1)
+        keys = edge_keys(self.mesh.geometry.input_global_indices[nodes])
+        _, found, edges = np.intersect1d(keys, edge_keys(self.data.boundary), return_indices=True)
+        order = np.argsort(found)
+        return facets[found[order]], edges[order]
+
+
+def load_domain(spec: Mesh, comm: MPI.Intracomm) -> Domain:
+    """Read the mesh on rank 0 of `comm`, and partition it over `comm`."""
+    return Domain(on_root(comm, lambda: read_mesh(spec)), comm)

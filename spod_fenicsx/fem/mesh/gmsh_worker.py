@@ -1,0 +1,154 @@
+"""The program that `gmsh_files` starts: FOLDER and a JSON request in, answer.json and arrays.npz out.
+
+It imports nothing from the package, which would start MPI.
+"""
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import gmsh
+import numpy as np
+
+# Meshing, assembly and one sparse factorisation of the smallest problem, a scalar of first order.
+BYTES_PER_CELL = 2000
+# The trial mesh that predicts the number of cells has about this many edges on its curves.
+TRIAL_EDGES = 400
+THREE_DIMENSIONAL = "it is three-dimensional. Give a two-dimensional mesh in the plane z = 0."
+
+
+class Refusal(Exception):
+    """A complete message for the user."""
+
+
+def restart() -> None:
+    if gmsh.isInitialized():
+        gmsh.finalize()
+    gmsh.initialize(readConfigFiles=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.parser.clear()
+
+
+def run_script(script: str, size: float | None = None) -> float | None:
+    """Run the script afresh, and return the value that it leaves in its variable `size`."""
+    restart()
+    if size is not None:
+        gmsh.parser.setNumber("size", [size])
+    gmsh.merge(script)
+    if gmsh.model.getEntities(3):
+        raise Refusal(THREE_DIMENSIONAL)
+    # Threads would number the nodes differently from run to run.
+    for option in ("General.NumThreads", "Mesh.MaxNumThreads1D", "Mesh.MaxNumThreads2D"):
+        gmsh.option.setNumber(option, 1)
+    values = gmsh.parser.getNumber("size")
+    return float(values[0]) if len(values) == 1 else None
+
+
+def count_cells() -> int:
+    return sum(len(tags) for tags in gmsh.model.mesh.getElements(2)[1])
+
+
+def scale_sizes(factor: float) -> None:
+    gmsh.model.mesh.clear()
+    gmsh.option.setNumber("Mesh.FlexibleTransfinite", 1)
+    gmsh.option.setNumber("Mesh.MeshSizeFactor", factor * gmsh.option.getNumber("Mesh.MeshSizeFactor"))
+
+
+def survey() -> tuple[float, float]:
+    """The longest edge on a curve and the likely number of cells, without making the full mesh."""
+    floor = max(
+        gmsh.option.getNumber("Mesh.MeshSizeMin"), 1e-4 * gmsh.option.getNumber("General.BoundingBoxSize")
+    )
+    gmsh.option.setNumber("Mesh.MeshSizeMin", floor)
+    gmsh.option.setNumber("Mesh.ElementOrder", 1)
+    gmsh.model.mesh.clear()
+    gmsh.model.mesh.generate(1)
+    edges = gmsh.model.mesh.getElementsByType(1)[0]
+    if not len(edges):
+        raise Refusal("it defines no curves to mesh. It needs curves, a Plane Surface and physical groups.")
+    longest = float(gmsh.model.mesh.getElementQualities(edges, "volume").max())
+    coarsening = max(1.0, len(edges) / TRIAL_EDGES)
+    try:
+        scale_sizes(coarsening)
+        gmsh.model.mesh.generate(2)
+    except Exception:
+        # Some geometries have no coarser mesh. A square has this many triangles within that many edges.
+        return longest, len(edges) ** 2 / 8
+    return longest, count_cells() * coarsening**2
+
+
+def require_memory(cells: float, size: float | None) -> None:
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if cells * BYTES_PER_CELL > memory:
+        cause = "its element sizes give" if size is None else f"mesh.size = {size:g} gives"
+        raise Refusal(
+            f"{cause} about {cells:.1e} cells, which need {cells * BYTES_PER_CELL / 1e9:.3g} GB or more, "
+            f"and this machine has {memory / 1e9:.3g} GB of memory. Set a larger mesh.size."
+        )
+
+
+def mesh_script(script: str, size: float | None, order: int | None) -> None:
+    default = run_script(script)
+    longest, cells = survey()
+    # Only a variable from DefineConstant keeps a value that was set beforehand.
+    own_size = default if size and default and run_script(script, 2 * default) == 2 * default else None
+    refinement = 1.0 if size is None else (own_size or longest) / size
+    require_memory(cells * refinement * refinement, size)
+
+    run_script(script, size if own_size else None)
+    if size and not own_size:
+        scale_sizes(size / longest)
+        # gmsh applies the factor after this limit.
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size / gmsh.option.getNumber("Mesh.MeshSizeFactor"))
+    if order:
+        gmsh.option.setNumber("Mesh.ElementOrder", order)
+    if not count_cells():
+        gmsh.model.mesh.generate(2)
+    elif order:
+        gmsh.model.mesh.setOrder(order)
+
+
+def open_mesh(mesh: str, groups_by_element: bool) -> None:
+    restart()
+    # Format 2 gives each element its group, but gmsh would pool the groups of all elements of an entity.
+    gmsh.option.setNumber("Mesh.SwitchElementTags", groups_by_element)
+    gmsh.merge(mesh)
+    if len(gmsh.model.mesh.getElementTypes(3)):
+        raise Refusal(THREE_DIMENSIONAL)
+
+
+def export(folder: Path, entities_are_groups: bool) -> dict[str, Any]:
+    node_tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+    node_tags, first = np.unique(node_tags, return_index=True)
+    blocks, arrays, names = [], [], set()
+    for dim, entity in gmsh.model.getEntities(1) + gmsh.model.getEntities(2):
+        if entities_are_groups:
+            groups = [abs(entity)] if entity or dim == 2 else []
+        else:
+            groups = [abs(int(tag)) for tag in gmsh.model.getPhysicalGroupsForEntity(dim, entity)]
+        names |= {(dim, tag, gmsh.model.getPhysicalName(dim, tag)) for tag in groups}
+        for kind, elements, nodes in zip(*gmsh.model.mesh.getElements(dim, entity), strict=True):
+            blocks.append((gmsh.model.mesh.getElementProperties(kind)[5], groups))
+            arrays.append(np.searchsorted(node_tags, nodes).reshape(len(elements), -1))
+    np.savez(folder / "arrays.npz", *arrays, points=coordinates.reshape(-1, 3)[first])
+    return {"blocks": blocks, "names": [entry for entry in names if entry[2]]}
+
+
+def main(folder: Path, request: dict[str, Any]) -> None:
+    try:
+        if "script" in request:
+            mesh_script(**request)
+        else:
+            open_mesh(**request)
+        answer = export(folder, request.get("groups_by_element", False))
+    except Refusal as refusal:
+        answer = {"error": str(refusal)}
+    except Exception as error:  # gmsh raises nothing more specific
+        answer = {"error": f"gmsh says: {str(error).rstrip('. ')}. Open the file in gmsh to find the fault."}
+    (folder / "answer.json").write_text(json.dumps(answer))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), json.loads(sys.argv[2]))

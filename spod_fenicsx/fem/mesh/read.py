@@ -1,0 +1,35 @@
+"""Choose the reader by the file's name."""
+
+from spod_fenicsx.case import mesh_path
+from spod_fenicsx.case.schema import Mesh
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.fem.mesh.build import build_mesh
+from spod_fenicsx.fem.mesh.data import MeshData
+from spod_fenicsx.fem.mesh.gmsh_files import read_geo, read_msh
+from spod_fenicsx.fem.mesh.xdmf_files import read_xdmf
+
+
+def read_mesh(spec: Mesh) -> MeshData:
+    """Read and check a .geo, .msh or .xdmf file. Serial, and the same at every call."""
+    path = mesh_path(spec)
+    suffix = path.suffix.lower()
+    try:
+        if not path.is_file():
+            raise InputError("there is no such file. Check mesh.file, which is relative to the case file.")
+        if suffix == ".geo":
+            raw = read_geo(path, spec.size, spec.order)
+        elif spec.size is not None or spec.order is not None:
+            raise InputError(
+                "mesh.size and mesh.order apply to .geo files alone. Remove them, or use a .geo."
+            )
+        elif suffix in (".msh", ".msh2", ".msh4"):
+            raw = read_msh(path)
+        elif suffix in (".xdmf", ".xmf"):
+            raw = read_xdmf(path)
+        else:
+            raise InputError(
+                "its name must end in .geo, .msh or .xdmf. gmsh and meshio convert other formats."
+            )
+        return build_mesh(raw, spec.surface)
+    except (InputError, OSError) as error:
+        raise InputError(f"Cannot use the mesh {path}: {error}") from error
