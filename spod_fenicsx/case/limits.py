@@ -1,0 +1,60 @@
+"""Sizes that a case may not exceed, and the memory they would take."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from operator import attrgetter
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from spod_fenicsx.errors import InputError
+
+if TYPE_CHECKING:
+    from spod_fenicsx.case.schema import Case
+
+_GB_PER_NUMBER = 8e-9
+_TRAJECTORIES = 4  # held at once by the optimiser: accepted, trial and adjoint states, and a copy to store
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+# key: (largest value, what fills the memory, how many numbers that holds)
+SIZE_LIMITS: dict[str, tuple[int, str, Callable[[float], float]]] = {
+    "time.steps": (10**6, "trajectories of 10,000 unknowns", lambda n: _TRAJECTORIES * 1e4 * n),
+    "parameters.count": (1000, "a reduced model with that many parameters and 20 modes", lambda n: 20 * n**2),
+    "sampling.count": (10**5, "snapshots of 10,000 unknowns and 100 steps", lambda n: 1e6 * n),
+    "basis.size": (1000, "the reduced model", lambda n: n**3),
+    "feedback.tt.nodes": (100, "fitting a tensor train of 20 modes and rank 30", lambda n: 18e3 * n + n**2),
+    "feedback.tt.max_rank": (1000, "a tensor train of 20 modes and 6 nodes", lambda n: 120 * n**2),
+}
+
+
+def check_sizes(case: "Case") -> None:
+    for key, (limit, what, numbers) in SIZE_LIMITS.items():
+        value = attrgetter(key)(case)
+        if value is not None and value > limit:
+            raise InputError(
+                f"{key} = {value:,} is past the limit of {limit:,}: {what} would need about "
+                f"{_gigabytes(numbers(value) * _GB_PER_NUMBER)}. Lower it."
+            )
+
+
+def check_memory(case: "Case", dofs: int) -> None:
+    """Refuse a case whose trajectories of `dofs` unknowns cannot fit in the memory of this machine."""
+    needed = _TRAJECTORIES * _GB_PER_NUMBER * dofs * (case.time.steps + 1)
+    available = _machine_bytes() / 1e9
+    if needed > available:
+        raise InputError(
+            f"Trajectories of {dofs:,} unknowns and {case.time.steps:,} steps need about {_gigabytes(needed)} "
+            f"of memory, and this machine has {_gigabytes(available)}. Lower time.steps or use a coarser mesh."
+        )
+
+
+def _gigabytes(amount: float) -> str:
+    return f"{amount:,.0f} GB" if 100 <= amount < 1e9 else f"{amount:.3g} GB"
+
+
+def _machine_bytes() -> int:
+    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for name in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            sizes.append(int(Path(name).read_text()))
+    return min(sizes)
