@@ -86,7 +86,6 @@ PositiveCount = Annotated[int, Field(gt=0, lt=2**63), NotBoolean]
 Bounds = Annotated[tuple[Real, ...], NotEmpty, LoneValue]
 OptionText = Annotated[str, BeforeValidator(_option_text)]
 Group = Annotated[str | int, BeforeValidator(_group)]
-Groups = Annotated[tuple[Group, ...], NotEmpty, LoneValue]
 
 # One expression for a scalar state, or one for each component. A lone one becomes a 1-tuple.
 _Formula = Annotated[str, BeforeValidator(_formula)]

@@ -43,8 +43,8 @@ def check_memory(case: "Case", dofs: int) -> None:
     available = _machine_bytes() / 1e9
     if needed > available:
         raise InputError(
-            f"Trajectories of {dofs:,} unknowns and {case.time.steps:,} steps need about {_gigabytes(needed)} "
-            f"of memory, and this machine has {_gigabytes(available)}. Lower time.steps or use a coarser mesh."
+            f"Trajectories of {dofs:,} unknowns and {case.time.steps:,} steps need {_gigabytes(needed)} "
+            f"of memory, and there are {_gigabytes(available)}. Lower time.steps or use a coarser mesh."
         )
 
 

@@ -38,7 +38,7 @@ def mesh_path(mesh: "Mesh") -> Path:
         return BUILTIN_FOLDER / name
     if not is_file(mesh.file):
         raise InputError(
-            f"mesh.file: there is no file {mesh.file}. Check the path; in a case file it is relative to that file."
+            f"mesh.file: there is no file {mesh.file}. Check the path, which starts at the case's folder."
         )
     return Path(mesh.file)
 

@@ -41,7 +41,7 @@ def _table_rows(case: Case, table: str) -> int:
     rows = len(read_table(Path(table), case.parameters.count))
     if "count" in case.sampling.model_fields_set and case.sampling.count > rows:
         raise InputError(
-            f"sampling.count is {case.sampling.count}, but {table} has {rows} row(s). Lower or remove the count."
+            f"sampling.count is {case.sampling.count}, but {table} has {rows} row(s). Lower the count."
         )
     return rows
 
@@ -52,7 +52,7 @@ def _equation(case: Case) -> Iterator[str]:
     if case.viscosity is None:
         yield "viscosity is missing. Add it at the top, before any [section]."
     if case.basis.interpolation_points is not None:
-        yield f"basis.interpolation_points is for custom equations; {case.equation} reduces exactly. Remove it."
+        yield f"basis.interpolation_points is for equations that are not quadratic. Remove it."
     if case.equation == "navier-stokes" and case.growth:
         yield "growth belongs to Burgers' equation, not to navier-stokes. Remove it."
     if case.equation == "burgers" and case.cost.state == "enstrophy":
@@ -89,7 +89,7 @@ def _profiles(case: Case) -> Iterator[str]:
             example = '"1"' if wanted == 1 else '["1", "0"]'
             if "control_modes" in key:
                 example = f"control_modes = [{example}] for one input"
-            yield f"{key} has {len(profile)} component(s), and {case.equation} needs {wanted}, like {example}."
+            yield f"{key} has {len(profile)} component(s), and {case.equation} needs {wanted}: {example}."
 
 
 def _parameters(case: Case) -> Iterator[str]:
@@ -97,7 +97,7 @@ def _parameters(case: Case) -> Iterator[str]:
     if varied and "count" not in case.parameters.model_fields_set:
         yield "parameters.count is missing. Say how many parameters the parameter_mode has."
     if case.parameters.count and not varied and case.equation != "custom":
-        yield "No parameter_mode uses the parameters. Add one to [initial] or a [[boundary]], or set parameters.count = 0."
+        yield "No parameter_mode uses the parameters. Add one, or set parameters.count = 0."
 
 
 def _inputs(case: Case) -> Iterator[str]:
@@ -115,7 +115,7 @@ def _inputs(case: Case) -> Iterator[str]:
         for index in range(max(len(lower), len(upper))):
             low, high = lower[index % len(lower)], upper[index % len(upper)]
             if low > high:
-                yield f"control.lower ({low:g}) exceeds control.upper ({high:g}) for input {index + 1}. Swap them."
+                yield f"Input {index + 1} has control.lower {low:g} above control.upper {high:g}. Swap them."
 
 
 def _files(case: Case) -> Iterator[str]:

@@ -8,11 +8,12 @@ from spod_fenicsx.case.fields import (
     Bounds,
     Count,
     Fraction,
-    Groups,
+    Group,
     LoneValue,
     ModeProfile,
     NonNegativeReal,
     NotBoolean,
+    NotEmpty,
     OptionText,
     PositiveCount,
     PositiveReal,
@@ -22,6 +23,7 @@ from spod_fenicsx.case.fields import (
     choose,
 )
 
+Groups = Annotated[tuple[Group, ...], NotEmpty, LoneValue]
 ControllerName = Literal["lqr", "sdre", "lqr-reference", "sdre-reference", "tracking", "mpc", "tt"]
 
 

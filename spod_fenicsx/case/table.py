@@ -101,7 +101,7 @@ def _check_row(line: int, cells: list[str], columns: int) -> None:
     for cell in filled:
         if not _NUMBER.fullmatch(cell):
             raise InputError(
-                f"Line {line} holds {brief(cell)}. Write a finite number without units or thousands separators, "
+                f"Line {line} holds {brief(cell)}. Write a finite number without units or digit groups, "
                 "or start the line with # if it is not a sample."
             )
     if len(filled) != columns:
