@@ -1,0 +1,119 @@
+"""Regulator gains from algebraic Riccati equations, by the structure-preserving doubling algorithm.
+
+Every function gives NaN where there is no stabilising solution.
+"""
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.feedback.compiled import COMPILED, kernel
+
+
+@kernel
+def continuous_gain(drift: Array, inputs: Array, cost: Array, discount: float, pole: float) -> Array:
+    """K of u = K z for dz/dt = drift z + inputs u and the cost integral of exp(-2 discount t) [z, u]' cost [z, u].
+
+    `pole` > 0 is the parameter of the Cayley transform, best near the middle of the closed-loop spectrum.
+    """
+    n = len(drift)
+    identity = np.eye(n)
+    a, g, h, by_value, direct = _without_cross_term(drift - discount * identity, inputs, cost)
+    shifted = a - pole * identity
+    resolvent = _inverse(shifted)
+    weighted = h @ resolvent
+    coupling = _inverse(shifted.T + weighted @ g)
+    value = _doubling(
+        identity + 2 * pole * coupling.T, 2 * pole * (resolvent @ g @ coupling), 2 * pole * (coupling @ weighted)
+    )
+    return -(by_value @ value + direct)
+
+
+@kernel
+def discrete_gain(drift: Array, inputs: Array, cost: Array, discount: float, dt: float, theta: float) -> Array:
+    """K of u = K z held over steps of the theta method, with the discounted cost taken after each step."""
+    n, m = inputs.shape
+    identity = np.eye(n)
+    resolvent = _inverse(identity - theta * dt * drift)
+    step = np.eye(n + m)
+    step[:n, :n] = (resolvent - (1 - theta) * identity) / theta
+    step[:n, n:] = dt * (resolvent @ inputs)
+    stage = step.T @ cost @ step
+    decayed = np.exp(-discount * dt) * step[:n]
+    a, g, h, _, _ = _without_cross_term(decayed[:, :n].copy(), decayed[:, n:].copy(), stage)
+    total = stage + decayed.T @ _doubling(a, g, h) @ decayed
+    return -(_inverse(total[n:, n:].copy()) @ total[n:, :n].copy())
+
+
+@kernel
+def _without_cross_term(a: Array, b: Array, cost: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """With cost = [[Q, S], [S', R]]: A - B R^-1 S', B R^-1 B', Q - S R^-1 S', R^-1 B' and R^-1 S'."""
+    n = len(a)
+    weight = _inverse(cost[n:, n:].copy())
+    by_value, direct = weight @ b.T, weight @ cost[n:, :n].copy()
+    return a - b @ direct, b @ by_value, cost[:n, :n] - cost[:n, n:].copy() @ direct, by_value, direct
+
+
+@kernel
+def _doubling(a: Array, g: Array, h: Array) -> Array:
+    """X = H + A' X (I + G X)^-1 A. Each pass squares the closed-loop map, which `a` follows to zero."""
+    a, g, h = np.ascontiguousarray(a), np.ascontiguousarray(g), np.ascontiguousarray(h)
+    for _ in range(45):
+        coupling = g @ h
+        for i in range(len(a)):
+            coupling[i, i] += 1.0
+        damping = _inverse(coupling)
+        damped = damping @ a
+        h += a.T @ (h @ damped)
+        following = a @ damped
+        size = np.vdot(following.ravel(), following.ravel())
+        if size < 1e-13:
+            return h
+        if not np.isfinite(size):
+            break
+        g += a @ (damping @ g) @ a.T
+        a = following
+    return h * np.nan
+
+
+@kernel
+def _gauss_jordan(matrix: Array) -> Array:
+    """The inverse, with partial pivoting. At twenty rows this is four times as fast as a call of LAPACK."""
+    n = len(matrix)
+    work = matrix.copy()
+    pivots = np.empty(n, np.int64)
+    row = np.empty(n)
+    for k in range(n):
+        pivot = k
+        for i in range(k + 1, n):
+            if abs(work[i, k]) > abs(work[pivot, k]):
+                pivot = i
+        pivots[k] = pivot
+        scale = 1.0 / work[pivot, k]
+        for j in range(n):
+            row[j] = work[pivot, j] * scale
+        row[k] = scale
+        if pivot != k:
+            for j in range(n):
+                work[pivot, j] = work[k, j]
+        for i in range(n):
+            factor = work[i, k]
+            work[i, k] = 0.0
+            for j in range(n):
+                work[i, j] -= factor * row[j]
+        for j in range(n):
+            work[k, j] = row[j]
+    for k in range(n - 1, -1, -1):
+        if pivots[k] != k:
+            for i in range(n):
+                work[i, k], work[i, pivots[k]] = work[i, pivots[k]], work[i, k]
+    return work
+
+
+def _lapack_inverse(matrix: Array) -> Array:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return matrix * np.nan
+
+
+_inverse = _gauss_jordan if COMPILED else _lapack_inverse

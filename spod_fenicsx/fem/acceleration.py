@@ -1,0 +1,57 @@
+"""Fixed-point iteration on a kept factorisation, with Anderson acceleration."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+
+# A factorisation costs about as much as this many iterations.
+PATIENCE = 12
+_DEPTH = 2 * PATIENCE
+
+
+def iterate(
+    correction: Callable[[Array], Array], x: Array, measured: int, accuracy: float, patience: int = PATIENCE
+) -> tuple[Array, bool]:
+    """Seek correction(x) = 0, where x + correction(x) is a chord step. Returns the best x and whether it solves.
+
+    Errors are relative, in the first `measured` entries. The iteration gives up as soon as its rate says
+    that it needs more than `patience` further steps.
+    """
+    images, residuals = np.empty((_DEPTH, len(x))), np.empty((_DEPTH, measured))
+    gram = np.empty((_DEPTH, _DEPTH))
+    best, sizes = x, []
+    for count in range(_DEPTH):
+        change = correction(x)
+        images[count], residuals[count] = x + change, change[:measured]
+        gram[count, : count + 1] = gram[: count + 1, count] = residuals[: count + 1] @ residuals[count]
+        size = gram[count, count] ** 0.5
+        if not np.isfinite(size):
+            break
+        target = accuracy * np.linalg.norm(images[count, :measured])
+        if size <= target:
+            return images[count], True
+        if size <= min(sizes, default=np.inf):
+            best = x
+        sizes.append(size)
+        if count == 0:
+            x = images[0]
+            continue
+        x = _mixture(gram[: count + 1, : count + 1]) @ images[: count + 1]
+        span = min(count, 3)
+        rate = (size / sizes[-1 - span]) ** (1 / span)
+        if size * min(1.0, 2 * max(rate, size / sizes[-2])) <= target:
+            return x, True
+        if rate > 1 or (count > 1 and size * rate**patience > target):
+            break
+    return best, False
+
+
+def _mixture(gram: Array) -> Array:
+    """The weights, summing to one, that minimise the norm of the mixed residuals."""
+    scale = gram.diagonal() ** -0.5
+    scaled = gram * scale * scale[:, None]
+    scaled.flat[:: len(gram) + 1] += 1e-12
+    weights = scale * np.linalg.solve(scaled, scale)
+    return weights / weights.sum()

@@ -1,0 +1,150 @@
+"""The equation's forms, compiled, as functions of whole vectors."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from scipy import sparse
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.fem.compiler import compile_form
+from spod_fenicsx.fem.equation import Equation, Form
+from spod_fenicsx.fem.layout import Layout
+from spod_fenicsx.fem.mesh import Domain
+
+
+class Assembler:
+    """Evaluates R(x) = rate E y - f(x) and its derivatives, for x = [y, multiplier], before boundary conditions.
+
+    f leaves out the terms in u and mu, which are constant vectors.
+    """
+
+    def __init__(self, equation: Equation, domain: Domain) -> None:
+        self.equation, self.domain, self.comm = equation, domain, domain.comm
+        constraint = equation.constraint
+        element = _element(equation.element, domain)
+        if constraint is not None:
+            element = basix.ufl.mixed_element([element, _element(constraint.element, domain)])
+        self.space = fem.functionspace(domain.mesh, element)
+        self.layout = Layout(self.space, constrained=constraint is not None)
+        self._point, self._weight = fem.Function(self.space), fem.Function(self.space)
+        self._rate = fem.Constant(domain.mesh, 0.0)
+        self._result = la.vector(self.space.dofmap.index_map, self.space.dofmap.index_map_bs)
+        self.test, self.trial = self._state(ufl.TestFunction(self.space)), self._state(ufl.TrialFunction(self.space))
+        self.state = self._state(self._point)
+
+        y, v = self.state, self.test
+        residual = equation.mass(self._rate * y, v) - equation.dynamics(y, v)
+        if equation.convection is not None:
+            residual -= equation.convection(y, y, v)
+        if constraint is not None:
+            p, q = ufl.split(self._point)[1], ufl.TestFunctions(self.space)[1]
+            residual -= constraint.form(v, p) + constraint.form(y, q)
+        self._jacobian = ufl.derivative(residual, self._point)
+        self._residual = self.compile(residual)
+        self.jacobian_form = self.compile(self._jacobian)
+
+    def compile(self, form: Form) -> Any:
+        return compile_form(form, self.comm)
+
+    def place(self, x: Array, rate: float = 0.0) -> None:
+        """Set the point at which forms in `state` are evaluated."""
+        np.take(x, self.layout.index, out=self._point.x.array, mode="clip")
+        self._rate.value = rate
+
+    def residual(self, x: Array, rate: float) -> Array:
+        self.place(x, rate)
+        return self.vector(self._residual)
+
+    def transposed_jacobian_times(self, weight: Array) -> Array:
+        """(dR/dx)' weight at the point of the last `place`."""
+        np.take(weight, self.layout.index, out=self._weight.x.array, mode="clip")
+        return self.vector(self._transposed_action)
+
+    @cached_property
+    def _transposed_action(self) -> Any:
+        return self.compile(ufl.action(ufl.adjoint(self._jacobian), self._weight))
+
+    @cached_property
+    def dynamics_derivative(self) -> Any:
+        """The compiled derivative of `dynamics` alone, without convection and constraint."""
+        derivative = ufl.derivative(self.equation.dynamics(self.state, self.test), self._point)
+        return self.compile(derivative + self.equation.mass(self._rate * self.trial, self.test))
+
+    @cached_property
+    def frozen_convection(self) -> Any:
+        """The compiled convection(state, trial, test), or None."""
+        convection = self.equation.convection
+        return convection and self.compile(convection(self.state, self.trial, self.test))
+
+    def vector(self, compiled: Any) -> Array:
+        values = self._result.array
+        values[:] = 0
+        fem.assemble_vector(values, compiled)
+        if self.comm.size > 1:
+            self._result.scatter_reverse(la.InsertMode.add)
+        return self.layout.gather(values)
+
+    def matrix(self, compiled: Any) -> sparse.csr_array:
+        return self.layout.gather_matrix(fem.assemble_matrix(compiled))
+
+    def state_matrix(self, compiled: Any) -> sparse.csr_array:
+        """The block of a bilinear form that couples states, (dofs, dofs)."""
+        size = self.layout.state_size
+        return self.matrix(compiled)[:size, :size]
+
+    def galerkin(self, compiled: Any, test: Array, trial: Array, points: Iterable[Array]) -> Array:
+        """test' A(x) trial for a bilinear form A at each point x: (points, test columns, trial columns)."""
+        index = self.layout.index
+        test, trial = self.layout.padded(test)[index], self.layout.padded(trial)[index]
+        local = fem.create_matrix(compiled)
+        blocks = []
+        for x in points:
+            self.place(x)
+            local.data[:] = 0
+            fem.assemble_matrix(local, compiled)
+            share = sparse.csr_array(local.to_scipy(ghosted=True), copy=True)
+            share.eliminate_zeros()
+            share.resize(len(index), len(index))
+            blocks.append(test.T @ (share @ trial))
+        return self.comm.allreduce(np.array(blocks))
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        return self._dynamics_degree <= 2
+
+    @cached_property
+    def has_linear_dynamics(self) -> bool:
+        """Whether all that is not linear stands in `convection`."""
+        return self._dynamics_degree <= 1
+
+    @cached_property
+    def _dynamics_degree(self) -> int:
+        """1, 2, or 3 for anything else: by differences of the derivative along random lines of several lengths."""
+        generator = np.random.default_rng(0)
+        test, trial = generator.standard_normal((2, self.layout.state_size, 2))
+        line = self.layout.padded(generator.standard_normal(self.layout.state_size))
+        degree = 1
+        for length in (1e-2, 1.0, 1e3):
+            points = np.outer([0, length, 2 * length], line)
+            a, b, c = self.galerkin(self.dynamics_derivative, test, trial, points)
+            noise = 1e-11 * max(np.abs(a).max(), np.abs(c).max())
+            if not np.abs(a - 2 * b + c).max() <= noise < np.inf:
+                return 3
+            if np.abs(a - c).max() > noise:
+                degree = 2
+        return degree
+
+    def _state(self, function: Any) -> Any:
+        return function if self.equation.constraint is None else ufl.split(function)[0]
+
+
+def _element(description: Any, domain: Domain) -> Any:
+    if not isinstance(description, tuple):
+        return description
+    family, degree, *shape = description
+    return basix.ufl.element(family, domain.mesh.basix_cell(), degree, shape=shape[0] if shape else None)

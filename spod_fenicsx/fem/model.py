@@ -1,0 +1,184 @@
+"""The full-order model of a case, for all values of mu."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.case import check_memory, parse_mu
+from spod_fenicsx.case.expression import evaluate_profile
+from spod_fenicsx.case.schema import Case
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.fem.assembler import Assembler
+from spod_fenicsx.fem.boundary import boundary_data, nodal_values, node_points
+from spod_fenicsx.fem.builtin import BUILTIN_EQUATIONS
+from spod_fenicsx.fem.equation import Equation
+from spod_fenicsx.fem.experience import Experience
+from spod_fenicsx.fem.mesh import Domain, load_domain
+from spod_fenicsx.fem.newton import Newton
+from spod_fenicsx.fem.steady import steady_state
+from spod_fenicsx.fem.system import FullSystem
+from spod_fenicsx.optimal import Bounds, TimeGrid, simulate
+from spod_fenicsx.stack import MPI
+
+type EquationFactory = Callable[[Domain], Equation]
+
+
+class FullModel:
+    """The finite-element model of a case on `comm`. Every method is collective, and every rank holds whole states.
+
+    `equation` builds the forms of a case with equation = "custom". Use it in a `with` block, or `close` it.
+    """
+
+    def __init__(
+        self, case: Case, comm: MPI.Intracomm = MPI.COMM_SELF, equation: EquationFactory | None = None
+    ) -> None:
+        self.case, self.comm = case, comm
+        self.domain = load_domain(case.mesh, comm)
+        self.equation = forms = _equation_of(case, self.domain, equation)
+        self.assembler = assembler = Assembler(forms, self.domain)
+        self.layout = assembler.layout
+        self.dofs = self.layout.state_size
+        check_memory(case, self.layout.size)
+        self.grid = TimeGrid(case.time.end / case.time.steps, case.time.steps, case.time.scheme)
+        self.bounds = _bounds(case, len(forms.controls) + sum(len(d.control_modes) for d in forms.dirichlet))
+        self.parameters = _parameters_in_dynamics(case, forms)
+        self.boundary = boundary_data(assembler, self.parameters, self.bounds.inputs)
+        self.mass = assembler.state_matrix(assembler.compile(forms.mass(assembler.trial, assembler.test)))
+        self.state_cost = assembler.state_matrix(assembler.compile(forms.cost(assembler.trial, assembler.test)))
+        self.sources = np.zeros((self.layout.size, self.boundary.values.shape[1]))
+        for column, form in [*enumerate(forms.loads, 1), *enumerate(forms.controls, 1 + self.parameters)]:
+            self.sources[:, column] = assembler.vector(assembler.compile(form(assembler.test)))
+        self.newton = Newton(assembler, self.boundary.dofs, case.solver.petsc, case.solver.memory)
+        self.experience = Experience(self)
+        self._remembered_starts: dict[bytes, Array] = {}
+
+    @property
+    def coordinates(self) -> Array:
+        """(dofs, 2): where each entry of a state lies. A vector's components alternate."""
+        return self.layout.coordinates
+
+    @cached_property
+    def space_fingerprint(self) -> str:
+        return hashlib.sha256(f"{self.domain.data.fingerprint} {self.dofs}".encode()).hexdigest()[:16]
+
+    def at(self, mu: ArrayLike | None = None) -> FullSystem:
+        """The system for one mu (zero by default), ready for `simulate` and `optimize`."""
+        return FullSystem(self, parse_mu(mu, self.case))
+
+    def augmented(self, mu: Array) -> Array:
+        """[1, mu], without a mu that only sets the initial state."""
+        return np.concatenate([[1.0], mu[: self.parameters]])
+
+    @cached_property
+    def stokes(self) -> Array:
+        """(size, 1 + parameters + inputs): the boundary data, extended by the steady equation linearised at zero."""
+        if not self.boundary.values.any():
+            return np.zeros_like(self.sources)
+        return self.newton.extend(np.zeros(self.layout.size), self.boundary.values)
+
+    @cached_property
+    def _mean_steady(self) -> Array:
+        return steady_state(self, self.augmented(np.zeros(self.parameters)))
+
+    @cached_property
+    def lifting(self) -> Array:
+        """(dofs, 1 + parameters + inputs): y - lifting @ [1, mu, u] meets homogeneous boundary conditions.
+
+        These are Stokes flows, unless the cost is the distance to the steady state: then the columns of
+        [1, mu] are that state and its derivatives, which puts the target at z = 0.
+        """
+        lifting = self.stokes[: self.dofs].copy()
+        if self.case.cost.state == "steady-distance":
+            columns = slice(1, 1 + self.parameters)
+            lifting[:, 0] = self._mean_steady[: self.dofs]
+            slopes = self.newton.extend(self._mean_steady, self.boundary.values[:, columns], self.sources[:, columns])
+            lifting[:, columns] = slopes[: self.dofs]
+        return lifting
+
+    def steady_state(self, mu: Array) -> Array:
+        """The uncontrolled steady state (dofs,)."""
+        data = self.augmented(mu)
+        return (steady_state(self, data, self._mean_steady) if data[1:].any() else self._mean_steady)[: self.dofs]
+
+    def initial_state(self, mu: ArrayLike | None = None) -> Array:
+        """(dofs,): the start, plus the case's initial fields, developed for `initial.develop` without control."""
+        values, initial = parse_mu(mu, self.case), self.case.initial
+        if (known := self._remembered_starts.get(values.tobytes())) is not None:
+            return known.copy()
+        data = self.augmented(values)
+        start = self.steady_state(values) if initial.start == "steady" else self.stokes[: self.dofs, : len(data)] @ data
+        added = self._initial_fields @ np.concatenate([[1.0], values])[: self._initial_fields.shape[1]]
+        if self.equation.initial is not None:
+            added += nodal_values(self.layout, self.equation.initial(node_points(self.layout), values), self.dofs)
+        y0 = start + self.admissible(added)
+        if initial.develop > 0:
+            steps = max(1, round(initial.develop / self.grid.dt))
+            y0 = simulate(self.at(values), y0, steps=steps).states[-1].copy()
+            self._remembered_starts[values.tobytes()] = y0.copy()
+        return y0
+
+    @cached_property
+    def _initial_fields(self) -> Array:
+        initial, points = self.case.initial, node_points(self.layout).T
+        fields = [evaluate_profile(initial.mean, points).T if initial.mean else 0.0]
+        if initial.parameter_mode:
+            fields += [evaluate_profile(initial.parameter_mode, points, k + 1).T for k in range(self.case.parameters.count)]
+        return np.column_stack([nodal_values(self.layout, field, self.dofs) for field in fields])
+
+    def admissible(self, field: Array) -> Array:
+        """The field with zero on the Dirichlet boundary and, for a flow, projected to be divergence-free."""
+        if self.equation.constraint is not None and field.any():
+            return self.newton.project(self.mass @ field, self.grid.dt)
+        result = self.layout.padded(field)
+        result[self.boundary.dofs] = 0
+        return result[: self.dofs]
+
+    def homogeneous(self, states: Array, controls: Array, mu: Array) -> Array:
+        """(dofs, times): states (times, dofs) less their lifting. The first state belongs to u = 0."""
+        split = 1 + self.parameters
+        result = states - self.lifting[:, :split] @ self.augmented(mu)
+        result[1:] -= controls @ self.lifting[:, split:].T
+        result[:, self.boundary.dofs[self.boundary.dofs < self.dofs]] = 0
+        return result.T
+
+    def close(self) -> None:
+        """Free the PETSc objects now; left to the garbage collector, they can deadlock ranks."""
+        self.newton.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _equation_of(case: Case, domain: Domain, factory: EquationFactory | None) -> Equation:
+    if (case.equation == "custom") != (factory is not None):
+        raise InputError(
+            'A case with equation = "custom" needs its forms, and only such a case takes them: '
+            "run it from your script with spod_fenicsx.run(case, folder, equation=your_function)."
+        )
+    return factory(domain) if factory else BUILTIN_EQUATIONS[case.equation](domain, case)
+
+
+def _bounds(case: Case, inputs: int) -> Bounds:
+    if inputs == 0:
+        raise InputError("The equation has no control input. Add a form to `controls` or a Dirichlet control mode.")
+    limits = []
+    for given, default in ((case.control.lower, -np.inf), (case.control.upper, np.inf)):
+        if given is not None and len(given) not in (1, inputs):
+            raise InputError(f"control.lower and control.upper need 1 or {inputs} numbers, not {len(given)}.")
+        limits.append(np.full(inputs, default if given is None else given, dtype=float))
+    return Bounds(*limits)
+
+
+def _parameters_in_dynamics(case: Case, equation: Equation) -> int:
+    used = max([len(equation.loads), *(len(entry.parameter_modes) for entry in equation.dirichlet)])
+    if used > case.parameters.count:
+        raise InputError(f"The equation has {used} parameter modes. Set parameters.count to at least that.")
+    return case.parameters.count if used else 0

@@ -1,0 +1,131 @@
+"""The full-order model at one value of mu: time stepping, adjoints, and starts for the optimiser."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.fem.experience import ProjectedGuide
+from spod_fenicsx.optimal import Trajectory, optimize, simulate
+
+if TYPE_CHECKING:
+    from spod_fenicsx.fem.model import FullModel
+
+_START_ACCURACY = 1e-5
+
+
+class FullSystem:
+    """Satisfies the model protocol. Each step sets the Dirichlet values, so jumps of the control are kept."""
+
+    def __init__(self, model: "FullModel", mu: Array) -> None:
+        self.model, self.mu = model, mu
+        self.grid, self.bounds = model.grid, model.bounds
+        data = model.augmented(mu)
+        self._fixed, self._size = model.boundary.dofs, model.dofs
+        self._fixed_values = model.boundary.values[:, : len(data)] @ data
+        self._fixed_by_control = model.boundary.values[:, len(data) :]
+        self._source = model.sources[:, : len(data)] @ data
+        self._source_by_control = np.ascontiguousarray(model.sources[:, len(data) :])
+        self._control_lifting = np.ascontiguousarray(model.stokes[:, len(data) :])
+        self._control_of_boundary = np.linalg.pinv(self._fixed_by_control)
+        self._weight = model.case.cost.control_weight
+        self.pressure = np.zeros(model.layout.size - model.dofs)
+        self._adjoint_pressure = self.pressure.copy()
+
+    @cached_property
+    def target(self) -> Array | float:
+        """The state at which the running cost vanishes."""
+        return self.model.steady_state(self.mu) if self.model.case.cost.state == "steady-distance" else 0.0
+
+    def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
+        source = self._source + self._source_by_control @ u
+        source[: self._size] += rate * (self.model.mass @ past)
+        try:
+            x = self.model.newton.solve(self._with_boundary(guess, u), rate, source, accuracy)
+        except NumericalError:
+            x = self.model.newton.solve(self._with_boundary(past, u), rate, source, accuracy)
+        self.pressure = x[self._size :]
+        return x[: self._size]
+
+    def _with_boundary(self, y: Array, u: Array) -> Array:
+        x = np.concatenate([y, self.pressure])
+        if len(self._fixed):
+            values = self._fixed_values + self._fixed_by_control @ u
+            # Moving the interior along with the boundary spares Newton a boundary layer.
+            x += self._control_lifting @ (self._control_of_boundary @ (values - x[self._fixed]))
+            x[self._fixed] = values
+        return x
+
+    def step_adjoint(
+        self, rate: float, y: Array, u: Array, weight: Array, guess: Array | None, accuracy: float
+    ) -> tuple[Array, Array, Array]:
+        layout = self.model.layout
+        right = layout.padded(weight)
+        start = np.zeros(layout.size) if guess is None else np.concatenate([guess, self._adjoint_pressure])
+        multiplier = self.model.newton.solve_transposed(layout.padded(y), rate, right, start, accuracy)
+        by_control = multiplier @ self._source_by_control
+        if self._fixed_by_control.any():
+            reaction = right - self.model.assembler.transposed_jacobian_times(multiplier)
+            by_control += reaction[self._fixed] @ self._fixed_by_control
+        self._adjoint_pressure = multiplier[self._size :]
+        return multiplier[: self._size], rate * (self.model.mass @ multiplier[: self._size]), by_control
+
+    def running_cost(self, y: Array, u: Array) -> float:
+        offset = y - self.target
+        return float(offset @ (self.model.state_cost @ offset) + self._weight * (u @ u))
+
+    def running_cost_gradient(self, y: Array, u: Array) -> tuple[Array, Array]:
+        return 2 * (self.model.state_cost @ (y - self.target)), 2 * self._weight * u
+
+    def guide(self, trajectory: Trajectory, multipliers: Array | None) -> ProjectedGuide:
+        return self.model.experience.guide_near(trajectory, multipliers, self.mu)
+
+    def starts(self, y0: Array, steps: int) -> Iterator[Trajectory]:
+        """The optimum of the reduced model built so far, tracked; and no control, unless that model was right."""
+        experienced = bool(self.model.experience)
+        if experienced:
+            with suppress(NumericalError):
+                tracked, predicted = self._tracked_reduced_optimum(y0, steps)
+                yield tracked
+                if tracked.cost <= 1.2 * predicted:
+                    return
+        self._probe(y0, max(1, steps // 4))
+        with suppress(NumericalError):
+            yield simulate(self, y0, steps=steps, accuracy=_START_ACCURACY)
+        with suppress(NumericalError):
+            yield self._tracked_reduced_optimum(y0, steps)[0]
+
+    def _tracked_reduced_optimum(self, y0: Array, steps: int) -> tuple[Trajectory, float]:
+        guide = self.model.experience.guide(self.mu)
+        plan = optimize(guide.system, guide.measure(y0), steps=steps, tolerance=1e-5, max_iterations=100)
+        follow = plan.gains.about(plan.trajectory)
+        tracked = simulate(
+            self,
+            y0,
+            lambda k, y: follow(k, guide.measure(y)),
+            steps=steps,
+            accuracy=_START_ACCURACY,
+            ceiling=1e3 * plan.cost + 1e-12,
+        )
+        return tracked, plan.cost
+
+    def _probe(self, y0: Array, steps: int) -> None:
+        """Show the experience where the state drifts on its own, and where a pulse of each input pushes it."""
+        model = self.model
+        while True:
+            try:
+                drift = simulate(self, y0, steps=steps, accuracy=1e-8)
+                break
+            except NumericalError:
+                if (steps := steps // 2) == 0:
+                    raise
+        model.experience.add(drift, self.mu)
+        base = model.homogeneous(drift.states, drift.controls, self.mu)
+        for pulse in 1e-3 * np.vstack([np.eye(self.bounds.inputs), -np.eye(self.bounds.inputs)[self.bounds.upper <= 0]]):
+            with suppress(NumericalError):
+                pushed = simulate(self, y0, lambda k, _, u=pulse: u * (k == 0), steps=steps, near=drift, accuracy=1e-8)  # type: ignore[misc]
+                model.experience.add_directions(model.homogeneous(pushed.states, pushed.controls, self.mu) - base)

@@ -1,0 +1,90 @@
+"""The backward Riccati pass: time-varying feedback about a trajectory, and the curvature that it leaves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.optimal.model import Expansion, Guide, Law, Trajectory
+
+
+@dataclass(frozen=True)
+class Gains:
+    """du_k = feedback[k] dz_k, (steps, inputs, modes).
+
+    With u_k = v_k + feedback[k] z_k, the guide's Hessian of J in v is block diagonal, and
+    inverse_curvature (steps, inputs, inputs) holds the inverses of its blocks.
+    """
+
+    guide: Guide
+    feedback: Array
+    inverse_curvature: Array
+
+    def about(self, trajectory: Trajectory, shift: Array | float = 0.0) -> Law:
+        """The law that follows the trajectory, with `shift` added to its controls."""
+        return self.following(self.guide.measure(trajectory.states), trajectory.controls + shift)
+
+    def following(self, z: Array, u: Array) -> Law:
+        return lambda k, y: u[k] + self.feedback[k] @ (self.guide.measure(y) - z[k])
+
+    def transposed(self, k: int, gradient: Array) -> Array:
+        return self.guide.measure_adjoint(gradient @ self.feedback[k])
+
+
+def design_gains(
+    guide: Guide, z: Array, u: Array, blocked: Array | None = None, *, second_order: bool = False
+) -> Gains:
+    """Gains about states z (steps + 1, modes) and controls u; `blocked` controls get no feedback.
+
+    With `second_order` the pass is Newton's where that is convex, and otherwise Gauss-Newton's.
+    """
+    free = np.ones(u.shape, dtype=bool) if blocked is None else ~blocked
+    with np.errstate(over="ignore", invalid="ignore"):
+        expansion = guide.expand(z, u)
+        for share in (1.0, 0.5, 0.0) if second_order else (0.0,):
+            if (result := _riccati_pass(expansion, free, share)) is not None:
+                return Gains(guide, *result)
+    raise NumericalError(
+        "The Riccati pass along the trajectory broke down: the control cannot hold the state. "
+        "Shorten time.end, raise cost.control_weight or add a control input."
+    )
+
+
+def _riccati_pass(expansion: Expansion, free: Array, second_order_share: float) -> tuple[Array, Array] | None:
+    steps, modes, size = expansion.transition.shape
+    inputs = size - modes
+    feedback = np.empty((steps, inputs, modes))
+    inverse_curvature = np.empty((steps, inputs, inputs))
+    value, costate = np.zeros((modes, modes)), np.zeros(modes)
+    step_map = np.eye(size)
+    pairs = free[:, :, None] & free[:, None, :]
+    identity = np.eye(inputs)
+    for k in reversed(range(steps)):
+        step_map[:modes] = expansion.transition[k]
+        slope = expansion.cost_gradient[k].copy()
+        slope[:modes] += costate
+        hessian = expansion.cost_hessian.copy()
+        hessian[:modes, :modes] += value
+        if second_order_share:
+            hessian += second_order_share * expansion.curvature(k, slope[:modes])
+        hessian = step_map.T @ hessian @ step_map
+        slope = slope @ step_map
+        inverse = _positive_inverse(np.where(pairs[k], hessian[modes:, modes:], identity))
+        if inverse is None:
+            return None
+        inverse_curvature[k] = inverse * pairs[k]
+        feedback[k] = -inverse_curvature[k] @ hessian[modes:, :modes]
+        value = hessian[:modes, :modes] + hessian[:modes, modes:] @ feedback[k]
+        value = (value + value.T) / 2
+        costate = slope[:modes] + slope[modes:] @ feedback[k]
+    return (feedback, inverse_curvature) if np.isfinite(feedback).all() else None
+
+
+def _positive_inverse(matrix: Array) -> Array | None:
+    if len(matrix) == 1:
+        return 1 / matrix if matrix[0, 0] > 0 else None
+    if not np.isfinite(matrix).all():
+        return None
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors / values) @ vectors.T if values[0] > 0 else None

@@ -1,0 +1,124 @@
+"""What simulation and optimal control ask of a model. Full and reduced models both provide it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+
+# Relative error of one time step in every result that is handed on.
+FULL_ACCURACY = 1e-10
+
+type Law = Callable[[int, Array], Array]
+"""The control to hold over step k, given the state at its start."""
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """Equal steps of a backward difference: dy/dt = rate (y[k+1] - sum_j weights[j] y[k-j])."""
+
+    dt: float
+    steps: int
+    scheme: str = "implicit-euler"
+
+    def stencil(self, k: int) -> tuple[float, tuple[float, ...]]:
+        """The rate and weights of step k. BDF2 starts with one implicit Euler step."""
+        if self.scheme == "bdf2" and k > 0:
+            return 1.5 / self.dt, (4 / 3, -1 / 3)
+        return 1 / self.dt, (1.0,)
+
+    @property
+    def implicitness(self) -> float:
+        """Theta of the one-step method of the same order, on which feedback gains are designed."""
+        return 0.5 if self.scheme == "bdf2" else 1.0
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """lower <= u <= upper, each (inputs,), infinite where there is no bound."""
+
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def none(cls, inputs: int) -> "Bounds":
+        return cls(np.full(inputs, -np.inf), np.full(inputs, np.inf))
+
+    @property
+    def inputs(self) -> int:
+        return len(self.lower)
+
+    def clip(self, u: Array) -> Array:
+        return np.minimum(np.maximum(u, self.lower), self.upper)
+
+    def blocking(self, u: Array, gradient: Array) -> Array:
+        """Which entries of u sit on a bound that descent would cross."""
+        return ((u <= self.lower) & (gradient > 0)) | ((u >= self.upper) & (gradient < 0))
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """states (steps + 1, size), controls (steps, inputs), running_cost (steps,); cost = dt sum running_cost."""
+
+    states: Array
+    controls: Array
+    running_cost: Array
+    cost: float
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A small model about a trajectory, in x = (z after the step, u), with n = modes + inputs.
+
+    transition (steps, modes, n) is d z_after / d (z_before, u). cost_gradient (steps, n) and cost_hessian
+    (n, n) belong to dt times the running cost. curvature(k, p) is the (n, n) Hessian in x that the
+    nonlinearity of step k adds to p . z_after.
+    """
+
+    transition: Array
+    cost_gradient: Array
+    cost_hessian: Array
+    curvature: Callable[[int, Array], Array]
+
+
+class Guide(Protocol):
+    """A small model of a model, from which the optimiser takes feedback gains and curvature."""
+
+    def measure(self, y: Array) -> Array:
+        """The small state z (..., modes) of y (..., size): an affine map."""
+
+    def measure_adjoint(self, weight: Array) -> Array:
+        """The transpose of the linear part of `measure`."""
+
+    def expand(self, z: Array, u: Array) -> Expansion:
+        """Expand about the states z (steps + 1, modes) and controls u (steps, inputs)."""
+
+
+class Model(Protocol):
+    """E dy/dt = f(y, u) with a running cost, for one value of the parameters."""
+
+    @property
+    def grid(self) -> TimeGrid: ...
+
+    @property
+    def bounds(self) -> Bounds: ...
+
+    def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
+        """Solve rate E (y - past) = f(y, u) for y, or raise NumericalError."""
+
+    def step_adjoint(
+        self, rate: float, y: Array, u: Array, weight: Array, guess: Array | None, accuracy: float
+    ) -> tuple[Array, Array, Array]:
+        """For the step that ended in y: its multiplier, and d(weight . y)/d past and d(weight . y)/du."""
+
+    def running_cost(self, y: Array, u: Array) -> float: ...
+
+    def running_cost_gradient(self, y: Array, u: Array) -> tuple[Array, Array]: ...
+
+    def guide(self, trajectory: Trajectory, multipliers: Array | None) -> Guide:
+        """A guide that is good near the trajectory. A model that is small enough returns itself."""
+
+    def starts(self, y0: Array, steps: int) -> Iterator[Trajectory]:
+        """Trajectories from y0 to start the optimiser from; it takes the cheapest."""

@@ -1,0 +1,190 @@
+"""Optimal control by shooting under feedback.
+
+The unknowns are v_k in u_k = clip(v_k + K_k z_k), with gains K_k from a Riccati pass on a small guide model.
+The feedback keeps both sweeps stable when the model is not, and makes the guide's Hessian block diagonal.
+Gradients are the exact adjoint's, and L-BFGS learns what the guide misses. A model that is its own guide
+gets differential dynamic programming.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.optimal.gains import Gains, design_gains
+from spod_fenicsx.optimal.model import FULL_ACCURACY, Model, Trajectory
+from spod_fenicsx.optimal.sweeps import Adjoint, adjoint_sweep, simulate
+
+# A step that lowers the cost by more than this share has left the region where the gains were designed.
+_FAR = 0.02
+# L-BFGS steps on one set of gains, after which a fresh guide pays more than a longer memory.
+_CYCLE = 15
+_LOOSEST = 1e-4
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A local minimum, with the gains that hold the model on it.
+
+    gradient_norm is the Euclidean norm of dJ/dv over the controls that no bound blocks.
+    """
+
+    trajectory: Trajectory
+    gains: Gains
+    iterations: int
+    gradient_norm: float
+
+    @property
+    def cost(self) -> float:
+        return self.trajectory.cost
+
+
+def optimize(
+    model: Model,
+    y0: Array,
+    *,
+    steps: int | None = None,
+    start: Trajectory | None = None,
+    tolerance: float = 1e-10,
+    max_iterations: int = 300,
+    monitor: Callable[[int, float, float], None] | None = None,
+) -> Optimum:
+    """Minimise J over the controls, until the decrease that a Newton step predicts is below tolerance * J.
+
+    `monitor(iteration, cost, predicted relative decrease)` sees each iteration. Raises NumericalError
+    rather than return a point that has not converged.
+    """
+    if start is None:
+        candidates = model.starts(y0, model.grid.steps if steps is None else steps)
+        start = min(candidates, key=lambda trajectory: trajectory.cost, default=None)
+    if start is None:
+        raise NumericalError(
+            "Optimal control found no starting run that stays finite. Raise time.steps or shorten time.end."
+        )
+    search = _Search(model, start)
+    for iteration in range(max_iterations + 1):
+        direction = search.direction()
+        if monitor is not None:
+            monitor(iteration, search.trajectory.cost, search.decrement)
+        if search.decrement <= tolerance:
+            return Optimum(search.polished(), search.gains, iteration, float(np.linalg.norm(search.gradient)))
+        search.move(direction)
+    raise NumericalError(
+        f"Optimal control did not converge in {max_iterations} iterations (cost {search.trajectory.cost:.6g}, "
+        f"relative decrease left about {search.decrement:.1e}). Raise solver.max_iterations or solver.tolerance."
+    )
+
+
+class _Search:
+    """The state of the descent: a trajectory, gains about it, and L-BFGS pairs that belong to those gains."""
+
+    def __init__(self, model: Model, start: Trajectory) -> None:
+        self.model = model
+        self.trajectory = start
+        self.adjoint: Adjoint | None = None
+        self.gradient = np.zeros_like(start.controls)
+        self.blocked = np.zeros(start.controls.shape, dtype=bool)
+        self.decrement = 1.0
+        self.noise = _LOOSEST
+        self.second_order = False
+        self.length = 1.0
+        self._redesign()
+
+    @property
+    def accuracy(self) -> float:
+        """Errors of the sweeps enter the decrement squared, so they may be loose far from the optimum."""
+        return float(np.clip(1e-3 * np.sqrt(self.decrement), FULL_ACCURACY, _LOOSEST))
+
+    def direction(self) -> Array:
+        """The quasi-Newton step in v from the current trajectory; sets `gradient` and `decrement`."""
+        previous = self.gradient
+        adjoint = self._sweep()
+        for _ in range(2):
+            if np.array_equal(adjoint.blocked, self.blocked):
+                break
+            self.blocked = adjoint.blocked
+            self._redesign()
+            adjoint = self._sweep()
+        if self.step is not None and np.vdot(self.step, self.gradient - previous) > 0:
+            self.pairs.append((self.step, self.gradient - previous))
+        direction = -self._inverse_hessian(self.gradient)
+        # A control that was freed after the gains were designed has no curvature yet.
+        late = self.blocked & ~adjoint.blocked
+        direction -= late * self.gradient * (self.gains.inverse_curvature.max() or 1.0)
+        self.decrement = -0.5 * float(np.vdot(self.gradient, direction)) / (abs(self.trajectory.cost) or 1.0)
+        return direction
+
+    def move(self, direction: Array) -> None:
+        """Backtrack along the direction until the cost falls, then decide whether the gains still serve."""
+        cost = self.trajectory.cost
+        slope = -2 * self.decrement * abs(cost)
+        exact = self.gains.guide is self.model
+        slack = abs(cost) * (1e-14 if exact else 3 * max(self.noise, self.accuracy))
+        length = min(1.0, 4 * self.length)
+        while (trial := self._try(length * direction, cost + 0.05 * length * slope + slack)) is None:
+            length *= 0.4
+            if length < 1e-9:
+                return self._recover()
+        self.trajectory, self.noise, self.length = trial, self.accuracy, length
+        self.step: Array | None = length * direction
+        far = cost - trial.cost > _FAR * abs(cost)
+        self.second_order = not far
+        one_step = self.model.grid.implicitness == 1
+        if far or (exact and one_step) or len(self.pairs) >= _CYCLE:
+            self._redesign()
+
+    def polished(self) -> Trajectory:
+        """The current trajectory, solved to full accuracy."""
+        if self.gains.guide is self.model:
+            return self.trajectory
+        return self._run(0.0, FULL_ACCURACY, np.inf)
+
+    def _recover(self) -> None:
+        if not self.pairs and not self.second_order and self.noise == FULL_ACCURACY:
+            raise NumericalError(
+                f"Optimal control stalled at cost {self.trajectory.cost:.6g}: no step lowers it. "
+                "Raise solver.tolerance or time.steps."
+            )
+        self.trajectory, self.noise, self.second_order, self.length = self.polished(), FULL_ACCURACY, False, 1.0
+        self._redesign()
+
+    def _redesign(self) -> None:
+        guide = self.model.guide(self.trajectory, None if self.adjoint is None else self.adjoint.multipliers)
+        z = guide.measure(self.trajectory.states)
+        self.gains = design_gains(
+            guide, z, self.trajectory.controls, self.blocked, second_order=self.second_order
+        )
+        self.pairs: list[tuple[Array, Array]] = []
+        self.step = None
+
+    def _sweep(self) -> Adjoint:
+        near = None if self.adjoint is None else self.adjoint.multipliers
+        self.adjoint = adjoint_sweep(self.model, self.trajectory, self.gains.transposed, near, 3 * self.accuracy)
+        self.gradient = self.adjoint.gradient * ~self.adjoint.blocked
+        return self.adjoint
+
+    def _try(self, shift: Array, ceiling: float) -> Trajectory | None:
+        try:
+            return self._run(shift, self.accuracy, ceiling)
+        except NumericalError:
+            return None
+
+    def _run(self, shift: Array | float, accuracy: float, ceiling: float) -> Trajectory:
+        base = self.trajectory
+        law = self.gains.about(base, shift)
+        return simulate(
+            self.model, base.states[0], law, steps=len(base.controls), near=base, accuracy=accuracy, ceiling=ceiling
+        )
+
+    def _inverse_hessian(self, gradient: Array) -> Array:
+        """The L-BFGS two-loop recursion, seeded with the guide's inverse Hessian."""
+        shares = []
+        for step, change in reversed(self.pairs):
+            shares.append(np.vdot(step, gradient) / np.vdot(step, change))
+            gradient = gradient - shares[-1] * change
+        result = np.einsum("kij,kj->ki", self.gains.inverse_curvature, gradient)
+        for (step, change), share in zip(self.pairs, reversed(shares), strict=True):
+            result += (share - np.vdot(change, result) / np.vdot(step, change)) * step
+        return result

@@ -1,0 +1,115 @@
+"""The forward and the adjoint sweep through time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.optimal.model import FULL_ACCURACY, Law, Model, Trajectory
+
+
+def advance(
+    model: Model, states: Array | list[Array], k: int, u: Array, guess: Array, accuracy: float = FULL_ACCURACY
+) -> Array:
+    """The state after step k, from states[k] and as many earlier ones as the scheme needs."""
+    rate, weights = model.grid.stencil(k)
+    past = states[k] if len(weights) == 1 else weights[0] * states[k] + weights[1] * states[k - 1]
+    return model.step(rate, past, u, guess, accuracy)
+
+
+def simulate(
+    model: Model,
+    y0: Array,
+    law: Law | None = None,
+    *,
+    steps: int | None = None,
+    near: Trajectory | None = None,
+    accuracy: float = FULL_ACCURACY,
+    ceiling: float = np.inf,
+    disturbance: Callable[[int, Array], Array] | None = None,
+) -> Trajectory:
+    """Run from y0 under u_k = clip(law(k, y_k)), or without control; J = dt sum_k L(y_{k+1}, u_k).
+
+    A trajectory `near` the expected one speeds up Newton. `disturbance(k, y)` replaces the state before
+    step k. Raises NumericalError if a step fails, or once the cost passes `ceiling`.
+    """
+    steps = model.grid.steps if steps is None else steps
+    states = np.empty((steps + 1, len(y0)))
+    controls = np.zeros((steps, model.bounds.inputs))
+    running = np.empty(steps)
+    states[0] = y0
+    cost = 0.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        for k in range(steps):
+            if disturbance is not None:
+                states[k] = disturbance(k, states[k])
+            if law is not None:
+                controls[k] = model.bounds.clip(law(k, states[k]))
+            if near is not None:
+                guess = near.states[k + 1] + (states[k] - near.states[k])
+            else:
+                guess = 2 * states[k] - states[k - 1] if k > 1 else states[k]
+            states[k + 1] = advance(model, states, k, controls[k], guess, accuracy)
+            running[k] = model.running_cost(states[k + 1], controls[k])
+            cost += model.grid.dt * running[k]
+            if not (np.isfinite(cost) and cost <= ceiling):
+                raise NumericalError(
+                    f"The run diverged at t = {(k + 1) * model.grid.dt:g}. "
+                    "Use a stabilising controller or a shorter time.end."
+                )
+    return Trajectory(states, controls, running, float(cost))
+
+
+def replay(model: Model, y0: Array, controls: Array) -> Trajectory:
+    """Run from y0 under the given controls (steps, inputs), in open loop."""
+    return simulate(model, y0, lambda k, _: controls[k], steps=len(controls))
+
+
+@dataclass(frozen=True)
+class Adjoint:
+    """gradient (steps, inputs); blocked (steps, inputs), where a bound stops descent; multipliers (steps, size)."""
+
+    gradient: Array
+    blocked: Array
+    multipliers: Array
+
+
+def adjoint_sweep(
+    model: Model,
+    trajectory: Trajectory,
+    feedback_adjoint: Callable[[int, Array], Array] | None = None,
+    near: Array | None = None,
+    accuracy: float = FULL_ACCURACY,
+) -> Adjoint:
+    """dJ/dv for u_k = v_k + K_k y_k by the exact discrete adjoint; feedback_adjoint(k, g) is K_k' g.
+
+    Without feedback this is dJ/du. Both vanish together, but only the first stays well scaled when the
+    model is unstable. `near` holds the multipliers of a similar sweep, as first guesses.
+    """
+    states, controls, dt = trajectory.states, trajectory.controls, model.grid.dt
+    gradient = np.empty_like(controls)
+    blocked = np.zeros(controls.shape, dtype=bool)
+    multipliers = np.empty_like(states[1:])
+    pending = [np.zeros(states.shape[1]), np.zeros(states.shape[1])]
+    for k in reversed(range(len(controls))):
+        rate, weights = model.grid.stencil(k)
+        by_state, by_control = model.running_cost_gradient(states[k + 1], controls[k])
+        guess = None if near is None else near[k]
+        if k + 1 < len(controls):
+            guess = multipliers[k + 1] + (0 if near is None else near[k] - near[k + 1])
+        multipliers[k], by_past, through_step = model.step_adjoint(
+            rate, states[k + 1], controls[k], pending[0] + dt * by_state, guess, accuracy
+        )
+        gradient[k] = dt * by_control + through_step
+        blocked[k] = model.bounds.blocking(controls[k], gradient[k])
+        pending = [pending[1] + weights[0] * by_past, sum(weights[1:]) * by_past]
+        if feedback_adjoint is not None:
+            pending[0] += feedback_adjoint(k, gradient[k] * ~blocked[k])
+    return Adjoint(gradient, blocked, multipliers)
+
+
+def cost_gradient(model: Model, trajectory: Trajectory) -> Array:
+    """dJ/du (steps, inputs) along a trajectory of the model, by the exact discrete adjoint."""
+    return adjoint_sweep(model, trajectory).gradient

@@ -1,0 +1,180 @@
+"""The reduced model: one tensor for the dynamics, one matrix for the cost, and the maps to the mesh."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.optimal.model import Bounds, TimeGrid
+from spod_fenicsx.reduced.interpolation import Interpolation
+from spod_fenicsx.reduced.measurement import Measurement
+from spod_fenicsx.reduced.system import ReducedSystem
+from spod_fenicsx.storage import PathLike, StoredArrays, read_arrays, write_arrays
+
+_PLAIN_ENTRIES = (
+    "dynamics",
+    "cost",
+    "basis",
+    "projector",
+    "lifting",
+    "control_shares",
+    "singular_values",
+    "coordinates",
+    "components",
+    "initial_state",
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ReducedModel:
+    """With w = [1, mu, z, u]: dz_i/dt = sum_jk dynamics[i, j, k] w_j w_k, and the running cost is w' cost w.
+
+    In a convection term, j belongs to the convecting velocity. The state on the mesh is
+    y = lifting @ [1, mu, u] + basis @ z, and z = projector @ (y - lifting @ [1, mu, 0]).
+    Shapes: dynamics (modes, len(w), len(w)), basis (dofs, modes), projector (modes, dofs),
+    lifting (dofs, 1 + parameters + inputs), coordinates (dofs, 2), components and initial_state (dofs,).
+    control_shares (modes, inputs) is the part of the control's lifting that the basis has absorbed.
+    """
+
+    dynamics: Array
+    cost: Array
+    basis: Array
+    projector: Array
+    lifting: Array
+    control_shares: Array
+    singular_values: Array
+    coordinates: Array
+    components: Array
+    initial_state: Array
+    grid: TimeGrid
+    bounds: Bounds
+    interpolation: Interpolation | None = None
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def modes(self) -> int:
+        return len(self.dynamics)
+
+    @property
+    def inputs(self) -> int:
+        return self.bounds.inputs
+
+    @property
+    def parameters(self) -> int:
+        """How many entries of mu enter the dynamics: all of them, or none."""
+        return len(self.cost) - 1 - self.modes - self.inputs
+
+    @cached_property
+    def measurement(self) -> Measurement:
+        offset = self.projector @ self.lifting[:, : 1 + self.parameters]
+        return Measurement(self.projector, offset, str(self.provenance.get("space", "")))
+
+    def measure(self, y: ArrayLike, mu: ArrayLike | None = None) -> Array:
+        """z (..., modes) of states y (..., dofs)."""
+        return self.measurement(np.asarray(y), mu)
+
+    def reconstruct(self, z: ArrayLike, u: ArrayLike | None = None, mu: ArrayLike | None = None) -> Array:
+        """y (..., dofs) of z (..., modes) and the control u (..., inputs) of the step that ended in z."""
+        split = 1 + self.parameters
+        y = np.asarray(z) @ self.basis.T + self.lifting[:, :split] @ self.measurement.augmented(mu)
+        return y if u is None else y + np.asarray(u) @ self.lifting[:, split:].T
+
+    def at(self, mu: ArrayLike | None = None) -> ReducedSystem:
+        """The system for one mu (zero by default), ready for `simulate` and `optimize`."""
+        split, rest = 1 + self.parameters, self.modes + self.inputs
+        embedding = np.zeros((split + rest, 1 + rest))
+        embedding[:split, 0] = self.measurement.augmented(mu)
+        embedding[split:, 1:] = np.eye(rest)
+        return ReducedSystem(*self._substituted(embedding, self.modes), self.grid, self.bounds)
+
+    def truncated(self, modes: int) -> "ReducedModel":
+        """The Galerkin model on the first `modes` basis vectors."""
+        if not 1 <= modes <= self.modes:
+            raise InputError(f"The model has {self.modes} modes, so {modes} cannot be kept. Ask for fewer.")
+        if modes == self.modes:
+            return self
+        split = 1 + self.parameters
+        dropped = np.arange(split + modes, split + self.modes)
+        embedding = np.eye(len(self.cost))
+        # The dropped modes take back their share of the control's lifting.
+        shares = self.control_shares[modes:]
+        embedding[dropped, -self.inputs :] = shares
+        dynamics, cost, interpolation = self._substituted(np.delete(embedding, dropped, axis=1), modes)
+        lifting = self.lifting.copy()
+        lifting[:, split:] += self.basis[:, modes:] @ shares
+        return replace(
+            self,
+            dynamics=dynamics,
+            cost=cost,
+            interpolation=interpolation,
+            basis=self.basis[:, :modes],
+            projector=self.projector[:modes],
+            lifting=lifting,
+            control_shares=self.control_shares[:modes],
+        )
+
+    def _substituted(self, embedding: Array, modes: int) -> tuple[Array, Array, Interpolation | None]:
+        interpolation = self.interpolation and self.interpolation.substituted(embedding, modes)
+        return embedding.T @ self.dynamics[:modes] @ embedding, embedding.T @ self.cost @ embedding, interpolation
+
+    def operators(self, mu: ArrayLike | None = None) -> dict[str, Array]:
+        """The blocks of `dynamics` under the paper's names, all with a plus sign.
+
+        dz/dt = f + (A + C) z + B u + F(z, z) + F_yu(z, u) + F_uu(u, u). f, B and C belong to `mu`; C is the
+        part that vanishes with mu. The quadratic blocks are three-way arrays: F(z, z)_i = F[i, j, k] z_j z_k.
+        """
+        z, u = slice(1, 1 + self.modes), slice(1 + self.modes, None)
+        tensor, mean = self.at(mu).dynamics, self.at().dynamics
+        linear, mean_linear = tensor[:, 0] + tensor[:, :, 0], mean[:, 0] + mean[:, :, 0]
+        return {
+            "f": tensor[:, 0, 0],
+            "A": mean_linear[:, z],
+            "C": linear[:, z] - mean_linear[:, z],
+            "B": linear[:, u],
+            "F": tensor[:, z, z],
+            "F_yu": tensor[:, z, u] + tensor[:, u, z].transpose(0, 2, 1),
+            "F_uu": tensor[:, u, u],
+        }
+
+    def save(self, path: PathLike) -> None:
+        write_arrays(path, "model", self.arrays())
+
+    def arrays(self, prefix: str = "") -> dict[str, Any]:
+        """The entries of the model's file; with a prefix, of its copy in a controller's file."""
+        about = dict(self.provenance)
+        entries = {name: getattr(self, name) for name in _PLAIN_ENTRIES} | {
+            "dt": self.grid.dt,
+            "steps": self.grid.steps,
+            "scheme": self.grid.scheme,
+            "lower": self.bounds.lower,
+            "upper": self.bounds.upper,
+            "case": about.pop("case", ""),
+            "versions": json.dumps(about.pop("versions", {})),
+            "provenance": json.dumps(about),
+        }
+        if self.interpolation is not None:
+            entries |= {f"deim_{name}": value for name, value in self.interpolation.arrays().items()}
+        return {prefix + name: value for name, value in entries.items()}
+
+    @classmethod
+    def from_arrays(cls, stored: StoredArrays) -> "ReducedModel":
+        deim = stored.section("deim_")
+        made_by = {"case": str(stored["case"]), "versions": json.loads(str(stored["versions"]))}
+        return cls(
+            **{name: stored[name] for name in _PLAIN_ENTRIES},
+            grid=TimeGrid(float(stored["dt"]), int(stored["steps"]), str(stored["scheme"])),
+            bounds=Bounds(stored["lower"], stored["upper"]),
+            interpolation=Interpolation.from_arrays(deim) if deim else None,
+            provenance=json.loads(str(stored["provenance"])) | made_by,
+        )
+
+
+def load_model(path: PathLike) -> ReducedModel:
+    """Read a `model.npz`."""
+    return ReducedModel.from_arrays(read_arrays(path, "model"))

@@ -1,0 +1,133 @@
+"""The reduced model at one value of mu: time stepping, adjoints and expansions."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Self
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.optimal.gains import design_gains
+from spod_fenicsx.optimal.model import Bounds, Expansion, TimeGrid, Trajectory
+from spod_fenicsx.optimal.sweeps import simulate
+from spod_fenicsx.reduced.interpolation import Interpolation
+
+_ONE = np.ones(1)
+
+
+class ReducedSystem:
+    """dz/dt = dynamics(v, v) + interpolation(v) and running cost v' cost v, with v = [1, z, u].
+
+    It satisfies the model protocol and is its own guide.
+    """
+
+    def __init__(
+        self, dynamics: Array, cost: Array, interpolation: Interpolation | None, grid: TimeGrid, bounds: Bounds
+    ) -> None:
+        self.dynamics, self.cost, self.interpolation = dynamics, cost, interpolation
+        self.grid, self.bounds = grid, bounds
+        self.modes, size, _ = dynamics.shape
+        self._hessians = np.ascontiguousarray(dynamics + dynamics.transpose(0, 2, 1))
+        self._hessian_rows = self._hessians.reshape(-1, size)
+        self._identity = np.eye(self.modes)
+
+    def linearise(self, z: Array, u: Array) -> tuple[Array, Array]:
+        """f (modes,) and df/d(z, u) (modes, modes + inputs)."""
+        v = np.concatenate((_ONE, z, u))
+        jacobian = (self._hessian_rows @ v).reshape(self.modes, -1)
+        f = 0.5 * (jacobian @ v)
+        if self.interpolation is not None:
+            value, slope = self.interpolation.linearise(v)
+            f, jacobian = f + value, jacobian + slope
+        return f, jacobian[:, 1:]
+
+    def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
+        for z in (guess, past):
+            with suppress(np.linalg.LinAlgError):
+                for _ in range(25):
+                    f, jacobian = self.linearise(z, u)
+                    matrix = rate * self._identity - jacobian[:, : self.modes]
+                    correction = np.linalg.solve(matrix, f - rate * (z - past))
+                    z = z + correction
+                    change = correction @ correction
+                    if not np.isfinite(change):
+                        break
+                    # Newton squares the error, so a correction of 1e-7 leaves rounding alone.
+                    if change <= 1e-14 * (z @ z) + 1e-28:
+                        return z
+        raise NumericalError("Newton failed in a step of the reduced model. Raise time.steps or basis.size.")
+
+    def steady_state(self, u: Array, guess: Array) -> Array:
+        """z with f(z, u) = 0, by implicit steps that grow until they are Newton's."""
+        z, rate = guess, 1 / self.grid.dt
+        for _ in range(200):
+            f, jacobian = self.linearise(z, u)
+            if np.linalg.norm(f) <= 1e-12 * np.linalg.norm(jacobian) * (1 + np.linalg.norm(z)):
+                return z
+            try:
+                z, rate = self.step(rate, z, u, z, 0.0), rate / 2
+            except NumericalError:
+                rate *= 8
+        raise NumericalError(
+            f"The reduced model has no steady state for the control {u}. Use tracking or mpc, or raise basis.size."
+        )
+
+    def step_adjoint(
+        self, rate: float, y: Array, u: Array, weight: Array, guess: Array | None, accuracy: float
+    ) -> tuple[Array, Array, Array]:
+        _, jacobian = self.linearise(y, u)
+        multiplier = np.linalg.solve(rate * self._identity - jacobian[:, : self.modes].T, weight)
+        return multiplier, rate * multiplier, multiplier @ jacobian[:, self.modes :]
+
+    def running_cost(self, y: Array, u: Array) -> float:
+        v = np.concatenate((_ONE, y, u))
+        return float(v @ self.cost @ v)
+
+    def running_cost_gradient(self, y: Array, u: Array) -> tuple[Array, Array]:
+        gradient = 2 * (self.cost @ np.concatenate((_ONE, y, u)))
+        return gradient[1 : 1 + self.modes], gradient[1 + self.modes :]
+
+    def guide(self, trajectory: Trajectory, multipliers: Array | None) -> Self:
+        return self
+
+    def measure(self, y: Array) -> Array:
+        return y
+
+    def measure_adjoint(self, weight: Array) -> Array:
+        return weight
+
+    def expand(self, z: Array, u: Array) -> Expansion:
+        """Linearise z_after - z_before = dt f(theta z_after + (1 - theta) z_before, u)."""
+        modes, dt, theta = self.modes, self.grid.dt, self.grid.implicitness
+        ones = np.ones((len(u), 1))
+        v = np.hstack([ones, theta * z[1:] + (1 - theta) * z[:-1], u])
+        jacobians = (v @ self._hessian_rows.T).reshape(len(u), modes, -1)
+        if self.interpolation is not None:
+            jacobians += np.array([self.interpolation.linearise(point)[1] for point in v])
+        by_state, by_control = jacobians[:, :, 1 : 1 + modes], jacobians[:, :, 1 + modes :]
+        resolvent = np.linalg.inv(self._identity - theta * dt * by_state)
+        transition = np.concatenate(
+            [(resolvent - (1 - theta) * self._identity) / theta, dt * resolvent @ by_control], axis=2
+        )
+        flat, size = self._hessians.reshape(modes, -1), v.shape[1]
+
+        def curvature(k: int, costate: Array) -> Array:
+            return ((dt * costate @ resolvent[k]) @ flat).reshape(size, size)[1:, 1:]
+
+        cost_gradient = 2 * dt * np.hstack([ones, z[1:], u]) @ self.cost[:, 1:]
+        return Expansion(transition, cost_gradient, 2 * dt * self.cost[1:, 1:], curvature)
+
+    def starts(self, y0: Array, steps: int) -> Iterator[Trajectory]:
+        """The run without control, and runs under linear regulators about z = 0 of several horizons."""
+        with suppress(NumericalError):
+            yield simulate(self, y0, steps=steps)
+        with suppress(NumericalError):
+            rest = np.zeros((steps + 1, self.modes)), np.zeros((steps, self.bounds.inputs))
+            feedback = design_gains(self, *rest).feedback
+            for horizon in sorted({steps, steps // 4 + 1, steps // 16 + 1}):
+                yield from self._regulated(y0, steps, feedback[-horizon])
+
+    def _regulated(self, y0: Array, steps: int, gain: Array) -> Iterator[Trajectory]:
+        with suppress(NumericalError):
+            yield simulate(self, y0, lambda _, z: gain @ z, steps=steps)
