@@ -6,7 +6,7 @@ import basix
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case.schema import Group
+from spod_fenicsx.case.fields import Group
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.mesh.data import (
     BoundaryGroup,

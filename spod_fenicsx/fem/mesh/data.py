@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case.schema import Group
+from spod_fenicsx.case.fields import Group
 from spod_fenicsx.errors import InputError
 
 type CellType = Literal["triangle", "quadrilateral"]

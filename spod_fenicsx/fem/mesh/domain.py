@@ -8,7 +8,8 @@ import numpy as np
 import ufl
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case.schema import Group, Mesh
+from spod_fenicsx.case.fields import Group
+from spod_fenicsx.case.schema import Mesh
 from spod_fenicsx.fem.mesh.data import MeshData, edge_keys
 from spod_fenicsx.fem.mesh.read import read_mesh
 from spod_fenicsx.parallel import on_root

@@ -4,7 +4,6 @@ gmsh is one global state that prints, resets signal handlers, exits when a scrip
 damaged file. None of that may reach an MPI rank, or a caller who uses gmsh too.
 """
 
-import codecs
 import json
 import os
 import re
@@ -15,36 +14,41 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from spod_fenicsx.case.limits import _machine_bytes
+from spod_fenicsx.case.text import read_text
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.mesh.build import Block, RawMesh
 
 _WORKER = Path(__file__).with_name("gmsh_worker.py")
 _HEADER = re.compile(rb"\$MeshFormat\s+(\d)\S*\s+([01])\s")
 _INCLUDED = re.compile(rb'\b((?:Include|Merge|ShapeFromFile)[\s(]*")(?!/)')
+_MAX_MEGABYTES = 4000
 _LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1"
 
 
 def read_geo(path: Path, size: float | None, order: int | None) -> RawMesh:
-    if size is not None and not size > 0:
-        raise InputError(f"mesh.size must be positive, not {size}.")
-    content = path.read_bytes()
-    text = _as_utf8(content)
+    text = read_text(path, _MAX_MEGABYTES).encode()
+    # gmsh silently drops all but the first statement of a last line that has no end.
+    if text.rpartition(b"\n")[2].count(b";") > 1:
+        text += b"\n"
     with TemporaryDirectory() as folder:
         script = path.absolute()
-        if text != content:
-            # The copy must still find the files that lie beside the original.
+        if text != path.read_bytes().replace(b"\r\n", b"\n"):
+            # gmsh gets a clean copy, which must still find the files that lie beside the original.
             home = os.fsencode(script.parent) + b"/"
             script = Path(folder, path.name)
             script.write_bytes(_INCLUDED.sub(lambda match: match[1] + home, text))
-        return _run_gmsh(Path(folder), {"script": str(script), "size": size, "order": order})
+        return _run_gmsh(
+            Path(folder), {"script": str(script), "size": size, "order": order, "memory": _machine_bytes()}
+        )
 
 
 def read_msh(path: Path) -> RawMesh:
     content = path.read_bytes()
     header = _HEADER.match(content)
     if not header or header[2] == b"0":
-        content = re.sub(rb"[ \t]*\r\n?|[ \t]+\n", b"\n", _as_utf8(content)).strip() + b"\n"
-        content = re.sub(rb"(?s)\A\$Comments\n.*?\$EndComments\s*", b"", content)
+        text = "".join(f"{line.strip()}\n" for line in read_text(path, _MAX_MEGABYTES).strip().split("\n"))
+        content = re.sub(r"(?s)\A\$Comments\n.*?\$EndComments\s*", "", text).encode()
         header = _HEADER.match(content)
     # Without this header gmsh would run the file as a script.
     if not header:
@@ -56,15 +60,6 @@ def read_msh(path: Path) -> RawMesh:
         copy = Path(folder, "mesh.msh")
         copy.write_bytes(content)
         return _run_gmsh(Path(folder), {"mesh": str(copy), "groups_by_element": header[1] == b"2"})
-
-
-def _as_utf8(content: bytes) -> bytes:
-    """gmsh knows no byte-order marks. Only names and comments depend on the guess of a code page."""
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return content.decode("utf-16" if wide else "utf-8-sig").encode()
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace").encode()
 
 
 def _run_gmsh(folder: Path, request: dict[str, object]) -> RawMesh:

@@ -4,7 +4,6 @@ It imports nothing from the package, which would start MPI.
 """
 
 import json
-import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import gmsh
 import numpy as np
 
-# Meshing, assembly and one sparse factorisation of the smallest problem, a scalar of first order.
+# An allowance for meshing, assembling and factorising the smallest problem, a scalar of first order.
 BYTES_PER_CELL = 2000
 # The trial mesh that predicts the number of cells has about this many edges on its curves.
 TRIAL_EDGES = 400
@@ -79,9 +78,9 @@ def survey() -> tuple[float, float]:
     return longest, count_cells() * coarsening**2
 
 
-def require_memory(cells: float, size: float | None) -> None:
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+def require_memory(cells: float, size: float | None, memory: int) -> None:
     if cells * BYTES_PER_CELL > memory:
+        cells = min(cells, 1e30)  # an absurd size overflows
         cause = "its element sizes give" if size is None else f"mesh.size = {size:g} gives"
         raise Refusal(
             f"{cause} about {cells:.1e} cells, which need {cells * BYTES_PER_CELL / 1e9:.3g} GB or more, "
@@ -89,13 +88,13 @@ def require_memory(cells: float, size: float | None) -> None:
         )
 
 
-def mesh_script(script: str, size: float | None, order: int | None) -> None:
+def mesh_script(script: str, size: float | None, order: int | None, memory: int) -> None:
     default = run_script(script)
     longest, cells = survey()
     # Only a variable from DefineConstant keeps a value that was set beforehand.
     own_size = default if size and default and run_script(script, 2 * default) == 2 * default else None
     refinement = 1.0 if size is None else (own_size or longest) / size
-    require_memory(cells * refinement * refinement, size)
+    require_memory(cells * refinement * refinement, size, memory)
 
     run_script(script, size if own_size else None)
     if size and not own_size:

@@ -14,13 +14,14 @@ def read_mesh(spec: Mesh) -> MeshData:
     path = mesh_path(spec)
     suffix = path.suffix.lower()
     try:
-        if not path.is_file():
-            raise InputError("there is no such file. Check mesh.file, which is relative to the case file.")
         if suffix == ".geo":
             raw = read_geo(path, spec.size, spec.order)
         elif spec.size is not None or spec.order is not None:
+            source = (
+                spec.file[: -len(suffix)] + ".geo" if path.with_suffix(".geo").exists() else "a .geo file"
+            )
             raise InputError(
-                "mesh.size and mesh.order apply to .geo files alone. Remove them, or use a .geo."
+                f"mesh.size and mesh.order cannot change a finished mesh. Remove them, or set mesh.file to {source}."
             )
         elif suffix in (".msh", ".msh2", ".msh4"):
             raw = read_msh(path)
