@@ -61,6 +61,8 @@ def _describe(finding: Mapping[str, Any]) -> str:
             return f"{key} is empty. Give at least one value."
         case "model_type" | "dict_type":
             return f"{key} should be a section of keys, not {given}."
+        case "int_parsing_size":
+            return f"{key} is far too large: {given}. Lower it."
         case "float_parsing":
             return f"{key} should be a number like 0.5 or 1e-3, with a decimal point, not {given}."
     return f"{key} {finding['msg'].removeprefix('Input ').partition(', ')[0]}, not {given}."

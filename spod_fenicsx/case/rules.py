@@ -52,7 +52,7 @@ def _equation(case: Case) -> Iterator[str]:
     if case.viscosity is None:
         yield "viscosity is missing. Add it at the top, before any [section]."
     if case.basis.interpolation_points is not None:
-        yield f"basis.interpolation_points is for equations that are not quadratic. Remove it."
+        yield "basis.interpolation_points is for equations that are not quadratic. Remove it."
     if case.equation == "navier-stokes" and case.growth:
         yield "growth belongs to Burgers' equation, not to navier-stokes. Remove it."
     if case.equation == "burgers" and case.cost.state == "enstrophy":

@@ -12,6 +12,8 @@ _MAX_LIST_DEPTH = 3
 
 # The first pattern found in a line that tomllib refuses gives the cure.
 _HINTS = (
+    (r"[\u00a0\u2000-\u200b\u202f]", "Replace its non-breaking or invisible space by a plain one."),
+    (r"^\s*```", "Remove the Markdown fence."),
     (r"[\u2018\u2019\u201c-\u201e]", 'Use straight quotes (").'),
     (r"\\", "Write paths with / between folders."),
     (r"=\s*[-+]?\d+,\d", "Write numbers with a decimal point."),

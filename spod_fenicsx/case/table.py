@@ -20,6 +20,7 @@ _MEANT_AS_NUMBER = re.compile(
     r"[-+]?([.,]?\d\S*|nan|inf|infinity|n/?a|null|none|#\S+[!?]|#n/a)", re.IGNORECASE
 )
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|\"?sep=)")  # but not a spreadsheet's #DIV/0!
+_COLUMN_NAME = re.compile(r"(?:mu|\u03bc)[ _\[]?(\d{1,9})\]?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -37,9 +38,9 @@ def _parse(text: str, columns: int) -> Array:
     lines = text.replace("\N{MINUS SIGN}", "-").split("\n")
     lines = ["" if _COMMENT.match(line) else line.rstrip() for line in lines]
     delimiter = _delimiter(lines, columns)
-    rows = _rows(lines, delimiter)
+    rows = _named_columns(_rows(lines, delimiter), columns)
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells, columns)), len(rows))
-    header, rows = rows[start - 1][1] if start else [], rows[start:]
+    rows = rows[start:]
     if not rows:
         raise InputError(
             f"It has no row of numbers. Write one sample a row, with {columns} number(s) in each."
@@ -51,12 +52,11 @@ def _parse(text: str, columns: int) -> Array:
     table = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
     if not (finite := np.isfinite(table).all(axis=1)).all():
         raise InputError(f"Line {rows[int(np.argmin(finite))][0]} holds a number past 1e308. Correct it.")
-    if not header and columns > 1 and _is_numbering(rows[0][1]):
+    if start == 0 and columns > 1 and _is_numbering(rows[0][1]):
         raise InputError(
             f"Line {rows[0][0]} could be a sample or the columns' numbers. Name the columns mu1, mu2, ... "
             "in its place, or above it if it is a sample."
         )
-    table = table[:, _column_order([name for name in header if name], columns)]
     table.flags.writeable = False
     return table
 
@@ -86,9 +86,8 @@ def _rows(lines: list[str], delimiter: str) -> list[_Row]:
 def _is_data(cells: list[str], columns: int) -> bool:
     filled = [cell for cell in cells if cell]
     numeric = [bool(_MEANT_AS_NUMBER.fullmatch(cell)) for cell in filled]
-    # A title may hold a year or a date, but it starts with a word and is not mostly numbers.
-    is_title = not numeric[0] and len(filled) != columns and 2 * sum(numeric) <= len(filled)
-    return any(numeric) and not is_title
+    # A title may hold a year, but it starts with a word, has another width and is not mostly numbers.
+    return any(numeric) and (numeric[0] or len(filled) == columns or 2 * sum(numeric) > len(filled))
 
 
 def _without_empty_columns(rows: list[_Row]) -> list[_Row]:
@@ -107,7 +106,7 @@ def _check_row(line: int, cells: list[str], columns: int) -> None:
     if len(filled) != columns:
         raise InputError(
             f"Line {line} has {len(filled)} number(s), and parameters.count is {columns}. Give one for each "
-            "parameter and no index column; with decimal commas, separate them by semicolons."
+            "parameter, or head the wanted columns mu1, mu2, ...; decimal commas need semicolons."
         )
     if "" in cells[:columns]:
         raise InputError(
@@ -136,12 +135,21 @@ def _is_numbering(cells: list[str]) -> bool:
     return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
 
 
-def _column_order(header: list[str], columns: int) -> list[int]:
-    """Columns named mu1, mu2, ... may stand in any order; all others are taken from left to right."""
-    matches = [re.fullmatch(r"(?:mu|\u03bc)[ _\[]?(\d{1,9})\]?", name, re.IGNORECASE) for name in header]
-    numbers = [int(match[1]) for match in matches if match]
-    if len(header) != columns or len(numbers) != columns:
-        return list(range(columns))
-    if not _is_numbering([str(number) for number in sorted(numbers)]):
-        raise InputError(f"Its header is {brief(header)}. Name each of mu1 to mu{columns} once.")
-    return sorted(range(columns), key=numbers.__getitem__)
+def _named_columns(rows: list[_Row], columns: int) -> list[_Row]:
+    """Under a header with mu1, mu2, ..., just those columns, in that order. Other tables stay as they are."""
+    for position, (line, header) in enumerate(rows):
+        named = sorted((int(m[1]), i) for i, name in enumerate(header) if (m := _COLUMN_NAME.fullmatch(name)))
+        if len(named) >= columns:
+            if len(named) > columns or not _is_numbering([str(number) for number, _ in named]):
+                raise InputError(f"Line {line} names other columns than mu1 to mu{columns}. Name each once.")
+            return [_pick(row, len(header), [i for _, i in named]) for row in rows[position:]]
+        if _is_data(header, columns):
+            break
+    return rows
+
+
+def _pick(row: _Row, width: int, wanted: list[int]) -> _Row:
+    line, cells = row
+    if any(cells[width:]):
+        raise InputError(f"Line {line} has more cells than the header. Give every column a name.")
+    return line, [cells[column] if column < len(cells) else "" for column in wanted]
