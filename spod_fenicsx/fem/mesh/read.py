@@ -14,6 +14,8 @@ def read_mesh(spec: Mesh) -> MeshData:
     path = mesh_path(spec)
     suffix = path.suffix.lower()
     try:
+        if not path.stat().st_size:
+            raise InputError("the file is empty. Write it again.")
         if suffix == ".geo":
             raw = read_geo(path, spec.size, spec.order)
         elif spec.size is not None or spec.order is not None:
@@ -21,7 +23,8 @@ def read_mesh(spec: Mesh) -> MeshData:
                 spec.file[: -len(suffix)] + ".geo" if path.with_suffix(".geo").exists() else "a .geo file"
             )
             raise InputError(
-                f"mesh.size and mesh.order cannot change a finished mesh. Remove them, or set mesh.file to {source}."
+                "mesh.size and mesh.order cannot change a finished mesh. "
+                f"Remove them, or set mesh.file to {source}."
             )
         elif suffix in (".msh", ".msh2", ".msh4"):
             raw = read_msh(path)

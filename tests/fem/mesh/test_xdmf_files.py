@@ -27,7 +27,8 @@ def test_dolfinx_file_with_tags(read, cell, order):
     from dolfinx import io, mesh
 
     script = f"""SetFactory("OpenCASCADE"); Rectangle(1) = {{0, 0, 0, 2, 1}}; Physical Curve(1) = {{1:4}};
-        Transfinite Curve{{1:4}} = 3; Transfinite Surface{{1}}; Mesh.RecombineAll = {int(cell != "triangle")};"""
+        Transfinite Curve{{1:4}} = 3; Transfinite Surface{{1}};
+        Mesh.RecombineAll = {int(cell != "triangle")};"""
     if order == 1:
         source = mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [2, 1]], [2, 2], mesh.CellType[cell])
     else:
