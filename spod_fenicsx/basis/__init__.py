@@ -2,5 +2,6 @@
 
 from spod_fenicsx.basis.decomposition import Pod, pod
 from spod_fenicsx.basis.projection import projection_error
+from spod_fenicsx.basis.risk import Risk, assess_risk
 
-__all__ = ["Pod", "pod", "projection_error"]
+__all__ = ["Pod", "Risk", "assess_risk", "pod", "projection_error"]

@@ -50,7 +50,7 @@ class Compression:
         """Add a block. Random directions make up for lost ones; if even they find nothing, X = Q B."""
         missing = self._block - self._newest.shape[1]
         directions = np.hstack([self._newest, self._draw(missing) / np.sqrt(self._block)])
-        images = summed(self._snapshots @ directions, self._comm)[self._rows]
+        images = np.ascontiguousarray(summed(directions.T @ self._snapshots.T, self._comm).T[self._rows])
         if not self._floor:
             self._floor = _NOISE * np.sqrt(abs(self._comm.allreduce(np.vdot(images, self._weigh(images)))))
         left = self._orthonormal(images, self._left, self._weigh)
@@ -113,7 +113,7 @@ class Compression:
                 break
             strong = energies > max(_GRAM_RANGE * energies[-1], self._floor**2)
             fresh, block = block @ (axes[:, strong] / np.sqrt(energies[strong])), block @ axes[:, ~strong]
-            # Normalising magnified the rounding left along the basis: project again, and drop what was only that.
+            # Normalising magnified the rounding along the basis: project again, and drop what was only that.
             fresh, energies, axes = without_basis(fresh)
             new = energies > 0.25
             found = np.hstack([found, fresh @ (axes[:, new] / np.sqrt(energies[new]))])

@@ -16,16 +16,17 @@ from slepc4py import SLEPc
 def left_singular_pairs(columns: Array, comm: MPI.Intracomm) -> tuple[Array, Array]:
     """All singular values (k,) and left vectors (k, k) of the matrix with local `columns` (k, count)."""
     order = len(columns)
+    scale = np.sqrt(comm.allreduce(np.sum(columns**2)))
+    # Lanczos breaks down on a matrix with too few nonzero rows. These fill it up at the level of rounding.
+    filling = 1e-15 / np.sqrt(comm.size) * np.eye(order)
     # A rank's triangular factor has the same left pairs as its columns, and gives all ranks equal work.
-    triangle = np.zeros((order, order))
-    triangle[: columns.shape[1]] = np.linalg.qr(columns.T, mode="r")
-    scale = np.sqrt(comm.allreduce(np.sum(triangle**2)))
+    triangle = np.linalg.qr(np.vstack([columns.T / scale, filling]), mode="r")
     # The garbage collector would free these at different times on different ranks, and deadlock.
     with ExitStack() as cleanup:
         matrix = PETSc.Mat().createDense(((order, None), (None, order)), comm=comm)
         cleanup.callback(matrix.destroy)
         matrix.setUp()
-        matrix.getDenseArray()[:] = triangle / scale
+        matrix.getDenseArray()[:] = triangle
         matrix.assemble()
         solver = SLEPc.SVD().create(comm)
         cleanup.callback(solver.destroy)
@@ -35,7 +36,8 @@ def left_singular_pairs(columns: Array, comm: MPI.Intracomm) -> tuple[Array, Arr
         solver.setDimensions(order, order)
         solver.setImplicitTranspose(True)
         solver.setConvergenceTest(SLEPc.SVD.Conv.ABS)
-        solver.setTolerances(1e-13, 5)
+        # Each zero or repeated value can cost a restart.
+        solver.setTolerances(1e-14, 2 * order + 10)
         solver.solve()
         if solver.getConverged() < order:
             raise NumericalError(f"SLEPc found only {solver.getConverged()} of {order} singular values.")

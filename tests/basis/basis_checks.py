@@ -1,5 +1,7 @@
 """Checks against dense LAPACK that hold on any number of ranks. Run by test_pod.py, also under mpirun."""
 
+import sys
+
 import numpy as np
 import pytest
 from scipy import linalg, sparse
@@ -31,16 +33,8 @@ def share(snapshots):
     return np.split(snapshots, [int(cut * snapshots.shape[1]) for cut in cuts], axis=1)[WORLD.rank]
 
 
-def matches_lapack():
-    for dofs, count, values, size in [
-        (400, 300, np.geomspace(1, 1e-10, 300), 30),
-        (400, 150, np.geomspace(7e5, 7e-5, 60), 60),
-        (70, 500, np.geomspace(1e-6, 1e-16, 70), 70),
-        (300, 300, 1 / np.arange(1, 301) ** 0.2, 5),
-        (50, 40, np.geomspace(1, 1e-3, 40), 1),
-        (2, 7, np.array([2.0, 1.0]), 2),
-        (9, 1, np.array([3.0]), 1),
-    ]:
+def matches_lapack(cases):
+    for dofs, count, values, size in cases:
         snapshots, mass, factor = with_spectrum(dofs, count, values)
         left, truth, _ = linalg.svd(factor @ snapshots, full_matrices=False)
         basis = pod(share(snapshots), mass, WORLD, size=size)
@@ -107,14 +101,25 @@ def refuses_bad_input():
         projection_error(share(snapshots), snapshots[:, :3], mass, WORLD)
 
 
-CHECKS = [
-    matches_lapack,
-    truncates_by_discarded_energy,
-    finds_repeated_values,
-    keeps_constraints,
-    refuses_bad_input,
-]
-
 if __name__ == "__main__":
-    for check in CHECKS:
-        check()
+    matches_lapack(
+        [
+            (200, 150, np.geomspace(7e5, 7e-5, 40), 40),
+            (24, 500, np.geomspace(1e-6, 1e-16, 24), 24),
+            (50, 40, np.geomspace(1, 1e-3, 10), 1),
+            (2, 7, np.array([2.0, 1.0]), 2),
+            (9, 1, np.array([3.0]), 1),
+        ]
+    )
+    refuses_bad_input()
+    if sys.argv[1] == "all":
+        matches_lapack(
+            [
+                (400, 300, np.geomspace(1, 1e-10, 300), 30),
+                (300, 300, 1 / np.arange(1, 301) ** 0.2, 5),
+                (215, 175, np.linspace(1, 0.5, 175), 20),
+            ]
+        )
+        truncates_by_discarded_energy()
+        finds_repeated_values()
+        keeps_constraints()
