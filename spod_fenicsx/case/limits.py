@@ -40,7 +40,7 @@ def check_sizes(case: "Case") -> None:
 def check_memory(case: "Case", dofs: int) -> None:
     """Refuse a case whose trajectories of `dofs` unknowns cannot fit in the memory of this machine."""
     needed = _TRAJECTORIES * _GB_PER_NUMBER * dofs * (case.time.steps + 1)
-    available = _machine_bytes() / 1e9
+    available = machine_bytes() / 1e9
     if needed > available:
         raise InputError(
             f"Trajectories of {dofs:,} unknowns and {case.time.steps:,} steps need {_gigabytes(needed)} "
@@ -52,7 +52,7 @@ def _gigabytes(amount: float) -> str:
     return f"{amount:,.0f} GB" if 100 <= amount < 1e9 else f"{amount:.3g} GB"
 
 
-def _machine_bytes() -> int:
+def machine_bytes() -> int:
     sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for name in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):  # no such file, or "max"

@@ -22,7 +22,7 @@ def resolve(case: Case) -> Case:
     defaults: dict[str, dict[str, Any]] = {"sampling": {}, "basis": {}, "solver": {}}
     if flow:
         defaults["sampling"]["count"] = 15
-        defaults["solver"]["tolerance"] = 1e-7
+        defaults["solver"]["tolerance"] = 5e-7
     if case.sampling.table is not None:
         defaults["sampling"]["count"] = _table_rows(case, case.sampling.table)
     if case.sampling.controller is not None:

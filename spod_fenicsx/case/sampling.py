@@ -51,6 +51,17 @@ def draw_parameters(case: "Case", stream: Stream, index: int, spread: float = 1.
     return spread * case.parameters.scale * standard
 
 
+def draw_within_reach(case: "Case", stream: Stream, index: int) -> Array:
+    """A sample for designing controllers: every third as the case has them, the others widened by `feedback.reach`.
+
+    Widened entries are first cut at twice the scale, so that no far tail of a normal distribution sets the range.
+    """
+    mu, reach = draw_parameters(case, stream, index), case.feedback.reach
+    if index % 3 == 0 or set(reach) == {1.0}:
+        return mu
+    return np.clip(mu, -2 * case.parameters.scale, 2 * case.parameters.scale) * np.where(mu < 0, reach[0], reach[-1])
+
+
 def _sobol_point(scrambler: np.random.Generator, count: int, index: int, normal: bool) -> Array:
     from scipy.stats import norm, qmc
 

@@ -98,6 +98,7 @@ class TensorTrain(Section):
     modes: PositiveCount | None = None
     nodes: Annotated[int, Field(ge=2, lt=2**63)] = 6
     tolerance: Fraction = 1e-3
+    samples: PositiveCount = 60  # closed loops that shape the box or feed the regression
     max_rank: PositiveCount = 30
 
 
@@ -105,7 +106,8 @@ class Feedback(Section):
     controllers: tuple[ControllerName, ...] = get_args(ControllerName)
     design: Literal["auto", "discrete", "continuous"] = "auto"
     discount: NonNegativeReal | None = None  # None: chosen on validation samples
-    reach: PositiveReal = 1.0  # controllers are designed for mu up to this multiple of parameters.scale
+    # Controllers are designed for this multiple of parameters.scale; a pair is for negative and positive mu.
+    reach: Annotated[tuple[PositiveReal, ...], Field(min_length=1, max_length=2), LoneValue] = (1.0,)
     validation_count: Annotated[PositiveCount, Field(le=10**5)] = 4
     enrich: Annotated[Count, Field(le=10**5)] = 0  # closed-loop trajectories that may be added to the basis
     tt: TensorTrain = TensorTrain()
@@ -124,7 +126,7 @@ class Evaluation(Section):
 
 
 class Solver(Section):
-    tolerance: Fraction = 1e-10  # relative, on the optimal cost; navier-stokes: 1e-7
+    tolerance: Fraction = 1e-10  # relative, on the optimal cost; navier-stokes: 5e-7
     max_iterations: PositiveCount = 300
     memory: NonNegativeReal = 1.5  # GB a rank for kept LU factors
     petsc: dict[str, OptionText] = Field(

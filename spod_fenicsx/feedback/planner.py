@@ -45,6 +45,11 @@ class Planner(Controller):
         self._follow: Law | None = None
         self._nominal: dict[bytes, Law] = {}
 
+    @classmethod
+    def receding(cls, model: ReducedModel) -> Self:
+        """The planner that plans ten times in a horizon."""
+        return cls(model, max(1, model.grid.steps // 10))
+
     def _control(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
         k = step_index(t, self.model.grid.dt)
         key = self.measurement.augmented(mu).tobytes()

@@ -15,11 +15,13 @@ from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import StoredArrays
 
-_GAUSS_NODES = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
 
 
 class RiccatiDesign:
     """Gains of one linear-quadratic design for matrices [A, B] (modes, modes + inputs) near `nominal`."""
+
+    # The mean Jacobian on the ray to a state factorises any nonlinearity; these Gauss points give it up to degree four.
+    RAY = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
 
     def __init__(self, nominal: Array, cost: Array, grid: TimeGrid, discrete: bool, discount: float) -> None:
         self.cost, self.grid, self.discrete, self.discount = np.ascontiguousarray(cost), grid, discrete, discount
@@ -123,8 +125,7 @@ class Regulator(Controller):
         """[A, B] at z* + offset, with f(z* + offset, u*) - f(z*, u*) = A offset."""
         matrices = point.jacobian + (offset @ point.slopes).reshape(point.jacobian.shape)
         if (terms := point.system.interpolation) is not None:
-            # The mean Jacobian along the ray factorises any nonlinearity; two Gauss points do up to degree four.
-            points = [np.concatenate([[1.0], point.z + share * offset, point.u]) for share in (0, *_GAUSS_NODES)]
+            points = [np.concatenate([[1.0], point.z + share * offset, point.u]) for share in (0, *RiccatiDesign.RAY)]
             base, near, far = (terms.linearise(v)[1][:, 1:] for v in points)
             matrices += (near + far) / 2 - base
         return matrices

@@ -6,18 +6,16 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 
-# A factorisation costs about as much as this many iterations.
-PATIENCE = 12
-_DEPTH = 2 * PATIENCE
+_DEPTH = 30
 
 
 def iterate(
-    correction: Callable[[Array], Array], x: Array, measured: int, accuracy: float, patience: int = PATIENCE
+    correction: Callable[[Array], Array], x: Array, measured: int, accuracy: float, required_rate: float
 ) -> tuple[Array, bool]:
     """Seek correction(x) = 0, where x + correction(x) is a chord step. Returns the best x and whether it solves.
 
-    Errors are relative, in the first `measured` entries. The iteration gives up as soon as its rate says
-    that it needs more than `patience` further steps.
+    Errors are relative, in the first `measured` entries. The iteration gives up if a step shrinks
+    the error by less than `required_rate` on average, unless it is about to finish.
     """
     images, residuals = np.empty((_DEPTH, len(x))), np.empty((_DEPTH, measured))
     gram = np.empty((_DEPTH, _DEPTH))
@@ -43,13 +41,17 @@ def iterate(
         rate = (size / sizes[-1 - span]) ** (1 / span)
         if size * min(1.0, 2 * max(rate, size / sizes[-2])) <= target:
             return x, True
-        if rate > 1 or (count > 1 and size * rate**patience > target):
+        if rate > 1 or (count > 1 and rate > required_rate and size * rate**4 > target):
             break
     return best, False
 
 
 def _mixture(gram: Array) -> Array:
     """The weights, summing to one, that minimise the norm of the mixed residuals."""
+    if len(gram) == 2:
+        (first, mixed), (_, second) = gram.tolist()
+        share = (second - mixed) / (first + second - 2 * mixed or 1.0)
+        return np.array([share, 1 - share])
     scale = gram.diagonal() ** -0.5
     scaled = gram * scale * scale[:, None]
     scaled.flat[:: len(gram) + 1] += 1e-12

@@ -13,7 +13,11 @@ if TYPE_CHECKING:
     from spod_fenicsx.fem.model import FullModel
 
 # Relative projection error of a trajectory above which its guide is rebuilt.
-_MISFIT = 0.05
+_MISFIT = 0.15
+# The same for a finished trajectory, which has to serve as a start.
+_NOVELTY = 0.02
+# Weight of what was learnt before, at each rebuild.
+_FADING = 0.7
 _KEPT_STATES = 300
 
 
@@ -43,7 +47,7 @@ class Experience:
 
     def __init__(self, model: "FullModel") -> None:
         self.model = model
-        self.modes = int(np.clip(np.sqrt(model.dofs) * 2, 1, 70))
+        self.modes = int(np.clip(np.sqrt(model.dofs) * 2, 1, 100))
         self.clear()
 
     def clear(self) -> None:
@@ -51,13 +55,20 @@ class Experience:
         self._weights = np.zeros(0)
         self._states = np.zeros((0, self.model.dofs))
         self._reduced: ReducedModel | None = None
-        self._knows_adjoints = False
+        self._latest: tuple[Array, Array | None] | None = None
+        self.controls: Array | None = None
 
     def __bool__(self) -> bool:
         return bool(len(self._weights))
 
     def add(self, trajectory: Trajectory, mu: Array) -> None:
-        self.add_directions(self.model.homogeneous(trajectory.states, trajectory.controls, mu))
+        states = self.model.homogeneous(trajectory.states, trajectory.controls, mu)
+        if self._misfit(states) > _NOVELTY:
+            self.add_directions(states)
+            self._remember(trajectory)
+        self.controls = trajectory.controls
+
+    def _remember(self, trajectory: Trajectory) -> None:
         if not self.model.assembler.is_quadratic:
             self._states = np.vstack([trajectory.states, self._states])[: max(_KEPT_STATES, len(trajectory.states))]
 
@@ -78,22 +89,29 @@ class Experience:
         self._directions = np.hstack([known, columns]) @ (mixtures[:, order] / self._weights)
         self._reduced = None
 
-    def guide(self, mu: Array) -> ProjectedGuide:
+    def guide(self, mu: Array, modes: int | None = None) -> ProjectedGuide:
         if self._reduced is None:
             basis = self._directions[:, : self.modes]
             # The Gram matrix has cost the weakest directions some orthogonality.
             factor = np.linalg.cholesky(basis.T @ (self.model.mass @ basis))
             self._reduced = project(self.model, basis @ np.linalg.inv(factor).T, states=self._states)
-        return ProjectedGuide(self._reduced, mu)
+        return ProjectedGuide(self._reduced.truncated(min(modes or self.modes, self._reduced.modes)), mu)
 
     def guide_near(self, trajectory: Trajectory, multipliers: Array | None, mu: Array) -> ProjectedGuide:
-        """A guide whose basis holds the trajectory and, once they are known, the adjoints."""
-        poor = self._misfit(self.model.homogeneous(trajectory.states, trajectory.controls, mu)) > _MISFIT
-        if poor:
-            self.add(trajectory, mu)
-        if multipliers is not None and (poor or not self._knows_adjoints):
-            self.add_directions(multipliers.T)
-            self._knows_adjoints = True
+        """A guide whose basis holds the trajectory, its adjoints, and how both changed since the last call.
+
+        The changes are linear responses to the control, and the curvature of the cost consists of those.
+        """
+        states = self.model.homogeneous(trajectory.states, trajectory.controls, mu)
+        groups = [states] if multipliers is None else [states, multipliers.T]
+        if multipliers is not None and self._latest is not None:
+            groups += [now - then for now, then in zip(groups, self._latest, strict=True) if then is not None]
+        self._latest = (states, None if multipliers is None else multipliers.T)
+        sampled = [group[:, :: max(1, group.shape[1] // 40)] for group in groups]
+        if self._misfit(np.hstack(sampled)) > _MISFIT:
+            self._remember(trajectory)
+            self._weights = self._weights * _FADING
+            self.add_directions(np.hstack(sampled))
         return self.guide(mu)
 
     def _misfit(self, columns: Array) -> float:

@@ -112,18 +112,22 @@ class FullModel:
             return known.copy()
         data = self.augmented(values)
         start = self.steady_state(values) if initial.start == "steady" else self.stokes[: self.dofs, : len(data)] @ data
-        added = self._initial_fields @ np.concatenate([[1.0], values])[: self._initial_fields.shape[1]]
-        if self.equation.initial is not None:
-            added += nodal_values(self.layout, self.equation.initial(node_points(self.layout), values), self.dofs)
-        y0 = start + self.admissible(added)
+        y0 = start + self.admissible(self.initial_fields(values))
         if initial.develop > 0:
             steps = max(1, round(initial.develop / self.grid.dt))
             y0 = simulate(self.at(values), y0, steps=steps).states[-1].copy()
             self._remembered_starts[values.tobytes()] = y0.copy()
         return y0
 
+    def initial_fields(self, mu: Array) -> Array:
+        """What the case's `initial` and the equation's add to the start, by nodal interpolation."""
+        added = self._initial_modes @ np.concatenate([[1.0], mu])[: self._initial_modes.shape[1]]
+        if self.equation.initial is not None:
+            added += nodal_values(self.layout, self.equation.initial(node_points(self.layout), mu), self.dofs)
+        return added
+
     @cached_property
-    def _initial_fields(self) -> Array:
+    def _initial_modes(self) -> Array:
         initial, points = self.case.initial, node_points(self.layout).T
         fields = [evaluate_profile(initial.mean, points).T if initial.mean else 0.0]
         if initial.parameter_mode:
@@ -145,6 +149,11 @@ class FullModel:
         result[1:] -= controls @ self.lifting[:, split:].T
         result[:, self.boundary.dofs[self.boundary.dofs < self.dofs]] = 0
         return result.T
+
+    def forget(self) -> None:
+        """Drop the kept factors and the reduced model built so far, for a cold start."""
+        self.experience.clear()
+        self.newton.factors.clear()
 
     def close(self) -> None:
         """Free the PETSc objects now; left to the garbage collector, they can deadlock ranks."""

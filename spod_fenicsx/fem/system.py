@@ -10,12 +10,18 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.experience import ProjectedGuide
-from spod_fenicsx.optimal import Trajectory, optimize, simulate
+from spod_fenicsx.optimal import Trajectory, optimize, replay, simulate
 
 if TYPE_CHECKING:
     from spod_fenicsx.fem.model import FullModel
 
 _START_ACCURACY = 1e-5
+_START_MODES = 60
+
+
+def _explodes(trajectory: Trajectory) -> bool:
+    running = trajectory.running_cost
+    return bool(running[-1] > 10 * running[: len(running) // 8 + 1].max())
 
 
 class FullSystem:
@@ -47,7 +53,7 @@ class FullSystem:
         try:
             x = self.model.newton.solve(self._with_boundary(guess, u), rate, source, accuracy)
         except NumericalError:
-            x = self.model.newton.solve(self._with_boundary(past, u), rate, source, accuracy)
+            x = self.model.newton.solve(self._with_boundary(past, u), rate, source, accuracy, careful=True)
         self.pressure = x[self._size :]
         return x[: self._size]
 
@@ -86,22 +92,36 @@ class FullSystem:
 
     def starts(self, y0: Array, steps: int) -> Iterator[Trajectory]:
         """The optimum of the reduced model built so far, tracked; and no control, unless that model was right."""
-        experienced = bool(self.model.experience)
-        if experienced:
+        if self.model.experience:
             with suppress(NumericalError):
                 tracked, predicted = self._tracked_reduced_optimum(y0, steps)
                 yield tracked
                 if tracked.cost <= 1.2 * predicted:
                     return
-        self._probe(y0, max(1, steps // 4))
+        self._probe(y0, max(1, steps // 8))
+        explodes = True
         with suppress(NumericalError):
-            yield simulate(self, y0, steps=steps, accuracy=_START_ACCURACY)
+            drift = simulate(self, y0, steps=steps, accuracy=_START_ACCURACY)
+            yield drift
+            explodes = _explodes(drift)
+            if not explodes:
+                self.model.experience.add(drift, self.mu)
+        if explodes and steps > 4:
+            # A state that runs away teaches little. The optimum of a shorter horizon shows where it should go.
+            with suppress(NumericalError):
+                self.model.experience.add(optimize(self, y0, steps=steps // 3, tolerance=1e-3).trajectory, self.mu)
         with suppress(NumericalError):
             yield self._tracked_reduced_optimum(y0, steps)[0]
 
     def _tracked_reduced_optimum(self, y0: Array, steps: int) -> tuple[Trajectory, float]:
-        guide = self.model.experience.guide(self.mu)
-        plan = optimize(guide.system, guide.measure(y0), steps=steps, tolerance=1e-5, max_iterations=100)
+        guide = self.model.experience.guide(self.mu, _START_MODES)
+        z0, known, start = guide.measure(y0), self.model.experience.controls, None
+        if known is not None and len(known) == steps and known.any():
+            with suppress(NumericalError):
+                start = replay(guide.system, z0, known)
+        if start is not None and _explodes(start):
+            start = None
+        plan = optimize(guide.system, z0, steps=steps, start=start, tolerance=1e-4, max_iterations=50)
         follow = plan.gains.about(plan.trajectory)
         tracked = simulate(
             self,

@@ -8,6 +8,8 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.optimal.model import Expansion, Guide, Law, Trajectory
 
+_SHARES = (1.0, 0.93, 0.8, 0.5, 0.0)
+
 
 @dataclass(frozen=True)
 class Gains:
@@ -37,12 +39,12 @@ def design_gains(
 ) -> Gains:
     """Gains about states z (steps + 1, modes) and controls u; `blocked` controls get no feedback.
 
-    With `second_order` the pass is Newton's where that is convex, and otherwise Gauss-Newton's.
+    With `second_order` the pass is Newton's, blended with as much of Gauss-Newton's as makes it convex.
     """
     free = np.ones(u.shape, dtype=bool) if blocked is None else ~blocked
     with np.errstate(over="ignore", invalid="ignore"):
         expansion = guide.expand(z, u)
-        for share in (1.0, 0.5, 0.0) if second_order else (0.0,):
+        for share in _SHARES if second_order else (0.0,):
             if (result := _riccati_pass(expansion, free, share)) is not None:
                 return Gains(guide, *result)
     raise NumericalError(

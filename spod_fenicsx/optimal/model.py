@@ -8,11 +8,16 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 
-# Relative error of one time step in every result that is handed on.
+# Relative error of one time step, unless a caller asks for less.
 FULL_ACCURACY = 1e-10
 
 type Law = Callable[[int, Array], Array]
 """The control to hold over step k, given the state at its start."""
+
+
+def accuracy_for(tolerance: float) -> float:
+    """The accuracy of time steps that keeps the cost's relative error below `tolerance`."""
+    return min(max(FULL_ACCURACY, tolerance / 3), 1e-6)
 
 
 @dataclass(frozen=True)

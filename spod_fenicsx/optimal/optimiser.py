@@ -14,13 +14,15 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.optimal.gains import Gains, design_gains
-from spod_fenicsx.optimal.model import FULL_ACCURACY, Model, Trajectory
+from spod_fenicsx.optimal.model import FULL_ACCURACY, Model, Trajectory, accuracy_for
 from spod_fenicsx.optimal.sweeps import Adjoint, adjoint_sweep, simulate
 
 # A step that lowers the cost by more than this share has left the region where the gains were designed.
 _FAR = 0.02
 # L-BFGS steps on one set of gains, after which a fresh guide pays more than a longer memory.
-_CYCLE = 15
+_CYCLE, _SHORT_CYCLE = 6, 1
+# The decrement below which the curvature has settled, so that the longer cycle applies.
+_NEAR = 3e-5
 _LOOSEST = 1e-4
 
 
@@ -69,7 +71,7 @@ def optimize(
         if monitor is not None:
             monitor(iteration, search.trajectory.cost, search.decrement)
         if search.decrement <= tolerance:
-            return Optimum(search.polished(), search.gains, iteration, float(np.linalg.norm(search.gradient)))
+            return Optimum(search.polished(accuracy_for(tolerance)), search.gains, iteration, float(np.linalg.norm(search.gradient)))
         search.move(direction)
     raise NumericalError(
         f"Optimal control did not converge in {max_iterations} iterations (cost {search.trajectory.cost:.6g}, "
@@ -88,14 +90,14 @@ class _Search:
         self.blocked = np.zeros(start.controls.shape, dtype=bool)
         self.decrement = 1.0
         self.noise = _LOOSEST
-        self.second_order = False
+        self.second_order = True
         self.length = 1.0
         self._redesign()
 
     @property
     def accuracy(self) -> float:
         """Errors of the sweeps enter the decrement squared, so they may be loose far from the optimum."""
-        return float(np.clip(1e-3 * np.sqrt(self.decrement), FULL_ACCURACY, _LOOSEST))
+        return float(np.clip(2e-3 * np.sqrt(self.decrement), FULL_ACCURACY, _LOOSEST))
 
     def direction(self) -> Array:
         """The quasi-Newton step in v from the current trajectory; sets `gradient` and `decrement`."""
@@ -132,14 +134,15 @@ class _Search:
         far = cost - trial.cost > _FAR * abs(cost)
         self.second_order = not far
         one_step = self.model.grid.implicitness == 1
-        if far or (exact and one_step) or len(self.pairs) >= _CYCLE:
+        cycle = _SHORT_CYCLE if self.decrement > _NEAR else _CYCLE
+        if far or (exact and one_step) or len(self.pairs) + 1 >= cycle:
             self._redesign()
 
-    def polished(self) -> Trajectory:
-        """The current trajectory, solved to full accuracy."""
+    def polished(self, accuracy: float = FULL_ACCURACY) -> Trajectory:
+        """The current trajectory, solved accurately."""
         if self.gains.guide is self.model:
             return self.trajectory
-        return self._run(0.0, FULL_ACCURACY, np.inf)
+        return self._run(0.0, accuracy, np.inf)
 
     def _recover(self) -> None:
         if not self.pairs and not self.second_order and self.noise == FULL_ACCURACY:
@@ -161,7 +164,7 @@ class _Search:
 
     def _sweep(self) -> Adjoint:
         near = None if self.adjoint is None else self.adjoint.multipliers
-        self.adjoint = adjoint_sweep(self.model, self.trajectory, self.gains.transposed, near, 3 * self.accuracy)
+        self.adjoint = adjoint_sweep(self.model, self.trajectory, self.gains.transposed, near, 10 * self.accuracy)
         self.gradient = self.adjoint.gradient * ~self.adjoint.blocked
         return self.adjoint
 

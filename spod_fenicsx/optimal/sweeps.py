@@ -28,12 +28,13 @@ def simulate(
     near: Trajectory | None = None,
     accuracy: float = FULL_ACCURACY,
     ceiling: float = np.inf,
+    peak: float = np.inf,
     disturbance: Callable[[int, Array], Array] | None = None,
 ) -> Trajectory:
     """Run from y0 under u_k = clip(law(k, y_k)), or without control; J = dt sum_k L(y_{k+1}, u_k).
 
     A trajectory `near` the expected one speeds up Newton. `disturbance(k, y)` replaces the state before
-    step k. Raises NumericalError if a step fails, or once the cost passes `ceiling`.
+    step k. Raises NumericalError if a step fails, or once the cost passes `ceiling` or the running cost `peak`.
     """
     steps = model.grid.steps if steps is None else steps
     states = np.empty((steps + 1, len(y0)))
@@ -54,7 +55,7 @@ def simulate(
             states[k + 1] = advance(model, states, k, controls[k], guess, accuracy)
             running[k] = model.running_cost(states[k + 1], controls[k])
             cost += model.grid.dt * running[k]
-            if not (np.isfinite(cost) and cost <= ceiling):
+            if not (np.isfinite(cost) and cost <= ceiling and running[k] <= peak):
                 raise NumericalError(
                     f"The run diverged at t = {(k + 1) * model.grid.dt:g}. "
                     "Use a stabilising controller or a shorter time.end."

@@ -71,6 +71,17 @@ class ReducedModel:
         return len(self.cost) - 1 - self.modes - self.inputs
 
     @cached_property
+    def rests_at_origin(self) -> bool:
+        """Whether z = 0 with u = 0 is, for every mu, an equilibrium at which the cost is stationary."""
+        given = slice(1 + self.parameters)
+        drift = np.abs(self.dynamics[:, given, given]).max()
+        if self.interpolation is not None:
+            drift += np.abs(self.at().linearise(np.zeros(self.modes), np.zeros(self.inputs))[0]).max()
+        pull = np.abs(self.cost[given, 1 + self.parameters :]).max()
+        within = drift <= 1e-9 * np.abs(self.dynamics).max() and pull <= 1e-9 * np.abs(self.cost).max()
+        return bool(within and self.bounds.lower.max() <= 0 <= self.bounds.upper.min())
+
+    @cached_property
     def measurement(self) -> Measurement:
         offset = self.projector @ self.lifting[:, : 1 + self.parameters]
         return Measurement(self.projector, offset, str(self.provenance.get("space", "")))

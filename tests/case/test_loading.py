@@ -49,7 +49,7 @@ def test_burgers_modes_are_in_the_order_of_the_paper():
 def test_defaults_depend_on_the_equation():
     step = load_case("step")
     burgers = load_case("burgers", ["sampling=none", "basis=none"])
-    assert (step.sampling.count, step.basis.size, step.solver.tolerance) == (15, 70, 1e-7)
+    assert (step.sampling.count, step.basis.size, step.solver.tolerance) == (15, 70, 5e-7)
     assert (burgers.sampling.count, burgers.basis.size, burgers.solver.tolerance) == (20, 20, 1e-10)
 
 

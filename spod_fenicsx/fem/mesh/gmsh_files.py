@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from spod_fenicsx.case.limits import _machine_bytes
+from spod_fenicsx.case.limits import machine_bytes
 from spod_fenicsx.case.text import read_text
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.mesh.build import Block, RawMesh
@@ -39,7 +39,7 @@ def read_geo(path: Path, size: float | None, order: int | None) -> RawMesh:
             script = Path(folder, path.name)
             script.write_bytes(_INCLUDED.sub(lambda match: match[1] + home, text))
         return _run_gmsh(
-            Path(folder), {"script": str(script), "size": size, "order": order, "memory": _machine_bytes()}
+            Path(folder), {"script": str(script), "size": size, "order": order, "memory": machine_bytes()}
         )
 
 

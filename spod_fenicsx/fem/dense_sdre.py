@@ -1,0 +1,37 @@
+"""The SDRE law of the full model, with dense matrices: a cheaper source of snapshots for small problems."""
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.feedback.regulator import RiccatiDesign
+from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.optimal.model import Law
+
+MOST_DOFS = 600
+
+
+def dense_sdre(model: FullModel) -> Law:
+    """u = K(y) y, with the convecting velocity frozen at y. The discount defaults to 1 / time.end."""
+    case, assembler, size = model.case, model.assembler, model.dofs
+    if size > MOST_DOFS or model.equation.constraint or model.boundary.values.any() or model.parameters:
+        raise InputError(
+            f'sampling.control = "sdre" solves dense Riccati equations, for at most {MOST_DOFS} dofs (here {size}) and '
+            'for no flow, boundary values or loads. Use "optimal", or a controller file.'
+        )
+    free = np.setdiff1d(np.arange(size), model.boundary.dofs)
+    basis = np.zeros((size, len(free)))
+    basis[free] = np.linalg.inv(np.linalg.cholesky(model.mass.toarray()[np.ix_(free, free)])).T
+    projector, inputs = (model.mass @ basis).T, basis.T @ model.sources[:, 1:]
+    cost = case.cost.control_weight * np.eye(len(free) + model.bounds.inputs)
+    cost[: len(free), : len(free)] = basis.T @ (model.state_cost @ basis)
+
+    def matrices(y: Array) -> Array:
+        drift = assembler.galerkin(assembler.dynamics_derivative, basis, basis, np.outer(RiccatiDesign.RAY, y)).mean(0)
+        if assembler.frozen_convection is not None:
+            drift += assembler.galerkin(assembler.frozen_convection, basis, basis, [y])[0]
+        return np.hstack([drift, inputs])
+
+    discount = 1 / case.time.end if case.feedback.discount is None else case.feedback.discount
+    design = RiccatiDesign(matrices(np.zeros(size)), cost, model.grid, case.feedback.design != "continuous", discount)
+    return lambda _, y: design.gain(matrices(y)) @ (projector @ y)

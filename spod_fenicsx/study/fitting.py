@@ -1,0 +1,89 @@
+"""Stage 3: the controllers, and the choice of the best on validation samples with the full model."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from spod_fenicsx.case.sampling import draw_within_reach
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.files import read_controller
+from spod_fenicsx.feedback.tuning import best_of
+from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.storage import read_json, write_json
+from spod_fenicsx.study.closed_loop import attempt, controller_law, stored_outcome
+from spod_fenicsx.study.context import Context
+from spod_fenicsx.study.design import Designer
+from spod_fenicsx.study.folder import key_of
+from spod_fenicsx.study.samples import Sample
+
+BASELINES = ("replay", "constant")
+FEEDBACK = ("lqr", "sdre", "lqr-reference", "sdre-reference", "tracking", "mpc", "tt")
+
+
+def json_costs(costs: Any) -> list[float | None]:
+    """Costs for a JSON file: null stands for a run that diverged."""
+    return [float(cost) if np.isfinite(cost) else None for cost in costs]
+
+
+def make_controllers(context: Context, model: ReducedModel, training: list[Sample]) -> dict[str, Controller]:
+    """The baselines and the feedback controllers that could be built, and the winner again as "best"."""
+    case, folder = context.case, context.folder
+    settings = case.feedback
+    shared = model.provenance["key"], case.parameters, case.sampling.seed, case.solver.tolerance
+    tuning = settings.model_dump(exclude={"controllers", "tt"})
+    names = [*BASELINES, *(name for name in FEEDBACK if name in settings.controllers)]
+    if model.rests_at_origin:
+        # About an equilibrium at the origin, the paper's laws are the laws about a reference.
+        names = [name for name in names if name.removesuffix("-reference") not in set(names) - {name}]
+    keys = {name: key_of(shared, name, name not in BASELINES and tuning, name == "tt" and settings.tt) for name in names}
+    key = key_of(keys)
+    earlier = context.read_for_all(folder.selection, read_json) or {}
+    failed: dict[str, str] = earlier["failed"] if earlier.get("key") == key else {}
+
+    designer = Designer(context, model, training)
+    for name in (name for name in names if name not in failed):
+        controller = context.read_for_all(folder.controller(name), read_controller)
+        if controller is None or controller.info.get("key") != keys[name]:
+            try:
+                controller = designer.build(name)
+            except NumericalError as error:
+                failed[name] = str(error)
+                continue
+            controller.info |= {"name": name, "key": keys[name]}
+            context.workers.on_root(controller.save, folder.controller(name))
+        designer.built[name] = controller
+    built = designer.built
+    for name, reason in failed.items():
+        context.workers.say("There is no %s controller. %s", name, reason, level=logging.WARNING)
+    outdated = [folder.controller(name) for name in (*BASELINES, *FEEDBACK) if name not in built]
+    candidates = [name for name in built if name in FEEDBACK]
+    context.workers.on_root(lambda: [path.unlink(missing_ok=True) for path in outdated])
+    if not candidates:
+        context.workers.on_root(lambda: folder.controller("best").unlink(missing_ok=True))
+        raise NumericalError(f"No feedback controller could be built. {' '.join(failed.values()) or 'List one in feedback.controllers.'}")
+
+    costs = _validate(context, model, {name: built[name] for name in candidates})
+    winner = candidates[best_of([costs[name] for name in candidates])]
+    best = context.read_for_all(folder.controller("best"), read_controller)
+    if best is None or best.info.get("key") != keys[winner]:
+        context.workers.on_root(built[winner].save, folder.controller("best"))
+    selection = {"key": key, "best": winner, "failed": failed, "validation": {n: json_costs(costs[n]) for n in costs}}
+    if any(earlier.get(entry) != value for entry, value in selection.items()):
+        context.workers.on_root(write_json, folder.selection, selection)
+        context.workers.say("Best on the validation samples: %s", winner)
+    return built | {"best": built[winner]}
+
+
+def _validate(context: Context, model: ReducedModel, controllers: dict[str, Controller]) -> dict[str, list[float]]:
+    case, full = context.case, context.full
+
+    def cost(task: tuple[int, str]) -> float:
+        mu, controller = draw_within_reach(case, "validation", task[0]), controllers[task[1]]
+        law = controller_law(full, controller, mu)
+        return stored_outcome(context, ("validation", controller.info["key"], mu), lambda: attempt(full, model, mu, law, tolerance=1e-5)).cost
+
+    tasks = [(index, name) for index in range(case.feedback.validation_count) for name in controllers]
+    costs = context.workers.map(cost, tasks, "Validation on the full model")
+    return {name: costs[offset :: len(controllers)] for offset, name in enumerate(controllers)}

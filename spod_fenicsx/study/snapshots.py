@@ -1,0 +1,59 @@
+"""Stage 1: the controlled trajectories of the training samples."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.case import draw_parameters
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.feedback.files import read_controller
+from spod_fenicsx.optimal import Trajectory, simulate
+from spod_fenicsx.parallel import on_root
+from spod_fenicsx.study.closed_loop import controller_law
+from spod_fenicsx.study.context import Context
+from spod_fenicsx.study.samples import Sample, Steering, compute_samples, named_sample, optimal_steering
+
+
+def training_steering(context: Context) -> Steering:
+    case, full = context.case, context.full
+    control = "none" if case.basis.source == "uncontrolled" else case.sampling.control
+    if control == "optimal":
+        return optimal_steering(context)
+    key: object = control
+    if control == "sdre":
+        from spod_fenicsx.fem.dense_sdre import dense_sdre
+
+        sdre, key = dense_sdre(full), (control, case.feedback.design, case.feedback.discount)
+    if control == "file":
+        path = Path(str(case.sampling.controller))
+        controller = on_root(context.workers.world, lambda: read_controller(path))
+        numbers = (np.asarray(value).tobytes() for value in controller._arrays().values())
+        key = hashlib.sha256(controller.measurement.projector.tobytes() + b"".join(numbers)).hexdigest()
+
+    def solve(mu: Array) -> tuple[Trajectory, int]:
+        law = sdre if control == "sdre" else controller_law(full, controller, mu) if control == "file" else None
+        return simulate(full.at(mu), full.initial_state(mu), law), 0
+
+    return Steering(key, solve)
+
+
+def training_samples(context: Context, steering: Steering) -> list[Sample]:
+    case, folder = context.case, context.folder.snapshots
+    if case.basis.source != "statistical":
+        return [named_sample(context, folder, "mean", np.zeros(case.parameters.count), steering)]
+    draws = (draw_parameters(case, "train", index) for index in range(case.sampling.count))
+    return [named_sample(context, folder, f"train-{index:04d}", mu, steering) for index, mu in enumerate(draws)]
+
+
+def make_snapshots(context: Context) -> list[Sample]:
+    steering = training_steering(context)
+    samples = training_samples(context, steering)
+    if failures := compute_samples(context, samples, steering, "Snapshots"):
+        name, reason = next(iter(failures.items()))
+        raise NumericalError(
+            f"{len(failures)} of {len(samples)} samples failed twice ({', '.join(failures)}); the others are stored. "
+            f"{name}: {reason}"
+        )
+    return samples

@@ -1,0 +1,131 @@
+"""A case, a run folder and the ranks that work on it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from threadpoolctl import threadpool_limits
+
+from spod_fenicsx.case import Case, load_case
+from spod_fenicsx.feedback import Controller
+from spod_fenicsx.fem.model import EquationFactory, FullModel
+from spod_fenicsx.parallel import on_root
+from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.stack import MPI
+from spod_fenicsx.storage import PathLike
+from spod_fenicsx.study.context import Context
+from spod_fenicsx.study.evaluation import make_results
+from spod_fenicsx.study.fitting import make_controllers
+from spod_fenicsx.study.folder import RunFolder
+from spod_fenicsx.study.reduction import make_model
+from spod_fenicsx.study.samples import Sample
+from spod_fenicsx.study.snapshots import make_snapshots
+from spod_fenicsx.study.workers import Workers
+
+type CaseSource = Case | PathLike | Mapping[str, Any]
+type Overrides = Sequence[str] | Mapping[str, Any]
+
+
+def limit_threads() -> threadpool_limits:
+    """One BLAS thread a rank, unless the user has chosen a number: the matrices are small, and ranks fill the cores."""
+    chosen = any(name in os.environ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"))
+    return threadpool_limits(None if chosen else 1)
+
+
+class Study:
+    """The stages of a case. Each computes what the folder lacks or holds outdated, and so do those before it.
+
+    All ranks of `comm` make the same calls, in a `with` block: the study locks its folder.
+    """
+
+    def __init__(
+        self,
+        case: CaseSource,
+        folder: PathLike,
+        *,
+        overrides: Overrides = (),
+        equation: EquationFactory | None = None,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+        ranks_per_sample: int = 1,
+    ) -> None:
+        self.case: Case = on_root(comm, lambda: load_case(case, overrides))
+        run_folder = RunFolder(folder)
+        with ExitStack() as stack:
+            stack.enter_context(limit_threads())
+            workers = Workers(comm, ranks_per_sample, run_folder.scratch)
+            stack.callback(workers.close)
+            self.full_model = stack.enter_context(workers.share_failure(lambda: FullModel(self.case, workers.group, equation)))
+            stack.callback(run_folder.release)
+            workers.on_root(run_folder.acquire, self.case)
+            self._cleanup = stack.pop_all()
+        self._context = Context(self.case, run_folder, workers, self.full_model)
+
+    def snapshots(self) -> list[Path]:
+        """The files of the training trajectories."""
+        return [sample.path for sample in self._samples]
+
+    def reduce(self) -> ReducedModel:
+        return self._model
+
+    def fit(self) -> dict[str, Controller]:
+        return dict(self._controllers)
+
+    def evaluate(self) -> dict[str, Any]:
+        """The content of results.json."""
+        return self._results
+
+    def report(self) -> Path:
+        folder = self._context.folder
+        results = self._results
+
+        def write() -> None:
+            from spod_fenicsx.report.page import write_report
+
+            if not folder.report.exists() or folder.report.stat().st_mtime_ns < folder.results.stat().st_mtime_ns:
+                write_report(results, folder.pictures, folder.report)
+
+        self._context.workers.on_root(write)
+        return folder.report
+
+    @cached_property
+    def _samples(self) -> list[Sample]:
+        return make_snapshots(self._context)
+
+    @cached_property
+    def _model(self) -> ReducedModel:
+        return make_model(self._context, self._samples)
+
+    @cached_property
+    def _controllers(self) -> dict[str, Controller]:
+        return make_controllers(self._context, self._model, self._samples)
+
+    @cached_property
+    def _results(self) -> dict[str, Any]:
+        return make_results(self._context, self._model, self._controllers, self._samples)
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def run(
+    case: CaseSource,
+    folder: PathLike,
+    *,
+    overrides: Overrides = (),
+    equation: EquationFactory | None = None,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+    ranks_per_sample: int = 1,
+) -> dict[str, Any]:
+    """Every stage, as `spod run` does it. Returns the content of results.json."""
+    with Study(case, folder, overrides=overrides, equation=equation, comm=comm, ranks_per_sample=ranks_per_sample) as study:
+        study.report()
+        return study.evaluate()
