@@ -1,7 +1,7 @@
 """A picture of a mesh and its boundary groups."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
@@ -19,7 +19,7 @@ _LEGEND_COLUMNS = 4
 _HUES = (0, 1, 2, 3, 9, 8, 4, 5, 6)  # of tab20, without the cells' grey; neighbours contrast
 
 
-def draw_mesh(data: "MeshData", path: Path) -> None:
+def draw_mesh(data: "MeshData", path: Path | IO[bytes]) -> None:
     """Save a PNG. Where groups overlap, the smaller lies on the larger as a thinner line."""
     entries = _entries(data)
     width, height = np.ptp(data.points, axis=0)

@@ -1,0 +1,113 @@
+"""`spod check`: what a case will compute, before any time is spent on it."""
+
+from pathlib import Path
+from typing import Any
+
+from rich.filesize import decimal
+
+from spod_fenicsx.case import Case, load_case
+from spod_fenicsx.case.schema import Boundary
+from spod_fenicsx.cli.console import Answer
+from spod_fenicsx.errors import InputError, SpodError
+from spod_fenicsx.fem.mesh import MeshData, read_mesh
+from spod_fenicsx.fem.mesh.data import find_groups
+from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.parallel import on_root
+from spod_fenicsx.report.mesh_picture import draw_mesh
+from spod_fenicsx.stack import MPI
+from spod_fenicsx.storage import atomic_file
+
+_UNNAMED = {"burgers": "no flux", "navier-stokes": "covered by other groups", "custom": "set by your script"}
+
+
+def check_case(source: str, overrides: list[str], output: Path | None) -> Answer:
+    picture = output or Path(f"{Path(source).stem}-mesh.png")
+    return on_root(MPI.COMM_WORLD, lambda: _check(load_case(source, overrides), picture))
+
+
+def _check(case: Case, picture: Path) -> Answer:
+    if picture.suffix.lower() != ".png":
+        raise InputError(f"The picture is a PNG. Give --output a name that ends in .png, not {picture}.")
+    mesh = read_mesh(case.mesh)
+    with atomic_file(picture) as stream:
+        draw_mesh(mesh, stream)
+    try:
+        data = {
+            "equation": case.equation,
+            "cells": len(mesh.cells),
+            "cell_type": mesh.cell_type,
+            "order": mesh.order,
+            "groups": _groups(case, mesh),
+            "parameters": case.parameters.count,
+            "steps": case.time.steps,
+            "samples": case.sampling.count,
+            "picture": str(picture),
+        } | _sizes(case)
+    except SpodError as error:
+        raise type(error)(f"{error} The mesh and its groups are drawn in {picture}.") from error
+    return Answer(data, _text(case, data))
+
+
+def _groups(case: Case, mesh: MeshData) -> list[dict[str, Any]]:
+    conditions: dict[object, list[str]] = {group: [] for group in mesh.groups}
+    for entry in case.boundary:
+        for wanted in entry.group:
+            for group in find_groups(wanted, mesh.groups, "boundary"):
+                conditions[group].append(_condition(case, entry))
+    return [
+        {
+            "label": group.label,
+            "edges": len(group.edges),
+            "condition": "; ".join(conditions[group])
+            or (_UNNAMED[case.equation] if len(group.edges) else "not on the boundary"),
+        }
+        for group in mesh.groups
+    ]
+
+
+def _condition(case: Case, entry: Boundary) -> str:
+    kind = "flux" if case.equation == "burgers" else "velocity"
+    parts = [
+        entry.outflow and "outflow",
+        entry.velocity and f"velocity ({', '.join(map(str, entry.velocity))})",
+        entry.parameter_mode and f"{case.parameters.count} parameter mode(s)",
+        entry.control_modes and f"{len(entry.control_modes)} {kind} control input(s)",
+    ]
+    return " + ".join(str(part) for part in parts if part) or f"zero {kind}"
+
+
+def _sizes(case: Case) -> dict[str, int]:
+    """Building the model is what finds errors in the boundary conditions."""
+    if case.equation == "custom":
+        return {}
+    with FullModel(case) as full:
+        return {
+            "dofs": full.dofs,
+            "unknowns": full.layout.size,
+            "inputs": full.bounds.inputs,
+            "snapshot_bytes": 8 * full.dofs * (case.time.steps + 1) * case.sampling.count,
+        }
+
+
+def _text(case: Case, data: dict[str, Any]) -> str:
+    width = max(len(group["label"]) for group in data["groups"])
+    groups = [f"{g['label']:{width}} {g['edges']:5} edges  {g['condition']}" for g in data["groups"]]
+    rows = {
+        "equation": case.equation,
+        "mesh": f"{data['cells']:,} {data['cell_type']}s of order {data['order']}",
+        "groups": f"\n{'':12}".join(groups),
+        "parameters": case.parameters.count,
+        "steps": f"{case.time.steps:,} of {case.time.end / case.time.steps:.4g} ({case.time.scheme})",
+    }
+    if "dofs" in data:
+        pressure = data["unknowns"] - data["dofs"]
+        rows |= {
+            "dofs": f"{data['dofs']:,}" + (f", and {pressure:,} of the pressure" if pressure else ""),
+            "inputs": data["inputs"],
+            "snapshots": f"{data['samples']:,} trajectories: {decimal(data['snapshot_bytes'])} on disk, "
+            "and at least twice that in memory, spread over the ranks",
+        }
+    else:
+        rows["forms"] = "in your script, so only the mesh was checked"
+    rows["picture"] = data["picture"]
+    return "\n".join(f"{name:12}{value}" for name, value in rows.items())

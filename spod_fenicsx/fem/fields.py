@@ -1,0 +1,92 @@
+"""Time series for ParaView."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import basix.ufl
+import dolfinx.io
+import dolfinx.mesh
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.fem.triangulation import Triangulation, triangulate
+from spod_fenicsx.parallel import on_root
+from spod_fenicsx.stack import MPI
+from spod_fenicsx.storage import PARTIAL_SUFFIX, PathLike, cannot_write
+
+
+def check_fields_path(path: PathLike) -> None:
+    """Refuse a path that `write_fields` cannot use, before the time is spent on solving."""
+    target = Path(path).absolute()
+    if target.suffix not in (".xdmf", ".bp"):
+        raise InputError(f"Cannot tell the format of {path}. End its name in .xdmf, or in .bp for VTX.")
+    if target.suffix == ".bp" and not dolfinx.has_adios2:
+        raise InputError("This DOLFINx has no ADIOS2, so it cannot write VTX. Ask for XDMF.")
+    if target.suffix == ".xdmf" and ":" in target.name:
+        raise InputError(f"XDMF cannot refer to a file with a colon in its name. Rename {path}.")
+    try:
+        folder = next(parent for parent in target.parents if parent.exists())
+        if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+            raise InputError(f"Cannot write {path}: {folder} is not a writable folder. Choose another path.")
+        if target.is_dir() and not (target.suffix == ".bp" and (target / "md.idx").exists()):
+            raise InputError(f"{path} is a folder that holds no VTX series. Choose another path.")
+    except OSError as error:
+        raise cannot_write(path, error) from error
+
+
+def write_fields(full: FullModel, states: Array, path: PathLike) -> None:
+    """Write states (times, dofs) at the times 0, dt, ... as .xdmf (with an .h5 beside it) or .bp. Collective.
+
+    The cells are cut into triangles at the state's nodes, since XDMF would drop a P2 field's midpoints.
+    """
+    grid, target = triangulate(full), Path(path)
+
+    def write() -> None:
+        check_fields_path(target)
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", target.parent) as scratch:
+                _write_series(grid, states, full.grid.dt, Path(scratch, target.name))
+                if target.is_dir():
+                    shutil.rmtree(target)
+                for written in sorted(Path(scratch).iterdir()):
+                    written.replace(target.with_name(written.name))
+        except OSError as error:
+            raise cannot_write(target, error) from error
+        except RuntimeError as error:  # how HDF5 and ADIOS2 report a full disk
+            raise cannot_write(target, OSError(error)) from error
+
+    on_root(full.comm, write)
+
+
+def _write_series(grid: Triangulation, states: Array, dt: float, path: Path) -> None:
+    geometry = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, grid.triangles.astype(np.int64), geometry, grid.points)
+    triangles = grid.triangles[mesh.topology.original_cell_index]
+    functions = [
+        fem.Function(fem.functionspace(mesh, ("Lagrange", 1, values.shape[1:])), name=name)
+        for name, values in grid.fields(states[0]).items()
+    ]
+    vtx = path.suffix == ".bp"
+    writer = (
+        dolfinx.io.VTXWriter(mesh.comm, path, functions, mesh_policy=dolfinx.io.VTXMeshPolicy.reuse)
+        if vtx
+        else dolfinx.io.XDMFFile(mesh.comm, path, "w")
+    )
+    with writer:
+        if not vtx:
+            writer.write_mesh(mesh)
+        for step, state in enumerate(states):
+            for function, values in zip(functions, grid.fields(state).values(), strict=True):
+                nodal = function.x.array.reshape(values.shape)
+                nodal[function.function_space.dofmap.list] = values[triangles]
+                if not vtx:
+                    writer.write_function(function, step * dt)
+            if vtx:
+                writer.write(step * dt)
