@@ -32,7 +32,7 @@ class Triangulation:
 
 
 def triangulate(full: FullModel, refinement: int = 1) -> Triangulation:
-    """Cut the cells at the nodes of the state or of the geometry, or `refinement` times as finely. Collective.
+    """Cut the cells at the nodes of the state or the geometry, or `refinement` times as finely. Collective.
 
     A derivative jumps between cells, so a point takes the mean over the cells that share it.
     """
@@ -81,5 +81,5 @@ def _lattice_triangles(reference: Array, degree: int) -> Array:
     at = np.full((degree + 1, degree + 1), -1)
     at[*np.rint(degree * reference.T).astype(int)] = np.arange(len(reference))
     halves = [(at[:-1, :-1], at[1:, :-1], at[:-1, 1:]), (at[1:, :-1], at[1:, 1:], at[:-1, 1:])]
-    triangles = np.moveaxis(halves, 1, -1).reshape(-1, 3)
+    triangles = np.moveaxis(np.array(halves), 1, -1).reshape(-1, 3)
     return triangles[(triangles >= 0).all(axis=1)]

@@ -1,6 +1,8 @@
 """Fields of the first test sample: for the report, and on request for ParaView."""
 
 import logging
+import shutil
+from pathlib import Path
 
 import numpy as np
 
@@ -27,7 +29,7 @@ def store_pictures(
     runs: dict[str, Outcome],
     key: str,
 ) -> None:
-    """Store `points`, `triangles`, `names`, and `NAME.FIELD` for the start and each run that came to its end."""
+    """Store `points`, `triangles`, `names`, and `NAME.FIELD` for the start and each finished run."""
     full, workers = context.full, context.workers
 
     def pictures(_: None) -> dict[str, Array]:
@@ -51,6 +53,7 @@ def store_pictures(
 
     if context.case.output.fields != "none":
         names = ["uncontrolled", "best"]
+        workers.on_root(_remove_series, context.folder.fields, names)
         for name, written in zip(names, workers.map(series, names, "Fields for ParaView"), strict=True):
             if not written:
                 workers.say(
@@ -58,3 +61,12 @@ def store_pictures(
                 )
     (arrays,) = workers.map(pictures, [None], "Pictures")
     workers.on_root(write_arrays, context.folder.pictures, "pictures", {"key": key, **arrays})
+
+
+def _remove_series(folder: Path, names: list[str]) -> None:
+    """An earlier evaluation's series must not pass for this one's, should a run now diverge."""
+    for name in names:
+        shutil.rmtree(folder / f"{name}.bp", ignore_errors=True)
+        for suffix in (".xdmf", ".h5"):
+            if (path := folder / f"{name}{suffix}").is_file():
+                path.unlink()
