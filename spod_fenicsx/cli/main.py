@@ -119,6 +119,34 @@ def init(name: str, /) -> None:
     run_command(work, as_json=False)
 
 
+@app.command
+def export(
+    source: Annotated[Path, Parameter(name="DIR", help="A run folder, a model's file or a controller's file.")],
+    /,
+    *,
+    format: Annotated[
+        Literal["npz", "mat", "control", "c", "python"] | None,
+        Parameter(help="By default what the output's suffix implies, or else all that apply."),
+    ] = None,
+    controller: Annotated[str | None, Parameter(help="For c and python: tt by default, or an LQR.")] = None,
+    mu: Mu = None,
+    output: Annotated[
+        Path | None, Parameter(name=["--output", "-o"], help="A file or a folder; DIR/export by default.")
+    ] = None,
+    as_json: Annotated[
+        bool, Parameter(name="--json", help="Print one JSON object, and nothing else.", show_default=False)
+    ] = False,
+) -> None:
+    """Write the reduced operators, their linearisation, or a controller as C or Python."""
+
+    def work() -> object:
+        from spod_fenicsx.cli.export import export_files
+
+        return export_files(source, output, format, controller, mu)
+
+    run_command(work, as_json)
+
+
 def main() -> None:
     # Before NumPy loads: ranks fill the cores, so threads would only get in each other's way.
     os.environ.setdefault("OMP_NUM_THREADS", "1")

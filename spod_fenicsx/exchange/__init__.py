@@ -1,0 +1,1 @@
+"""Models in from other solvers; models, controllers and environments out to other tools."""

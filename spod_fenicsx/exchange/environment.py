@@ -1,0 +1,104 @@
+"""A Gymnasium environment over anything that satisfies the model protocol."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.feedback import Controller
+from spod_fenicsx.optimal import Bounds
+from spod_fenicsx.optimal.sweeps import advance
+
+if TYPE_CHECKING:
+    from spod_fenicsx.exchange.episodes import Episodes
+
+
+class ControlEnv(gymnasium.Env[Array, Array]):
+    """The observation is [state, t, the mu that enters the dynamics]; the action u is clipped to its bounds.
+
+    The reward is -dt times the running cost, so the return is -J; the episode terminates at the horizon.
+    A step that fails terminates it with info["failed"], keeps the last state, and is charged
+    `max_running_cost` for the whole horizon and again for the time left. So failing never beats finishing,
+    or failing later.
+    """
+
+    def __init__(self, episodes: "Episodes", action_limit: float, max_running_cost: float) -> None:
+        self._episodes, self._ceiling, self._closed = episodes, max_running_cost, False
+        model = episodes.model
+        self.grid = model.grid
+        self._bounds = Bounds(
+            np.maximum(model.bounds.lower, -action_limit), np.minimum(model.bounds.upper, action_limit)
+        )
+        if (self._bounds.lower > self._bounds.upper).any():
+            raise InputError(
+                f"No control within the bounds is as small as {action_limit}. Raise action_limit."
+            )
+        self.action_space = gymnasium.spaces.Box(self._bounds.lower, self._bounds.upper, dtype=np.float64)
+        width = episodes.size + 1 + model.parameters
+        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (width,), dtype=np.float64)
+        self._states: list[Array] = []
+        self._running = False
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """Draw mu, or take options["mu"], or that of the run's test sample options["test_sample"]."""
+        if self._closed:
+            raise InputError("The environment is closed. Make a new one.")
+        super().reset(seed=seed)
+        self._running = False
+        self._mu = self._episodes.parameters(self.np_random, options or {})
+        self._system, first = self._episodes.start(self.np_random, self._mu)
+        self._states, self._running = [first], True
+        return self._observation(), {"mu": self._mu.copy()}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if not self._running:
+            raise InputError("No episode is running. Call reset first.")
+        u = np.ravel(action)
+        if u.shape != self._bounds.lower.shape or u.dtype.kind not in "fiu" or not np.isfinite(u).all():
+            raise InputError(f"The action must be {self._bounds.inputs} finite number(s), not {action!r}.")
+        u, states, k = self._bounds.clip(u), self._states, len(self._states) - 1
+        cost = np.inf
+        with suppress(NumericalError), np.errstate(over="ignore", invalid="ignore"):
+            state = advance(self._system, states, k, u, 2 * states[k] - states[k - 1] if k > 1 else states[k])
+            cost = self._system.running_cost(state, u)
+        failed = not cost <= self._ceiling
+        if failed:
+            cost = self._ceiling * (2 * self.grid.steps - k)
+        else:
+            states.append(state)
+        self._running = not failed and k + 1 < self.grid.steps
+        return self._observation(), -self.grid.dt * cost, not self._running, False, {"failed": failed}
+
+    def policy(self, controller: Controller) -> Callable[[Array], Array]:
+        """The controller as a function from an observation to an action."""
+        episodes, measurement = self._episodes, controller.measurement
+        measurement.require_size(episodes.dofs)
+        other_mesh = measurement.space and episodes.space and measurement.space != episodes.space
+        if other_mesh or controller.bounds.inputs != self._bounds.inputs:
+            raise InputError(
+                "The controller was built for another mesh or other inputs. Use one of this case."
+            )
+
+        def act(observation: Array) -> Array:
+            state, t, mu = (
+                observation[: episodes.size],
+                observation[episodes.size],
+                observation[episodes.size + 1 :],
+            )
+            return controller(episodes.on_mesh(state, mu), float(t), mu)
+
+        return act
+
+    def close(self) -> None:
+        self._running, self._closed = False, True
+        self._episodes.close()
+
+    def _observation(self) -> Array:
+        t = (len(self._states) - 1) * self.grid.dt
+        return np.concatenate([self._states[-1], [t], self._mu[: self._episodes.model.parameters]])

@@ -1,0 +1,110 @@
+"""Where the episodes of an environment come from: a case's full model, or a reduced model."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.case import Case, draw_parameters, load_case, parse_mu
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.exchange.extras import require
+from spod_fenicsx.feedback.design import state_rows
+from spod_fenicsx.optimal import Model
+from spod_fenicsx.reduced import ReducedModel, load_model
+from spod_fenicsx.storage import PathLike
+
+if TYPE_CHECKING:
+    from spod_fenicsx.exchange.environment import ControlEnv
+    from spod_fenicsx.fem.model import EquationFactory, FullModel
+
+
+def make_env(
+    source: PathLike | Mapping[str, Any] | Case | ReducedModel,
+    *,
+    initial_states: ArrayLike | None = None,
+    action_limit: float = np.inf,
+    max_running_cost: float = 1e12,
+    equation: "EquationFactory | None" = None,
+) -> "ControlEnv":
+    """A Gymnasium environment of a case's full model, or of a reduced model or its `.npz` file.
+
+    Episodes start from the case's initial state at a random mu, or one of `initial_states` (count, dofs).
+    `action_limit` narrows the bounds to |u| <= action_limit. A step whose running cost passes
+    `max_running_cost` has failed. `equation` builds the forms of a case with equation = "custom".
+    """
+    require("gymnasium", "gym")
+    from spod_fenicsx.exchange.environment import ControlEnv
+
+    if not (action_limit > 0 and 0 < max_running_cost < np.inf):
+        raise InputError("action_limit and max_running_cost must be positive, and the second finite.")
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".npz":
+        source = load_model(source)
+    return ControlEnv(Episodes(source, initial_states, equation), action_limit, max_running_cost)
+
+
+class Episodes:
+    """The system and the first state of each episode. `model` is the full or the reduced model."""
+
+    def __init__(
+        self, source: Any, initial_states: ArrayLike | None, equation: "EquationFactory | None"
+    ) -> None:
+        self.reduced = source if isinstance(source, ReducedModel) else None
+        if self.reduced is not None:
+            source = tomllib.loads(text) if (text := self.reduced.provenance.get("case")) else None
+        self.case = None if source is None else load_case(source)
+        self.full: FullModel | None = None
+        if self.case is not None and (self.reduced is None or initial_states is None):
+            from spod_fenicsx.fem import model as fem
+
+            self.full = fem.FullModel(self.case, equation=equation)
+        elif initial_states is None:
+            raise InputError("This model has no case to draw initial states from. Pass initial_states.")
+        self.model: Any = self.reduced or self.full
+        self.dofs = len(self.model.basis) if self.reduced else self.model.dofs
+        self.size = self.model.modes if self.reduced else self.dofs
+        self.space = self.model.measurement.space if self.reduced else self.model.space_fingerprint
+        if self.full is not None and self.space not in ("", self.full.space_fingerprint):
+            raise InputError(
+                "The case's mesh has changed since the model was built. Restore it, or reduce again."
+            )
+        self.initial_states = None if initial_states is None else state_rows(initial_states, self.dofs)
+
+    def parameters(self, generator: np.random.Generator, options: Mapping[str, Any]) -> Array:
+        if len(options) > 1 or set(options) - {"mu", "test_sample"}:
+            raise InputError(f"reset takes one of the options mu and test_sample, not {list(options)}.")
+        if self.case is None:
+            if options:
+                raise InputError(
+                    "This model has no case, and so no parameters or test samples. Drop the options."
+                )
+            return np.zeros(self.model.parameters)
+        if "mu" in options:
+            return parse_mu(options["mu"], self.case)
+        if "test_sample" in options:
+            if not isinstance(index := options["test_sample"], int | np.integer):
+                raise InputError(f"test_sample must be a whole number, not {index!r}.")
+            return draw_parameters(self.case, "test", int(index), self.case.evaluation.spread)
+        # Another stream than the test samples', so that an agent never trains on those.
+        return draw_parameters(self.case, "design", int(generator.integers(2**62)))
+
+    def start(self, generator: np.random.Generator, mu: Array) -> tuple[Model, Array]:
+        if self.full is not None:
+            self.full.forget()  # factors kept from the last episode would change this one's last digits
+        if self.initial_states is not None:
+            y = generator.choice(self.initial_states)
+        elif self.full is not None:
+            y = self.full.initial_state(mu)
+        return self.model.at(mu), self.reduced.measure(y, mu) if self.reduced else y
+
+    def on_mesh(self, state: Array, mu: Array) -> Array:
+        return self.reduced.reconstruct(state, mu=mu) if self.reduced else state
+
+    def close(self) -> None:
+        if self.full is not None:
+            self.full.close()
+            self.full = None

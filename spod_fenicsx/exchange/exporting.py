@@ -1,0 +1,194 @@
+"""Which files an export makes, from what, and where."""
+
+import zipfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.sampling import parse_mu
+from spod_fenicsx.case.schema import Case, Parameters
+from spod_fenicsx.case.text import brief, suggest
+from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.exchange.operators import linearised, named_operators, write_mat, write_npz
+from spod_fenicsx.exchange.source import (
+    c_source,
+    control_source,
+    identifier,
+    is_portable,
+    portable_law,
+    python_source,
+)
+from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.files import read_controller
+from spod_fenicsx.reduced import ReducedModel, load_model
+from spod_fenicsx.storage import PathLike, write_text
+
+_SUFFIXES = {"npz": ".npz", "mat": ".mat", "c": ".c", "python": ".py", "control": ".py"}
+_OF_MODELS, _OF_CONTROLLERS = ("npz", "mat", "control"), ("c", "python")
+_PREFERRED = ("tt", "lqr-reference", "lqr")
+
+type _Writers = dict[str, Callable[[Path], None]]
+
+
+@dataclass(frozen=True)
+class Export:
+    """The files that were written, and what their user must know, such as a controller's flags."""
+
+    files: list[Path]
+    notes: list[str]
+
+
+def export(
+    source: PathLike,
+    output: PathLike | None = None,
+    *,
+    format: str | None = None,
+    controller: str | None = None,
+    mu: str | Sequence[float] | Array | None = None,
+) -> Export:
+    """What `spod export` does. `source` is a run folder, a model's file or a controller's file.
+
+    `output` is a file, whose suffix implies the format, or a folder, by default `export` in the run folder.
+    Without a format, everything that applies is written.
+    """
+    source = Path(source)
+    folder, file, format = _destination(source, output, format)
+    model, controllers = _contents(source, controller, format)
+    values, notes = _parameters(mu, model, controllers)
+    writers: _Writers = {}
+    if model is not None:
+        writers |= _model_writers(model, values, format, notes)
+    for name, chosen in controllers.items():
+        if format in _OF_CONTROLLERS or (
+            format is None and (controller or model is None or is_portable(chosen))
+        ):
+            law = portable_law(chosen, name, values)
+            notes += law.notes
+            for kind, generate in (("c", c_source), ("python", python_source)):
+                if format in (None, kind):
+                    writer = partial(write_text, text=generate(law))
+                    writers[f"{identifier(name)}_controller{_SUFFIXES[kind]}"] = writer
+    files = [file or folder / name for name in writers]
+    for path, write in zip(files, writers.values(), strict=True):
+        if _kind_of(path) in ("model", "controller"):
+            raise InputError(
+                f"{path} holds a {_kind_of(path)}, which the export would destroy. Choose another path."
+            )
+        write(path)
+    return Export(files, notes)
+
+
+def _destination(
+    source: Path, output: PathLike | None, format: str | None
+) -> tuple[Path, Path | None, str | None]:
+    """The folder, the one file if `output` names it, and the format."""
+    if format is not None and format not in _SUFFIXES:
+        raise InputError(f"There is no format {brief(format)}. {suggest(str(format), _SUFFIXES)}")
+    if output is None:
+        home = source if source.is_dir() else source.parent
+        return (home.parent if home.name == "controllers" else home) / "export", None, format
+    path = Path(output)
+    if path.is_dir() or not path.suffix:
+        return path, None, format
+    implied = [name for name, suffix in _SUFFIXES.items() if suffix == path.suffix.lower()]
+    if not implied or format not in (None, *implied):
+        wanted = _SUFFIXES[format] if format else ".npz, .mat, .c or .py"
+        raise InputError(f"{path} has the wrong suffix. Name a file that ends in {wanted}, or a folder.")
+    return path.parent, path, format or implied[0]
+
+
+def _contents(
+    source: Path, name: str | None, format: str | None
+) -> tuple[ReducedModel | None, dict[str, Controller]]:
+    """The model, if the format can use one, and the controllers to consider."""
+    if source.is_dir():
+        stored = {path.stem: path for path in sorted(source.glob("controllers/*.npz"))}
+        if name is not None and name not in stored:
+            cure = suggest(name, stored) if stored else "Run `spod fit` first."
+            raise InputError(f"{source} has no controller {brief(name)}. {cure}")
+        names = [name] if name else [known for known in _PREFERRED if known in stored]
+        if format in _OF_CONTROLLERS:
+            if not names:
+                raise InputError(
+                    f"{source} has no tt or lqr controller. Run `spod fit`, or give --controller."
+                )
+            return None, {names[0]: read_controller(stored[names[0]])}
+        if not (source / "model.npz").exists():
+            raise InputError(
+                f"{source} has no model.npz. Name a run folder, after `spod reduce` or `spod run`."
+            )
+        if format and name:
+            raise InputError(f"The format {format} holds the model, not a controller. Drop --controller.")
+        return load_model(source / "model.npz"), {} if format else {
+            n: read_controller(stored[n]) for n in names
+        }
+    if name is not None:
+        raise InputError(f"--controller chooses within a run folder, and {source} is none. Drop one of them.")
+    if _kind_of(source) != "controller":
+        model = load_model(source)
+        if format in _OF_CONTROLLERS:
+            raise InputError(
+                f"The format {format} needs a controller, and {source} is a model. Name the run folder."
+            )
+        return model, {}
+    controller = read_controller(source)
+    if format not in _OF_MODELS:
+        return None, {source.stem: controller}
+    if not isinstance(own := getattr(controller, "model", None), ReducedModel):
+        raise InputError(f"The format {format} needs a model, and {source} holds none. Name the run folder.")
+    return own, {}
+
+
+def _kind_of(path: Path) -> str:
+    """What a file of ours says that it holds; the real readers report why any other file is unusable."""
+    with (
+        suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile),
+        path.open("rb") as stream,
+        np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive,
+    ):
+        return str(archive["kind"])
+    return ""
+
+
+def _parameters(
+    mu: str | Sequence[float] | Array | None, model: ReducedModel | None, controllers: dict[str, Controller]
+) -> tuple[Array | None, list[str]]:
+    if mu is None:
+        return None, []
+    count = (model or next(iter(controllers.values()))).measurement.parameters
+    if not count:
+        return None, ["mu does not enter the dynamics here, so it changes nothing."]
+    trains = [name for name, controller in controllers.items() if controller.law == "tensor-train"]
+    values = parse_mu(mu, Case.model_construct(parameters=Parameters(count=count)))  # type: ignore[call-arg]
+    return values, [f"{name} is not fixed at this mu: it takes mu as an argument." for name in trains]
+
+
+def _model_writers(model: ReducedModel, mu: Array | None, format: str | None, notes: list[str]) -> _Writers:
+    """Adds its remarks to `notes`."""
+    writers: _Writers = {
+        f"operators.{kind}": partial(write, operators=named_operators(model, mu))
+        for kind, write in (("npz", write_npz), ("mat", write_mat))
+        if format in (None, kind)
+    }
+    if writers and model.interpolation is not None:
+        notes.append("The dynamics are not quadratic: add the interpolated term, in the entries deim_*.")
+    if format in (None, "control"):
+        at = (
+            [f"It belongs to mu = {model.measurement.augmented(mu)[1:].tolist()}."]
+            if model.parameters
+            else []
+        )
+        try:
+            writers["linearisation.py"] = partial(
+                write_text, text=control_source(linearised(model, mu, None), at)
+            )
+        except NumericalError as error:
+            if format:
+                raise
+            notes.append(f"There is no linearisation. {error}")
+    return writers
