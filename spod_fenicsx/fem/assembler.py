@@ -13,6 +13,8 @@ from scipy import sparse
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.fem.compiler import compile_form
 from spod_fenicsx.fem.equation import Equation, Form
+from spod_fenicsx.fem.forms import element_of
+from spod_fenicsx.fem.integrand import form_degree
 from spod_fenicsx.fem.layout import Layout
 from spod_fenicsx.fem.mesh import Domain
 
@@ -26,25 +28,25 @@ class Assembler:
     def __init__(self, equation: Equation, domain: Domain) -> None:
         self.equation, self.domain, self.comm = equation, domain, domain.comm
         constraint = equation.constraint
-        element = _element(equation.element, domain)
+        element = element_of(equation.element, domain)
         if constraint is not None:
-            element = basix.ufl.mixed_element([element, _element(constraint.element, domain)])
+            element = basix.ufl.mixed_element([element, element_of(constraint.element, domain)])
         self.space = fem.functionspace(domain.mesh, element)
         self.layout = Layout(self.space, constrained=constraint is not None)
-        self._point, self._weight = fem.Function(self.space), fem.Function(self.space)
+        self.point, self._weight = fem.Function(self.space), fem.Function(self.space)
         self._rate = fem.Constant(domain.mesh, 0.0)
         self._result = la.vector(self.space.dofmap.index_map, self.space.dofmap.index_map_bs)
         self.test, self.trial = self._state(ufl.TestFunction(self.space)), self._state(ufl.TrialFunction(self.space))
-        self.state = self._state(self._point)
+        self.state = self._state(self.point)
 
         y, v = self.state, self.test
         residual = equation.mass(self._rate * y, v) - equation.dynamics(y, v)
         if equation.convection is not None:
             residual -= equation.convection(y, y, v)
         if constraint is not None:
-            p, q = ufl.split(self._point)[1], ufl.TestFunctions(self.space)[1]
+            p, q = ufl.split(self.point)[1], ufl.TestFunctions(self.space)[1]
             residual -= constraint.form(v, p) + constraint.form(y, q)
-        self._jacobian = ufl.derivative(residual, self._point)
+        self._jacobian = ufl.derivative(residual, self.point)
         self._residual = self.compile(residual)
         self.jacobian_form = self.compile(self._jacobian)
 
@@ -53,7 +55,7 @@ class Assembler:
 
     def place(self, x: Array, rate: float = 0.0) -> None:
         """Set the point at which forms in `state` are evaluated."""
-        np.take(x, self.layout.index, out=self._point.x.array, mode="clip")
+        np.take(x, self.layout.index, out=self.point.x.array, mode="clip")
         self._rate.value = rate
 
     def residual(self, x: Array, rate: float) -> Array:
@@ -76,7 +78,7 @@ class Assembler:
     @cached_property
     def dynamics_derivative(self) -> Any:
         """The compiled derivative of `dynamics` alone, without convection and constraint."""
-        derivative = ufl.derivative(self.equation.dynamics(self.state, self.test), self._point)
+        derivative = ufl.derivative(self.equation.dynamics(self.state, self.test), self.point)
         return self.compile(derivative + self.equation.mass(self._rate * self.trial, self.test))
 
     @cached_property
@@ -127,28 +129,8 @@ class Assembler:
         return self._dynamics_degree <= 1
 
     @cached_property
-    def _dynamics_degree(self) -> int:
-        """1, 2, or 3 for anything else: by differences of the derivative along random lines of several lengths."""
-        generator = np.random.default_rng(0)
-        test, trial = generator.standard_normal((2, self.layout.state_size, 2))
-        line = self.layout.padded(generator.standard_normal(self.layout.state_size))
-        degree = 1
-        for length in (1e-2, 1.0, 1e3):
-            points = np.outer([0, length, 2 * length], line)
-            a, b, c = self.galerkin(self.dynamics_derivative, test, trial, points)
-            noise = 1e-11 * max(np.abs(a).max(), np.abs(c).max())
-            if not np.abs(a - 2 * b + c).max() <= noise < np.inf:
-                return 3
-            if np.abs(a - c).max() > noise:
-                degree = 2
-        return degree
+    def _dynamics_degree(self) -> float:
+        return form_degree(self.equation.dynamics(self.state, self.test), self.point)
 
     def _state(self, function: Any) -> Any:
         return function if self.equation.constraint is None else ufl.split(function)[0]
-
-
-def _element(description: Any, domain: Domain) -> Any:
-    if not isinstance(description, tuple):
-        return description
-    family, degree, *shape = description
-    return basix.ufl.element(family, domain.mesh.basix_cell(), degree, shape=shape[0] if shape else None)

@@ -18,8 +18,10 @@ from spod_fenicsx.fem.boundary import boundary_data, nodal_values, node_points
 from spod_fenicsx.fem.builtin import BUILTIN_EQUATIONS
 from spod_fenicsx.fem.equation import Equation
 from spod_fenicsx.fem.experience import Experience
+from spod_fenicsx.fem.forms import custom_equation, refuse
 from spod_fenicsx.fem.mesh import Domain, load_domain
 from spod_fenicsx.fem.newton import Newton
+from spod_fenicsx.fem.soundness import model_problems
 from spod_fenicsx.fem.steady import steady_state
 from spod_fenicsx.fem.system import FullSystem
 from spod_fenicsx.optimal import Bounds, TimeGrid, simulate
@@ -53,6 +55,8 @@ class FullModel:
         self.sources = np.zeros((self.layout.size, self.boundary.values.shape[1]))
         for column, form in [*enumerate(forms.loads, 1), *enumerate(forms.controls, 1 + self.parameters)]:
             self.sources[:, column] = assembler.vector(assembler.compile(form(assembler.test)))
+        if equation is not None:
+            refuse(list(model_problems(self)))
         self.newton = Newton(assembler, self.boundary.dofs, case.solver.petsc, case.solver.memory)
         self.experience = Experience(self)
         self._remembered_starts: dict[bytes, Array] = {}
@@ -172,7 +176,7 @@ def _equation_of(case: Case, domain: Domain, factory: EquationFactory | None) ->
             'A case with equation = "custom" needs its forms, and only such a case takes them: '
             "run it from your script with spod_fenicsx.run(case, folder, equation=your_function)."
         )
-    return factory(domain) if factory else BUILTIN_EQUATIONS[case.equation](domain, case)
+    return custom_equation(factory, domain) if factory else BUILTIN_EQUATIONS[case.equation](domain, case)
 
 
 def _bounds(case: Case, inputs: int) -> Bounds:

@@ -1,7 +1,7 @@
 """The online half of the discrete empirical interpolation method (DEIM)."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -9,42 +9,48 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.expression import Expression
 from spod_fenicsx.storage import StoredArrays
 
+_compiled = lru_cache(maxsize=256)(Expression)
+
 
 @dataclass(frozen=True)
 class Interpolation:
     """The part of the dynamics that is not quadratic: weights @ g(sampler @ w), at a few points.
 
     sampler (variables, points, len(w)) gives the variables s0, s1, ... at the points; point p evaluates
-    expressions[term[p]] of them; weights is (modes, points). No size depends on the mesh.
+    expressions[term[p]] of them, and `term` ascends; weights is (modes, points). slopes[t][i] is the
+    derivative of expressions[t] in s_i, or "0" for data that w_0 = 1 carries. No size depends on the mesh.
     """
 
     expressions: tuple[str, ...]
+    slopes: tuple[tuple[str, ...], ...]
     term: Array
     sampler: Array
     weights: Array
 
     @cached_property
-    def _compiled(self) -> list[Expression]:
+    def _parts(self) -> list[tuple[slice, Expression, list[tuple[int, Expression]]]]:
         names = tuple(f"s{index}" for index in range(len(self.sampler)))
-        return [Expression(text, names) for text in self.expressions]
-
-    def pointwise(self, variables: Array) -> Array:
-        """g at variables (variables, ..., points), shaped (..., points)."""
-        named = {f"s{index}": values for index, values in enumerate(variables)}
-        result = np.zeros(variables.shape[1:])
-        for index, expression in enumerate(self._compiled):
-            np.copyto(result, expression.unchecked(**named), where=self.term == index)
-        return result
+        ends = np.searchsorted(self.term, np.arange(len(self.expressions) + 1))
+        return [
+            (
+                slice(ends[term], ends[term + 1]),
+                _compiled(text, names),
+                [(index, _compiled(slope, names)) for index, slope in enumerate(slopes) if slope != "0"],
+            )
+            for term, (text, slopes) in enumerate(zip(self.expressions, self.slopes, strict=True))
+        ]
 
     def linearise(self, w: Array) -> tuple[Array, Array]:
-        """The value (modes,) and its derivative in w (modes, len(w)), by central differences of g."""
-        variables = self.sampler @ w
-        count = len(variables)
-        widths = 1e-5 * (1e-2 + np.abs(variables))
-        signs = np.hstack([np.zeros((count, 1)), np.eye(count), -np.eye(count)])
-        values = self.pointwise(variables[:, None] + signs[:, :, None] * widths[:, None])
-        slopes = (values[1 : 1 + count] - values[1 + count :]) / (2 * widths)
-        return self.weights @ values[0], self.weights @ np.einsum("vp,vpw->pw", slopes, self.sampler)
+        """At w (..., n), the value (..., modes) and its derivative (..., modes, n), exact but in w_0."""
+        variables = w @ self.sampler.mT
+        values = np.empty(variables.shape[1:])
+        rows = np.zeros((*values.shape, w.shape[-1]))
+        for points, expression, slopes in self._parts:
+            named = dict(zip(expression.variables, variables[..., points], strict=True))
+            values[..., points] = expression.unchecked(**named)
+            for index, slope in slopes:
+                rows[..., points, :] += slope.unchecked(**named)[..., None] * self.sampler[index, points]
+        return values @ self.weights.T, self.weights @ rows
 
     def substituted(self, embedding: Array, modes: int) -> "Interpolation":
         """The same terms of v, where w = embedding @ v, for the first `modes` equations."""
@@ -52,7 +58,8 @@ class Interpolation:
 
     def arrays(self) -> dict[str, Array]:
         return {
-            "expressions": np.array(self.expressions),
+            "expressions": np.array(self.expressions, dtype=str),
+            "slopes": np.array(self.slopes, dtype=str),
             "term": self.term,
             "sampler": self.sampler,
             "weights": self.weights,
@@ -61,4 +68,5 @@ class Interpolation:
     @classmethod
     def from_arrays(cls, stored: StoredArrays) -> "Interpolation":
         expressions = tuple(map(str, stored["expressions"]))
-        return cls(expressions, stored["term"], stored["sampler"], stored["weights"])
+        slopes = tuple(tuple(map(str, row)) for row in stored["slopes"])
+        return cls(expressions, slopes, stored["term"], stored["sampler"], stored["weights"])
