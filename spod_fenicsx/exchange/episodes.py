@@ -65,9 +65,10 @@ class Episodes:
         elif initial_states is None:
             raise InputError("This model has no case to draw initial states from. Pass initial_states.")
         self.model: Any = self.reduced or self.full
-        self.dofs = len(self.model.basis) if self.reduced else self.model.dofs
-        self.size = self.model.modes if self.reduced else self.dofs
-        self.space = self.model.measurement.space if self.reduced else self.model.space_fingerprint
+        if self.reduced is not None:
+            (self.dofs, self.size), self.space = self.reduced.basis.shape, self.reduced.measurement.space
+        elif self.full is not None:
+            self.dofs, self.size, self.space = self.full.dofs, self.full.dofs, self.full.space_fingerprint
         if self.full is not None and self.space not in ("", self.full.space_fingerprint):
             raise InputError(
                 "The case's mesh has changed since the model was built. Restore it, or reduce again."

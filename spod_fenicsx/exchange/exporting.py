@@ -164,7 +164,7 @@ def _parameters(
     if not count:
         return None, ["mu does not enter the dynamics here, so it changes nothing."]
     trains = [name for name, controller in controllers.items() if controller.law == "tensor-train"]
-    values = parse_mu(mu, Case.model_construct(parameters=Parameters(count=count)))  # type: ignore[call-arg]
+    values = parse_mu(mu, Case.model_construct(parameters=Parameters(count=count)))
     return values, [f"{name} is not fixed at this mu: it takes mu as an argument." for name in trains]
 
 

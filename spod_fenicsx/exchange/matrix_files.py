@@ -79,7 +79,7 @@ def _choose(path: Path, found: Sequence[str], variable: str | None, name: str) -
     if (variable or name) in found:
         return variable or name
     raise InputError(
-        f"{name}: {path} holds the variables {brief(list(found))}, and none is called {brief(variable or name)}. "
+        f"{name}: {path} has no variable {brief(variable or name)}, only {brief(list(found))}. "
         f"Choose one with {name}=(path, variable)."
     )
 

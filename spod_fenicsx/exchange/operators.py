@@ -39,8 +39,8 @@ def named_operators(model: ReducedModel, mu: ArrayLike | None = None) -> dict[st
     }
     stored = model.arrays()
     copied = ("basis", "projector", "lifting", "singular_values", "coordinates", "components")
-    copied += ("dt", "steps", "scheme", "lower", "upper")
-    return entries | {name: value for name, value in stored.items() if name.startswith((*copied, "deim_"))}
+    stepping = ("dt", "steps", "scheme", "lower", "upper", "deim_")
+    return entries | {name: value for name, value in stored.items() if name.startswith(copied + stepping)}
 
 
 def write_npz(path: PathLike, operators: dict[str, Any]) -> None:

@@ -67,9 +67,10 @@ def c_source(law: PortableLaw) -> str:
     controller, train = law.controller, law.controller.train
     arrays = _arrays(controller) | {"cores": np.concatenate([core.ravel() for core in train.cores])}
     largest = np.finfo(float).max  # stands for no bound, since infinity would need math.h
+    finite = {name: np.clip(value, -largest, largest) for name, value in arrays.items()}
     tables = [
-        f"static const double {name}[{value.size}] = {{\n{_rows(np.clip(value, -largest, largest), ', ')}\n}};"
-        for name, value in arrays.items()
+        f"static const double {name}[{value.size}] = {{\n{_rows(value, ', ')}\n}};"
+        for name, value in finite.items()
     ]
     return _fill(
         "controller.c",
