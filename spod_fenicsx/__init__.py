@@ -20,6 +20,12 @@ _HOMES = {
     "fem.projection": ("project",),
     "fem.verify": ("verify",),
     "basis": ("pod",),
+    "feedback.design": ("design_controller", "fit_tensor_train"),
+    "exchange.exporting": ("export",),
+    "exchange.operators": ("state_space",),
+    "exchange.quadratic": ("quadratic_model",),
+    "exchange.reduction": ("model_from_matrices",),
+    "exchange.episodes": ("make_env",),
     "study": ("Study", "run"),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}

@@ -52,14 +52,19 @@ def draw_parameters(case: "Case", stream: Stream, index: int, spread: float = 1.
 
 
 def draw_within_reach(case: "Case", stream: Stream, index: int) -> Array:
-    """A sample for designing controllers: every third as the case has them, the others widened by `feedback.reach`.
+    """A sample for designing controllers: every fourth as the case has them, the others widened.
 
-    Widened entries are first cut at twice the scale, so that no far tail of a normal distribution sets the range.
+    Widened entries are uniform up to `feedback.reach` times the scale, each sign with its own reach if two are given.
     """
-    mu, reach = draw_parameters(case, stream, index), case.feedback.reach
-    if index % 3 == 0 or set(reach) == {1.0}:
-        return mu
-    return np.clip(mu, -2 * case.parameters.scale, 2 * case.parameters.scale) * np.where(mu < 0, reach[0], reach[-1])
+    reach = case.feedback.reach
+    if not is_widened(case, index):
+        return draw_parameters(case, stream, index)
+    generator = sample_generator(case, stream, index)
+    return case.parameters.scale * generator.uniform(-reach[0], reach[-1], case.parameters.count)
+
+
+def is_widened(case: "Case", index: int) -> bool:
+    return index % 4 != 0 and set(case.feedback.reach) != {1.0}
 
 
 def _sobol_point(scrambler: np.random.Generator, count: int, index: int, normal: bool) -> Array:

@@ -14,6 +14,7 @@ def run_stage(stage: str, case: str, folder: Path | None, overrides: list[str], 
     folder = folder or Path("runs") / Path(case).stem
     data: dict[str, Any] = {"folder": str(folder)}
     with Study(case, folder, overrides=overrides, ranks_per_sample=ranks_per_sample) as study:
+        getattr(study, stage)()
         data["samples"] = len(study.snapshots())
         text = f"{data['samples']} trajectories are in {folder / 'snapshots'}"
         if stage != "snapshots":

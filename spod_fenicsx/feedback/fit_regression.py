@@ -18,8 +18,8 @@ def fit_by_regression(
     nodes: Sequence[int],
     *,
     rank: int,
-    sweeps: int = 6,
-    ridge: float = 1e-7,
+    sweeps: int = 4,
+    ridge: float,
     seed: int = 0,
 ) -> TrainLaw:
     """Minimise sum weights (law(x) - u)^2 over x (points, len(x)), u and weights (points, inputs).

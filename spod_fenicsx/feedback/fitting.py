@@ -26,8 +26,9 @@ logger = logging.getLogger(__name__)
 
 # A cross that fails is tried again on these shares of the growing boxes.
 _BOX_SHARES = (1.0, 0.8, 0.6)
-# How many principal directions of the state the gains may depend on; held-out closed loops choose.
-_STATE_COORDINATES = (0, 3, 5, 7)
+# How many principal directions of the state the gains depend on, and the ridge; held-out closed loops choose.
+_SHAPES = ((0, 1e-7), (0, 1e-5), (3, 1e-6), (3, 1e-4), (5, 1e-5), (7, 1e-5))
+_REGRESSION_POINTS = 30_000
 _REGRESSION_RANK = 8
 _HELD_OUT_EVERY = 6
 
@@ -57,6 +58,11 @@ def fit_train(
     return train
 
 
+def _pupil(model: ReducedModel, settings: Settings) -> ReducedModel:
+    """The modes that the train measures. Its teacher and its trials use them all."""
+    return model.truncated(min(settings.modes or model.modes, model.modes))
+
+
 def _controller(law: TrainLaw, model: ReducedModel, info: dict[str, Any]) -> TensorTrain:
     horizon = model.grid.dt * model.grid.steps
     train = TensorTrain(model.measurement, model.bounds, law, horizon, anchored=model.rests_at_origin)
@@ -67,11 +73,12 @@ def _controller(law: TrainLaw, model: ReducedModel, info: dict[str, Any]) -> Ten
 def _by_cross(
     teacher: Controller, model: ReducedModel, scenarios: Sequence[Scenario], settings: Settings, seed: int, mapper: Mapper
 ) -> TensorTrain:
+    pupil = _pupil(model, settings)
     runs = mapper(partial(closed_loop, model, teacher), scenarios, "Closed loops for the box")
     held = sorted((run.cost, index) for index, run in enumerate(runs) if run is not None)
     if not held:
         raise NumericalError("The teacher diverges from every design state. Choose another feedback.tt.teacher.")
-    paths = [path_points(model, runs[index], scenarios[index]) for _, index in held]  # type: ignore[arg-type]
+    paths = [path_points(model, runs[index], scenarios[index], pupil.modes) for _, index in held]  # type: ignore[arg-type]
     if model.rests_at_origin:
         paths[0] = np.vstack([paths[0], np.eye(1, paths[0].shape[1])])
     variables = np.arange(1 if teacher.uses_time else 2, paths[0].shape[1])
@@ -96,13 +103,14 @@ def _by_cross(
     law, info = result
     if model.rests_at_origin and teacher.uses_time:
         law = without_drift_at_rest(replace(law, linear=law.linear * (np.arange(law.linear.shape[1]) != 1)))
-    return _controller(law, model, {"method": "cross"} | info)
+    return _controller(law, pupil, {"method": "cross"} | info)
 
 
 def _by_regression(
     teacher: Controller, model: ReducedModel, scenarios: Sequence[Scenario], settings: Settings, seed: int, mapper: Mapper
 ) -> TensorTrain:
-    taught = mapper(lambda i: lesson(model, teacher, scenarios[i], seed + i), range(len(scenarios)), "Teacher's runs")
+    pupil = _pupil(model, settings)
+    taught = mapper(lambda i: lesson(model, teacher, scenarios[i], pupil.modes, seed + i), range(len(scenarios)), "Teacher's runs")
     pairs = [(scenario, item) for scenario, item in zip(scenarios, taught, strict=True) if item is not None]
     if len(pairs) < _HELD_OUT_EVERY:
         raise NumericalError(
@@ -112,11 +120,11 @@ def _by_regression(
     held_out = pairs[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
     training = [item for index, (_, item) in enumerate(pairs, 1) if index % _HELD_OUT_EVERY]
 
-    def attempt(state_coordinates: int) -> tuple[TrainLaw, list[float]]:
-        law = _regress(model, training, state_coordinates, teacher.uses_time, settings, seed)
-        return law, closed_loop_costs(model, _controller(law, model, {}), [scenario for scenario, _ in held_out])
+    def attempt(choice: tuple[int, float]) -> tuple[TrainLaw, list[float]]:
+        law = _regress(pupil, training, *choice, teacher.uses_time, settings, seed)
+        return law, closed_loop_costs(model, _controller(law, pupil, {}), [scenario for scenario, _ in held_out])
 
-    choices = sorted({min(count, model.modes) for count in _STATE_COORDINATES if count or teacher.uses_time})
+    choices = sorted({(min(count, model.modes), ridge) for count, ridge in _SHAPES if count or teacher.uses_time})
     fits = mapper(attempt, choices, "TT regression")
     law, costs = fits[best_of([costs for _, costs in fits])]
     ratios = np.array(costs) / np.maximum([item.cost for _, item in held_out], 1e-300)
@@ -134,14 +142,17 @@ def _by_regression(
         "scenarios": len(scenarios),
         "scenarios_covered": len(pairs),
     }
-    return _controller(law, model, info)
+    return _controller(law, pupil, info)
 
 
 def _regress(
-    model: ReducedModel, lessons: Sequence[Lesson], state_coordinates: int, timed: bool, settings: Settings, seed: int
+    model: ReducedModel, lessons: Sequence[Lesson], state_coordinates: int, ridge: float, timed: bool, settings: Settings, seed: int
 ) -> TrainLaw:
     """Gains that act on all of [1, mu, z] and depend on t and on the leading directions of mu and z."""
     x, u, weights = (np.vstack([getattr(item, name) for item in lessons]) for name in ("x", "u", "weights"))
+    chance = _chance_of_use(x[:, -model.modes :], weights)
+    used = np.random.default_rng(seed).random(len(x)) < chance
+    x, u, weights = x[used], u[used], weights[used] / chance[used, None]
     visited = np.vstack([item.path for item in lessons])
     identity, split = np.eye(x.shape[1]), 2 + model.parameters
     principal = np.linalg.eigh(visited[:, split:].T @ visited[:, split:])[1][:, ::-1].T
@@ -154,7 +165,14 @@ def _regress(
     nodes = [time_nodes] * timed + [max(2, settings.nodes - 2)] * (len(blocks[1]) + len(blocks[2]))
     features = identity[split:] if model.rests_at_origin else np.delete(identity, 1, axis=0)
     rank = min(_REGRESSION_RANK, settings.max_rank)
-    return fit_by_regression(x, u, weights, box_coordinates(np.vstack(blocks), visited), features, nodes, rank=rank, seed=seed)
+    return fit_by_regression(x, u, weights, box_coordinates(np.vstack(blocks), visited), features, nodes, rank=rank, ridge=ridge, seed=seed)
+
+
+def _chance_of_use(z: Array, weights: Array) -> Array:
+    """Importance sampling of the points: most of a stabilised run lies at rest, where there is little to learn."""
+    importance = np.sqrt(weights.sum(axis=1)) * np.linalg.norm(z, axis=1)
+    importance += 0.3 * importance.mean() or 1.0
+    return np.minimum(1.0, _REGRESSION_POINTS * importance / importance.sum()) if len(z) > _REGRESSION_POINTS else np.ones(len(z))
 
 
 def _influential_parameters(lessons: Sequence[Lesson], parameters: int) -> Array:

@@ -1,15 +1,17 @@
 """Controllers that solve the reduced optimal control problem: tracking and receding-horizon control."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.controller import Controller
 from spod_fenicsx.feedback.open_loop import step_index
-from spod_fenicsx.optimal import Optimum, optimize, simulate
+from spod_fenicsx.optimal import Optimum, Trajectory, optimize, simulate
 from spod_fenicsx.optimal.gains import design_gains
 from spod_fenicsx.optimal.model import Law
 from spod_fenicsx.reduced import ReducedModel
@@ -58,7 +60,10 @@ class Planner(Controller):
         if k == 0 or k < self._latest or k >= self._end:
             self._follow = None
         if self._follow is None:
-            self._plan(z, k)
+            try:
+                self._plan(z, k)
+            except NumericalError:
+                return self._with_half_steps(z, k, mu)
         elif k >= self._renewal:
             self._renewal = k + (self.interval or 1)
             with suppress(NumericalError):
@@ -77,6 +82,13 @@ class Planner(Controller):
         self._follow = _optimal_law(self._system, z, steps, start)
         self._first, self._end = k, k + steps
         self._renewal = k + min(self.interval or steps, steps if k < horizon else steps // 2 + 1)
+
+    def _with_half_steps(self, z: Array, k: int, mu: ArrayLike | None) -> Array:
+        """One control from a plan with half the time step: for large states a reduced step may have no solution."""
+        grid = self.model.grid
+        finer = replace(self.model, grid=replace(grid, dt=grid.dt / 2, steps=2 * grid.steps), typical_controls=np.zeros(0))
+        steps = 2 * (grid.steps - k if k < grid.steps else grid.steps)
+        return optimize(finer.at(mu), z, steps=steps, tolerance=_TOLERANCE).trajectory.controls[:2].mean(axis=0)
 
     def _memoryless(self, z: Array, t: float, mu: Array) -> Array:
         """Receding horizon: a fresh optimum from (t, z). Tracking: the plan from the model's initial state."""
@@ -97,7 +109,7 @@ class Planner(Controller):
         return cls(ReducedModel.from_arrays(stored.section("model_")), int(stored["interval"]) or None)
 
 
-def _optimal_law(system: ReducedSystem, z: Array, steps: int, start: Any = None) -> Law:
+def _optimal_law(system: ReducedSystem, z: Array, steps: int, start: Trajectory | None = None) -> Law:
     optimum = optimize(system, z, steps=steps, start=start, tolerance=_TOLERANCE)
     states, controls = optimum.trajectory.states, optimum.trajectory.controls
     gains = tracking_gains(system, optimum)

@@ -1,5 +1,6 @@
 """The reduced model built so far, which starts and preconditions the full-order optimiser."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -56,7 +57,7 @@ class Experience:
         self._states = np.zeros((0, self.model.dofs))
         self._reduced: ReducedModel | None = None
         self._latest: tuple[Array, Array | None] | None = None
-        self.controls: Array | None = None
+        self._controls = np.zeros(0)
 
     def __bool__(self) -> bool:
         return bool(len(self._weights))
@@ -66,7 +67,7 @@ class Experience:
         if self._misfit(states) > _NOVELTY:
             self.add_directions(states)
             self._remember(trajectory)
-        self.controls = trajectory.controls
+        self._controls = trajectory.controls
 
     def _remember(self, trajectory: Trajectory) -> None:
         if not self.model.assembler.is_quadratic:
@@ -95,7 +96,8 @@ class Experience:
             # The Gram matrix has cost the weakest directions some orthogonality.
             factor = np.linalg.cholesky(basis.T @ (self.model.mass @ basis))
             self._reduced = project(self.model, basis @ np.linalg.inv(factor).T, states=self._states)
-        return ProjectedGuide(self._reduced.truncated(min(modes or self.modes, self._reduced.modes)), mu)
+        reduced = self._reduced.truncated(min(modes or self.modes, self._reduced.modes))
+        return ProjectedGuide(replace(reduced, typical_controls=self._controls), mu)
 
     def guide_near(self, trajectory: Trajectory, multipliers: Array | None, mu: Array) -> ProjectedGuide:
         """A guide whose basis holds the trajectory, its adjoints, and how both changed since the last call.

@@ -21,13 +21,9 @@ _MOST_FACTORS = 200
 _SIGNATURE_LENGTH = 256
 # PETSc's own LU solves three times as fast as MUMPS; above this size its slower factorisation outweighs that.
 _LARGEST_UNPIVOTED = 40_000
-_DEFAULTS = {
-    "ksp_type": "preonly",
-    "pc_type": "lu",
-    "snes_linesearch_type": "bt",
-    "mat_mumps_icntl_7": "2",
-    "mat_mumps_icntl_14": "40",
-}
+_DEFAULTS = {"ksp_type": "preonly", "pc_type": "lu", "snes_linesearch_type": "bt"}
+# Approximate minimum fill, and room for delayed pivots.
+_MUMPS_DEFAULTS = {"mat_mumps_icntl_7": "2", "mat_mumps_icntl_14": "40"}
 
 
 @dataclass(frozen=True)
@@ -151,6 +147,9 @@ class Factors:
             elif PETSc.Sys.hasExternalPackage("metis"):
                 solver.pc.setFactorOrdering("metisnd")
         solver.setFromOptions()
+        if self._options["pc_type"] == "lu" and solver.pc.getFactorSolverType() == "mumps":
+            for name in _MUMPS_DEFAULTS.keys() - self._options.keys():
+                PETSc.Options(self.prefix)[name] = self._options[name] = _MUMPS_DEFAULTS[name]
         return solver
 
     def _evict(self) -> int:

@@ -41,9 +41,9 @@ class Newton:
         self._snes.setTolerances(rtol=0, atol=0, stol=0, max_it=1)
 
     def solve(
-        self, x: Array, rate: float, source: Array, accuracy: float, *, newton_steps: int = 25, careful: bool = False
+        self, x: Array, rate: float, source: Array, accuracy: float, *, newton_steps: int = 12
     ) -> Array:
-        self._purpose, self._source = self.factors.purpose(rate, careful=careful), source
+        self._purpose, self._source = self.factors.purpose(rate), source
         if (kept := self.factors.nearest(x, self._purpose)) is not None:
             x, solved = self._chord(kept, self._free_defect, x, accuracy, self._required_rate)
             if solved:
@@ -56,7 +56,9 @@ class Newton:
             if solved:
                 return x
             if not moved:
-                break
+                if self._purpose.pivoted:
+                    break
+                self._purpose, fresh = self.factors.purpose(rate, careful=True), None
         raise NumericalError(
             "Newton's method did not converge in a time step. Raise time.steps, refine the mesh or bound the control."
         )

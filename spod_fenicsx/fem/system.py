@@ -10,18 +10,13 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.experience import ProjectedGuide
-from spod_fenicsx.optimal import Trajectory, optimize, replay, simulate
+from spod_fenicsx.optimal import Trajectory, optimize, simulate
 
 if TYPE_CHECKING:
     from spod_fenicsx.fem.model import FullModel
 
 _START_ACCURACY = 1e-5
 _START_MODES = 60
-
-
-def _explodes(trajectory: Trajectory) -> bool:
-    running = trajectory.running_cost
-    return bool(running[-1] > 10 * running[: len(running) // 8 + 1].max())
 
 
 class FullSystem:
@@ -50,10 +45,7 @@ class FullSystem:
     def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
         source = self._source + self._source_by_control @ u
         source[: self._size] += rate * (self.model.mass @ past)
-        try:
-            x = self.model.newton.solve(self._with_boundary(guess, u), rate, source, accuracy)
-        except NumericalError:
-            x = self.model.newton.solve(self._with_boundary(past, u), rate, source, accuracy, careful=True)
+        x = self.model.newton.solve(self._with_boundary(guess, u), rate, source, accuracy)
         self.pressure = x[self._size :]
         return x[: self._size]
 
@@ -103,7 +95,7 @@ class FullSystem:
         with suppress(NumericalError):
             drift = simulate(self, y0, steps=steps, accuracy=_START_ACCURACY)
             yield drift
-            explodes = _explodes(drift)
+            explodes = drift.explodes
             if not explodes:
                 self.model.experience.add(drift, self.mu)
         if explodes and steps > 4:
@@ -115,13 +107,7 @@ class FullSystem:
 
     def _tracked_reduced_optimum(self, y0: Array, steps: int) -> tuple[Trajectory, float]:
         guide = self.model.experience.guide(self.mu, _START_MODES)
-        z0, known, start = guide.measure(y0), self.model.experience.controls, None
-        if known is not None and len(known) == steps and known.any():
-            with suppress(NumericalError):
-                start = replay(guide.system, z0, known)
-        if start is not None and _explodes(start):
-            start = None
-        plan = optimize(guide.system, z0, steps=steps, start=start, tolerance=1e-4, max_iterations=50)
+        plan = optimize(guide.system, guide.measure(y0), steps=steps, tolerance=3e-4, max_iterations=50)
         follow = plan.gains.about(plan.trajectory)
         tracked = simulate(
             self,

@@ -72,6 +72,11 @@ class Trajectory:
     running_cost: Array
     cost: float
 
+    @property
+    def explodes(self) -> bool:
+        """Whether the running cost ends far above where it began."""
+        return bool(self.running_cost[-1] > 10 * self.running_cost[: len(self.controls) // 8 + 1].max())
+
 
 @dataclass(frozen=True)
 class Expansion:

@@ -123,7 +123,7 @@ class _Search:
         cost = self.trajectory.cost
         slope = -2 * self.decrement * abs(cost)
         exact = self.gains.guide is self.model
-        slack = abs(cost) * (1e-14 if exact else 3 * max(self.noise, self.accuracy))
+        slack = abs(cost) * (0.03 if exact else 3) * max(self.noise, self.accuracy)
         length = min(1.0, 4 * self.length)
         while (trial := self._try(length * direction, cost + 0.05 * length * slope + slack)) is None:
             length *= 0.4
@@ -140,8 +140,6 @@ class _Search:
 
     def polished(self, accuracy: float = FULL_ACCURACY) -> Trajectory:
         """The current trajectory, solved accurately."""
-        if self.gains.guide is self.model:
-            return self.trajectory
         return self._run(0.0, accuracy, np.inf)
 
     def _recover(self) -> None:

@@ -16,7 +16,14 @@ def advance(
     """The state after step k, from states[k] and as many earlier ones as the scheme needs."""
     rate, weights = model.grid.stencil(k)
     past = states[k] if len(weights) == 1 else weights[0] * states[k] + weights[1] * states[k - 1]
-    return model.step(rate, past, u, guess, accuracy)
+    try:
+        return model.step(rate, past, u, guess, accuracy)
+    except NumericalError:
+        # A strong control can put the solution beyond Newton's reach; shorter steps lead the way to it.
+        guess = states[k]
+        for shortening in (16, 8, 4, 2, 1.4, 1):
+            guess = model.step(shortening * rate, past, u, guess, accuracy)
+        return guess
 
 
 def simulate(

@@ -28,6 +28,7 @@ _PLAIN_ENTRIES = (
     "coordinates",
     "components",
     "initial_state",
+    "typical_controls",
 )
 
 
@@ -39,7 +40,8 @@ class ReducedModel:
     y = lifting @ [1, mu, u] + basis @ z, and z = projector @ (y - lifting @ [1, mu, 0]).
     Shapes: dynamics (modes, len(w), len(w)), basis (dofs, modes), projector (modes, dofs),
     lifting (dofs, 1 + parameters + inputs), coordinates (dofs, 2), components and initial_state (dofs,).
-    control_shares (modes, inputs) is the part of the control's lifting that the basis has absorbed.
+    control_shares (modes, inputs) is the part of the control's lifting that the basis has absorbed, and
+    typical_controls (steps, inputs), if known, is the mean control in training: a start for the optimiser.
     """
 
     dynamics: Array
@@ -55,6 +57,7 @@ class ReducedModel:
     grid: TimeGrid
     bounds: Bounds
     interpolation: Interpolation | None = None
+    typical_controls: Array = field(default_factory=lambda: np.zeros(0))
     provenance: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -102,7 +105,7 @@ class ReducedModel:
         embedding = np.zeros((split + rest, 1 + rest))
         embedding[:split, 0] = self.measurement.augmented(mu)
         embedding[split:, 1:] = np.eye(rest)
-        return ReducedSystem(*self._substituted(embedding, self.modes), self.grid, self.bounds)
+        return ReducedSystem(*self._substituted(embedding, self.modes), self.grid, self.bounds, self.typical_controls)
 
     def truncated(self, modes: int) -> "ReducedModel":
         """The Galerkin model on the first `modes` basis vectors."""
@@ -178,7 +181,7 @@ class ReducedModel:
         deim = stored.section("deim_")
         made_by = {"case": str(stored["case"]), "versions": json.loads(str(stored["versions"]))}
         return cls(
-            **{name: stored[name] for name in _PLAIN_ENTRIES},
+            **{name: stored[name] if name != 'typical_controls' else stored.get(name, np.zeros(0)) for name in _PLAIN_ENTRIES},
             grid=TimeGrid(float(stored["dt"]), int(stored["steps"]), str(stored["scheme"])),
             bounds=Bounds(stored["lower"], stored["upper"]),
             interpolation=Interpolation.from_arrays(deim) if deim else None,

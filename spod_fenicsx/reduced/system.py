@@ -9,7 +9,8 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.optimal.gains import design_gains
-from spod_fenicsx.optimal.model import Bounds, Expansion, TimeGrid, Trajectory
+from spod_fenicsx.optimal.model import Bounds, Expansion, Law, TimeGrid, Trajectory
+from spod_fenicsx.optimal.optimiser import optimize
 from spod_fenicsx.optimal.sweeps import simulate
 from spod_fenicsx.reduced.interpolation import Interpolation
 
@@ -23,10 +24,10 @@ class ReducedSystem:
     """
 
     def __init__(
-        self, dynamics: Array, cost: Array, interpolation: Interpolation | None, grid: TimeGrid, bounds: Bounds
+        self, dynamics: Array, cost: Array, interpolation: Interpolation | None, grid: TimeGrid, bounds: Bounds, typical_controls: Array
     ) -> None:
         self.dynamics, self.cost, self.interpolation = dynamics, cost, interpolation
-        self.grid, self.bounds = grid, bounds
+        self.grid, self.bounds, self.typical_controls = grid, bounds, typical_controls
         self.modes, size, _ = dynamics.shape
         self._hessians = np.ascontiguousarray(dynamics + dynamics.transpose(0, 2, 1))
         self._hessian_rows = self._hessians.reshape(-1, size)
@@ -43,19 +44,20 @@ class ReducedSystem:
         return f, jacobian[:, 1:]
 
     def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
-        for z in (guess, past):
-            with suppress(np.linalg.LinAlgError):
-                for _ in range(25):
-                    f, jacobian = self.linearise(z, u)
-                    matrix = rate * self._identity - jacobian[:, : self.modes]
-                    correction = np.linalg.solve(matrix, f - rate * (z - past))
-                    z = z + correction
-                    change = correction @ correction
-                    if not np.isfinite(change):
-                        break
-                    # Newton squares the error, so a correction of 1e-7 leaves rounding alone.
-                    if change <= 1e-14 * (z @ z) + 1e-28:
-                        return z
+        z, previous, small = guess, np.inf, max(1e-14, 1e-2 * accuracy)
+        with suppress(np.linalg.LinAlgError):
+            for _ in range(15):
+                f, jacobian = self.linearise(z, u)
+                correction = np.linalg.solve(rate * self._identity - jacobian[:, : self.modes], f - rate * (z - past))
+                z = z + correction
+                change = correction @ correction
+                # Newton squares the error: what is left is about `change`.
+                if change <= small * (z @ z) + 1e-28 < np.inf:
+                    return z
+                # A growing correction leads nowhere, or to a spurious root.
+                if not change < previous:
+                    break
+                previous = change
         raise NumericalError("Newton failed in a step of the reduced model. Raise time.steps or basis.size.")
 
     def steady_state(self, u: Array, guess: Array) -> Array:
@@ -119,15 +121,41 @@ class ReducedSystem:
         return Expansion(transition, cost_gradient, 2 * dt * self.cost[1:, 1:], curvature)
 
     def starts(self, y0: Array, steps: int) -> Iterator[Trajectory]:
-        """The run without control, and runs under linear regulators about z = 0 of several horizons."""
-        with suppress(NumericalError):
-            yield simulate(self, y0, steps=steps)
-        with suppress(NumericalError):
-            rest = np.zeros((steps + 1, self.modes)), np.zeros((steps, self.bounds.inputs))
-            feedback = design_gains(self, *rest).feedback
-            for horizon in sorted({steps, steps // 4 + 1, steps // 16 + 1}):
-                yield from self._regulated(y0, steps, feedback[-horizon])
+        """Runs under the typical controls, none, and regulators about z = 0; if all explode, from a shorter optimum."""
+        runs = []
+        if len(self.typical_controls) >= steps:
+            runs.append(self._run(y0, steps, lambda k, _: self.typical_controls[k - steps]))
+            forced = np.abs(self.dynamics[:, 0, 0]).max() > 1e-9 * np.abs(self.dynamics[:, 0]).max()
+            if forced and runs[0] is not None and not runs[0].explodes:
+                return iter(runs[:1])  # type: ignore[arg-type]
+        regulators = self._regulators(steps)
+        runs += [self._run(y0, steps, law) for law in (*regulators, None)]
+        if all(run is None or run.explodes for run in runs) and steps > 4:
+            with suppress(NumericalError):
+                short = optimize(self, y0, steps=steps // 3, tolerance=1e-3, max_iterations=30)
+                # The end of a short optimum no longer cares for the future.
+                opening, switch = short.gains.about(short.trajectory), steps // 5
+                runs += [self._run(y0, steps, _switched(opening, switch, law)) for law in regulators]
+        return (run for run in runs if run is not None)
 
-    def _regulated(self, y0: Array, steps: int, gain: Array) -> Iterator[Trajectory]:
-        with suppress(NumericalError):
-            yield simulate(self, y0, lambda _, z: gain @ z, steps=steps)
+    def _regulators(self, steps: int) -> list[Law]:
+        """LQR laws of three horizons. The short ones ignore modes that the control barely reaches."""
+        try:
+            feedback = design_gains(self, np.zeros((steps + 1, self.modes)), np.zeros((steps, self.bounds.inputs))).feedback
+        except NumericalError:
+            return []
+        return [_linear(feedback[-horizon]) for horizon in {steps, steps // 4 + 1, steps // 16 + 1}]
+
+    def _run(self, y0: Array, steps: int, law: Law | None) -> Trajectory | None:
+        try:
+            return simulate(self, y0, law, steps=steps, accuracy=1e-6)
+        except NumericalError:
+            return None
+
+
+def _linear(gain: Array) -> Law:
+    return lambda _, z: gain @ z
+
+
+def _switched(first: Law, switch: int, second: Law) -> Law:
+    return lambda k, z: (first if k < switch else second)(k, z)

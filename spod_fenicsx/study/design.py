@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case.sampling import Stream, draw_within_reach, sample_generator
-from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.case.sampling import Stream, draw_within_reach, is_widened, sample_generator
+from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.fitting import fit_train
 from spod_fenicsx.feedback.open_loop import OpenLoop
@@ -18,7 +18,8 @@ from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.baselines import best_constant
 from spod_fenicsx.study.closed_loop import divergence_level
 from spod_fenicsx.study.context import Context
-from spod_fenicsx.study.samples import Sample, compute_samples, named_sample, optimal_steering
+from spod_fenicsx.study.samples import Sample, compute_samples, optimal_steering
+from spod_fenicsx.study.snapshots import mean_sample
 
 
 class Designer:
@@ -29,15 +30,14 @@ class Designer:
         self.settings = context.case.feedback
         self.built: dict[str, Controller] = {}
 
-    def build(self, name: str, model: ReducedModel | None = None) -> Controller:
-        model = model or self.model
-        if model is self.model and name in self.built:
+    def build(self, name: str) -> Controller:
+        if name in self.built:
             return self.built[name]
         if name in ("constant", "replay"):
             return self._open_loop(name)
         if name in ("tracking", "mpc"):
-            return Planner.receding(model) if name == "mpc" else Planner(model)
-        return self._train() if name == "tt" else self._regulator(name, model)
+            return Planner.receding(self.model) if name == "mpc" else Planner(self.model)
+        return self._train() if name == "tt" else self._regulator(name)
 
     def _open_loop(self, name: str) -> Controller:
         controls, full = self._mean_optimum.controls, self.context.full
@@ -58,20 +58,19 @@ class Designer:
 
     @cached_property
     def _mean_optimum(self) -> Trajectory:
-        context, steering = self.context, optimal_steering(self.context)
-        mean = named_sample(context, context.folder.evaluation, "mean", np.zeros(context.case.parameters.count), steering)
-        if failures := compute_samples(context, [mean], steering, "Optimum at the mean", self.training):
-            raise NumericalError(failures["mean"])
+        context, mean = self.context, mean_sample(self.context)
+        if failures := compute_samples(context, [mean], optimal_steering(context), "Optimum at the mean", self.training):
+            raise NumericalError(failures[mean.name])
         return context.workers.on_root(mean.trajectory)
 
-    def _regulator(self, name: str, model: ReducedModel) -> Regulator:
+    def _regulator(self, name: str) -> Regulator:
         references: list[Array | None] = [None]
         if name.endswith("-reference"):
             lqr = self.built.get("lqr-reference")
             references = [lqr.reference] if isinstance(lqr, Regulator) else list(self._references())
         return tune_regulator(
-            model,
-            [_leading(scenario, model) for scenario in self._validation],
+            self.model,
+            self._validation,
             state_dependent=name.startswith("sdre"),
             references=references,
             design=self.settings.design,
@@ -89,13 +88,10 @@ class Designer:
 
     def _train(self) -> Controller:
         settings = self.settings.tt
-        if settings.modes is not None and settings.modes > self.model.modes:
-            raise InputError(f"feedback.tt.modes is {settings.modes}, but the basis has {self.model.modes}. Lower it.")
-        model = self.model.truncated(settings.modes or self.model.modes)
         name = "mpc" if settings.teacher == "auto" else settings.teacher
-        scenarios = [_leading(scenario, model) for scenario in self._scenarios("design", settings.samples)]
+        scenarios = self._scenarios("design", settings.samples)
         context = self.context
-        train = fit_train(self.build(name, model), model, scenarios, settings, context.case.sampling.seed, context.workers.map)
+        train = fit_train(self.build(name), self.model, scenarios, settings, context.case.sampling.seed, context.workers.map)
         train.info["teacher"] = name
         return train
 
@@ -118,6 +114,8 @@ class Designer:
             else:
                 mu = draw_within_reach(case, stream, index)
                 z = model.measure(full.initial_state(mu), mu)
+            if stream == "design" and not recycle and is_widened(case, index):
+                z = z + generator.uniform(-1.5, 0.5) * model.measure(model.initial_state)
             if stream == "design":
                 # Starts beside the sampled ones stand for disturbances; without them the data would be flat.
                 z = z + _jitter(z, typical) * generator.standard_normal(model.modes)
@@ -128,7 +126,3 @@ class Designer:
 
 def _jitter(z: Array, typical: Array) -> Array:
     return typical * min(2.0, 0.15 * np.linalg.norm(z) / np.linalg.norm(typical))
-
-
-def _leading(scenario: Scenario, model: ReducedModel) -> Scenario:
-    return Scenario(scenario.z[: model.modes], scenario.mu, scenario.peak)

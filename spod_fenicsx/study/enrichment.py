@@ -25,7 +25,7 @@ def escaping_samples(context: Context, model: ReducedModel, training: Sequence[S
 
     def try_sample(index: int) -> Sample | None:
         # These indices are the widened ones; the design samples proper come first in the stream.
-        mu = draw_within_reach(case, "design", 3 * (10**6 + index) + 1)
+        mu = draw_within_reach(case, "design", 4 * (10**6 + index) + 1)
         name = f"enrich-{index:04d}"
         sample = Sample(name, mu, context.folder.snapshots / f"{name}-{key_of(basis, mu)}.npz")
         run: Trajectory | None = context.read_for_group(sample.path, read_trajectory)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spod_fenicsx.basis import projection_error
-from spod_fenicsx.case import draw_parameters
+from spod_fenicsx.case import draw_parameters, dump_case
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.files import read_controller
 from spod_fenicsx.reduced import ReducedModel
@@ -94,7 +94,7 @@ def _evaluate(
             "inputs": model.inputs,
             "dt": full.grid.dt,
             "steps": full.grid.steps,
-            "case": about["case"],
+            "case": dump_case(case),
             "versions": about["versions"],
         },
         "basis": {

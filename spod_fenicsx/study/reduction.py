@@ -68,11 +68,12 @@ def _reduce(context: Context, samples: Sequence[Sample], added: Sequence[Sample]
     del share
 
     stride = -(-len(everything) * (full.grid.steps + 1) // _INTERPOLATION_STATES)
-    peak, states = 0.0, [np.zeros((0, full.dofs))]
+    peak, controls, states = 0.0, np.zeros((full.grid.steps, full.bounds.inputs)), [np.zeros((0, full.dofs))]
     with together(world):
         for index in range(world.rank, len(everything), world.size):
             run = everything[index].trajectory()
             peak = max(peak, float(run.running_cost.max()))
+            controls += run.controls * (index < len(samples)) / len(samples)
             states.append(run.states[index % stride :: stride].copy())
     quadratic = full.assembler.is_quadratic
     seen = None if quadratic else np.vstack(world.allgather(np.vstack(states)))
@@ -91,6 +92,7 @@ def _reduce(context: Context, samples: Sequence[Sample], added: Sequence[Sample]
     return replace(
         model,
         singular_values=result.singular_values,
+        typical_controls=world.allreduce(controls),
         initial_state=full.initial_state(),
         provenance={**model.provenance, **provenance},
     )

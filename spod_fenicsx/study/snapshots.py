@@ -47,10 +47,20 @@ def training_samples(context: Context, steering: Steering) -> list[Sample]:
     return [named_sample(context, folder, f"train-{index:04d}", mu, steering) for index, mu in enumerate(draws)]
 
 
-def make_snapshots(context: Context) -> list[Sample]:
+def mean_sample(context: Context) -> Sample:
+    """The optimum at mu = 0, which the baselines need."""
+    mu = np.zeros(context.case.parameters.count)
+    return named_sample(context, context.folder.evaluation, "baseline", mu, optimal_steering(context))
+
+
+def make_snapshots(context: Context, *, with_mean: bool = False) -> list[Sample]:
+    """`with_mean` solves `mean_sample` alongside, where it would later keep all ranks but one waiting."""
     steering = training_steering(context)
     samples = training_samples(context, steering)
-    if failures := compute_samples(context, samples, steering, "Snapshots"):
+    mean = [mean_sample(context)] if with_mean and steering.key == optimal_steering(context).key else []
+    failures = compute_samples(context, [*samples[:2], *mean, *samples[2:]], steering, "Snapshots")
+    failures.pop("baseline", None)
+    if failures:
         name, reason = next(iter(failures.items()))
         raise NumericalError(
             f"{len(failures)} of {len(samples)} samples failed twice ({', '.join(failures)}); the others are stored. "

@@ -100,6 +100,8 @@ class Study:
 
     @cached_property
     def _controllers(self) -> dict[str, Controller]:
+        if "_samples" not in vars(self):
+            self._samples = make_snapshots(self._context, with_mean=True)
         return make_controllers(self._context, self._model, self._samples)
 
     @cached_property

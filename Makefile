@@ -1,0 +1,33 @@
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+READY := .venv/.ready
+
+.PHONY: setup demo test lint test-slow bench docs
+
+setup: $(READY)
+
+$(READY): pyproject.toml constraints.txt scripts/setup.sh
+	scripts/setup.sh
+	touch $@
+
+demo: $(READY)
+	$(BIN)/mpirun -n 2 $(BIN)/spod run burgers -o runs/burgers
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict --quiet
+
+test: lint docs
+	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+test-slow: $(READY)
+	$(BIN)/pytest -v -m slow
+
+bench: $(READY)
+	SPOD_EXTRAS=dev,bench scripts/setup.sh
+	$(BIN)/python benchmarks/run.py
