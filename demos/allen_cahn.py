@@ -1,5 +1,6 @@
 """Stabilise the zero state of y_t = nu Lap y + y - y^3: mpirun -n 2 python demos/allen_cahn.py [folder]"""
 
+import logging
 import sys
 
 import ufl
@@ -37,6 +38,7 @@ def allen_cahn(domain):
 
 
 if __name__ == "__main__":
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("spod_fenicsx").setLevel(logging.INFO)
     folder = sys.argv[1] if len(sys.argv) > 1 else "runs/allen-cahn"
-    spod_fenicsx.verify(CASE, allen_cahn)
-    spod_fenicsx.run(CASE, folder, equation=allen_cahn)
+    spod_fenicsx.run(CASE, folder, equation=allen_cahn)  # then open report.html in the folder

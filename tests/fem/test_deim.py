@@ -102,3 +102,20 @@ def test_what_cannot_be_reduced_is_refused(reaction, named):
 
     with FullModel(small_case(), equation=equation) as model, pytest.raises(InputError, match=named):
         project(model, complete_basis(model))
+
+
+@pytest.mark.parametrize("recombine", [0, 1], ids=["triangles", "quadrilaterals"])
+def test_curved_cells_keep_the_quadrature_of_the_full_model(recombine, tmp_path):
+    (tmp_path / "disk.geo").write_text(
+        f'SetFactory("OpenCASCADE"); Disk(1) = {{0, 0, 0, 1}}; Physical Curve("rim") = {{1}};\n'
+        f"Mesh.RecombineAll = {recombine}; Mesh.SubdivisionAlgorithm = {recombine};\n"
+    )
+
+    def equation(domain):
+        return heat(domain, lambda y, v: ufl.sin(y) * v * domain.dx - y**4 * v * domain.ds())
+
+    case = small_case(mesh={"file": tmp_path / "disk.geo", "size": 1.0, "order": 2}, basis=ALL_POINTS)
+    with FullModel(case, equation=equation) as model:
+        reduced = project(model, complete_basis(model))
+        z = reduced.measure(np.sin(model.coordinates @ [1, 2]))
+        assert max(galerkin_error(model, reduced, z, np.ones(1))) < 1e-11
