@@ -31,6 +31,7 @@ _SHAPES = ((0, 1e-7), (0, 1e-5), (3, 1e-6), (3, 1e-4), (5, 1e-5), (7, 1e-5))
 _REGRESSION_POINTS = 30_000
 _REGRESSION_RANK = 8
 _HELD_OUT_EVERY = 6
+_WORST_RATIO = 1.5
 
 
 def fit_train(
@@ -126,11 +127,13 @@ def _by_regression(
 
     choices = sorted({(min(count, model.modes), ridge) for count, ridge in _SHAPES if count or teacher.uses_time})
     fits = mapper(attempt, choices, "TT regression")
-    law, costs = fits[best_of([costs for _, costs in fits])]
-    ratios = np.array(costs) / np.maximum([item.cost for _, item in held_out], 1e-300)
-    if np.mean(~np.isfinite(ratios)) > 0.25:
+    taught_costs = np.array([item.cost for _, item in held_out])
+    # A fit is judged by how close it comes to its teacher, not by a lucky error that beats it.
+    law, costs = fits[best_of([taught_costs + np.abs(costs - taught_costs) for _, costs in fits])]
+    ratios = np.array(costs) / np.maximum(taught_costs, 1e-300)
+    if np.mean(ratios > _WORST_RATIO) > 0.25:
         raise NumericalError(
-            "The fitted tensor train diverges on held-out states that its teacher holds. "
+            "The fitted tensor train diverges, or costs half as much again as its teacher, on held-out states. "
             "Lower feedback.reach, or raise feedback.tt.samples."
         )
     x, u = (np.vstack([getattr(item, name)[: item.steps] for _, item in held_out]) for name in ("x", "u"))

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import check_memory, parse_mu
 from spod_fenicsx.case.expression import evaluate_profile
-from spod_fenicsx.case.schema import Case
+from spod_fenicsx.case.schema import Case, Profile
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.assembler import Assembler
 from spod_fenicsx.fem.boundary import boundary_data, nodal_values, node_points
@@ -132,11 +132,17 @@ class FullModel:
 
     @cached_property
     def _initial_modes(self) -> Array:
-        initial, points = self.case.initial, node_points(self.layout).T
-        fields = [evaluate_profile(initial.mean, points).T if initial.mean else 0.0]
+        initial = self.case.initial
+        fields = [self.interpolate(initial.mean) if initial.mean else np.zeros(self.dofs)]
         if initial.parameter_mode:
-            fields += [evaluate_profile(initial.parameter_mode, points, k + 1).T for k in range(self.case.parameters.count)]
-        return np.column_stack([nodal_values(self.layout, field, self.dofs) for field in fields])
+            fields += [self.interpolate(initial.parameter_mode, k + 1) for k in range(self.case.parameters.count)]
+        return np.column_stack(fields)
+
+    def interpolate(self, profile: Profile, k: int | None = None) -> Array:
+        """(dofs,): the nodal values of a case's expressions."""
+        if len(profile) != self.layout.width:
+            raise InputError(f"{list(profile)} has {len(profile)} component(s). Give {self.layout.width}, as the state has.")
+        return evaluate_profile(profile, node_points(self.layout).T, k).ravel()
 
     def admissible(self, field: Array) -> Array:
         """The field with zero on the Dirichlet boundary and, for a flow, projected to be divergence-free."""

@@ -89,11 +89,22 @@ class Designer:
     def _train(self) -> Controller:
         settings = self.settings.tt
         name = "mpc" if settings.teacher == "auto" else settings.teacher
-        scenarios = self._scenarios("design", settings.samples)
+        scenarios = [*self._covered(), *self._scenarios("design", settings.samples)]
         context = self.context
         train = fit_train(self.build(name), self.model, scenarios, settings, context.case.sampling.seed, context.workers.map)
         train.info["teacher"] = name
         return train
+
+    def _covered(self) -> list[Scenario]:
+        """The states of `feedback.tt.cover`, and fractions of them."""
+        full, model = self.context.full, self.model
+        fields = (full.admissible(full.interpolate(profile)) for profile in self.settings.tt.cover)
+        states = [share * (model.projector @ field) for field in fields for share in (0.25, 0.5, 0.75, 1.0)]
+        return [self._scenario(z, None) for z in states]
+
+    def _scenario(self, z: Array, mu: Array | None) -> Scenario:
+        initial_cost = self.model.at(mu).running_cost(z, np.zeros(self.model.inputs))
+        return Scenario(z, mu, divergence_level(self.model, initial_cost))
 
     @cached_property
     def _validation(self) -> list[Scenario]:
@@ -119,7 +130,7 @@ class Designer:
             if stream == "design":
                 # Starts beside the sampled ones stand for disturbances; without them the data would be flat.
                 z = z + _jitter(z, typical) * generator.standard_normal(model.modes)
-            return Scenario(z, mu, divergence_level(model, model.at(mu).running_cost(z, np.zeros(model.inputs))))
+            return self._scenario(z, mu)
 
         return self.context.workers.map(scenario, range(count), f"Initial states for {stream}")
 
