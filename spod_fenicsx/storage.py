@@ -92,7 +92,9 @@ class StoredArrays(dict[str, Array]):
 
     def section(self, prefix: str) -> "StoredArrays":
         """The entries whose names start with `prefix`, without it."""
-        entries = {name.removeprefix(prefix): value for name, value in self.items() if name.startswith(prefix)}
+        entries = {
+            name.removeprefix(prefix): value for name, value in self.items() if name.startswith(prefix)
+        }
         return StoredArrays(self.path, entries)
 
 
@@ -106,7 +108,9 @@ def read_arrays(path: PathLike, kind: str) -> StoredArrays:
     except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error) as error:
         raise _damaged(path) from error
     if "format_version" not in arrays:
-        raise InputError(f"{path} has no format version, so spod_fenicsx did not write it. Pass a {kind} file.")
+        raise InputError(
+            f"{path} has no format version, so spod_fenicsx did not write it. Pass a {kind} file."
+        )
     check_version(path, int(arrays["format_version"]))
     if str(arrays["kind"]) != kind:
         raise InputError(f"{path} holds a {arrays['kind']}, not a {kind}. Pass a {kind} file.")

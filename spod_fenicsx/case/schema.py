@@ -99,7 +99,9 @@ class TensorTrain(Section):
     nodes: Annotated[int, Field(ge=2, lt=2**63)] = 6
     tolerance: Fraction = 1e-3
     samples: PositiveCount = 60  # closed loops that shape the box or feed the regression
-    cover: Annotated[tuple[Profile, ...], LoneValue] = ()  # more initial states, in x and y, for the box to hold
+    cover: Annotated[
+        tuple[Profile, ...], LoneValue
+    ] = ()  # more initial states, in x and y, for the box to hold
     max_rank: PositiveCount = 30
 
 

@@ -24,15 +24,28 @@ app = App(
 @Parameter(name="*")
 @dataclass
 class Options:
-    overrides: Annotated[list[str], Parameter(name="--set", help="KEY=VALUE with a dotted key; repeatable.", json_list=False, show_default=False)] = field(default_factory=list)
-    as_json: Annotated[bool, Parameter(name="--json", help="Print one JSON object, and nothing else.", show_default=False)] = False
+    overrides: Annotated[
+        list[str],
+        Parameter(
+            name="--set", help="KEY=VALUE with a dotted key; repeatable.", json_list=False, show_default=False
+        ),
+    ] = field(default_factory=list)
+    as_json: Annotated[
+        bool, Parameter(name="--json", help="Print one JSON object, and nothing else.", show_default=False)
+    ] = False
     ranks_per_sample: Annotated[int | None, Parameter(help="Ranks that share the mesh of one sample.")] = None
 
 
 type _Stage = Literal["snapshots", "reduce", "fit", "evaluate", "report"]
-Folder = Annotated[Path | None, Parameter(name=["--output", "-o"], help="The run folder; runs/CASE by default.")]
-Mu = Annotated[str | None, Parameter(help="The parameters, as A,B,...; zero by default.", allow_leading_hyphen=True)]
-Fields = Annotated[Path | None, Parameter(help="Write the states for ParaView, to a .xdmf or .bp (VTX) path.")]
+Folder = Annotated[
+    Path | None, Parameter(name=["--output", "-o"], help="The run folder; runs/CASE by default.")
+]
+Mu = Annotated[
+    str | None, Parameter(help="The parameters, as A,B,...; zero by default.", allow_leading_hyphen=True)
+]
+Fields = Annotated[
+    Path | None, Parameter(help="Write the states for ParaView, to a .xdmf or .bp (VTX) path.")
+]
 _DEFAULTS = Options()
 
 
@@ -93,7 +106,9 @@ def check(
     case: str,
     /,
     *,
-    output: Annotated[Path | None, Parameter(name=["--output", "-o"], help="The picture; CASE-mesh.png by default.")] = None,
+    output: Annotated[
+        Path | None, Parameter(name=["--output", "-o"], help="The picture; CASE-mesh.png by default.")
+    ] = None,
     options: Options = _DEFAULTS,
 ) -> None:
     """Check a case and its mesh, print their sizes, and draw the mesh's groups."""
@@ -121,7 +136,9 @@ def init(name: str, /) -> None:
 
 @app.command
 def export(
-    source: Annotated[Path, Parameter(name="DIR", help="A run folder, a model's file or a controller's file.")],
+    source: Annotated[
+        Path, Parameter(name="DIR", help="A run folder, a model's file or a controller's file.")
+    ],
     /,
     *,
     format: Annotated[

@@ -22,7 +22,12 @@ logger = logging.getLogger(__name__)
 
 
 def simulate_case(
-    source: str, overrides: list[str], ranks: int | None, mu: str | None, path: Path | None, fields: Path | None
+    source: str,
+    overrides: list[str],
+    ranks: int | None,
+    mu: str | None,
+    path: Path | None,
+    fields: Path | None,
 ) -> Answer:
     def solve(full: FullModel, values: Array) -> tuple[Trajectory, dict]:
         law = None
@@ -36,14 +41,22 @@ def simulate_case(
     return _solve_one(source, overrides, ranks, mu, fields, solve)
 
 
-def optimize_case(source: str, overrides: list[str], ranks: int | None, mu: str | None, fields: Path | None) -> Answer:
+def optimize_case(
+    source: str, overrides: list[str], ranks: int | None, mu: str | None, fields: Path | None
+) -> Answer:
     def solve(full: FullModel, values: Array) -> tuple[Trajectory, dict]:
         def monitor(iteration: int, cost: float, decrement: float) -> None:
             if full.comm.rank == 0:
-                logger.info("Iteration %d: cost %.8g, relative decrease left about %.0e", iteration, cost, decrement)
+                logger.info(
+                    "Iteration %d: cost %.8g, relative decrease left about %.0e", iteration, cost, decrement
+                )
 
         optimum = full_optimum(full, values, monitor)
-        return optimum.trajectory, {"iterations": optimum.iterations, "gradient_norm": optimum.gradient_norm, "converged": True}
+        return optimum.trajectory, {
+            "iterations": optimum.iterations,
+            "gradient_norm": optimum.gradient_norm,
+            "converged": True,
+        }
 
     return _solve_one(source, overrides, ranks, mu, fields, solve)
 
@@ -76,4 +89,10 @@ def _solve_one(
             return data
 
     data = workers.share_failure(work)
-    return Answer(data, "\n".join(f"{name}: {value:.10g}" if isinstance(value, float) else f"{name}: {value}" for name, value in data.items()))
+    return Answer(
+        data,
+        "\n".join(
+            f"{name}: {value:.10g}" if isinstance(value, float) else f"{name}: {value}"
+            for name, value in data.items()
+        ),
+    )

@@ -51,7 +51,9 @@ class Box:
         return bool(np.abs(points @ self.coordinates.T).max() <= 1 + 1e-12)
 
 
-def pole_free_boxes(teacher: Callable[[Array], Array], paths: Sequence[Array], variables: Array, seed: int) -> list[Box]:
+def pole_free_boxes(
+    teacher: Callable[[Array], Array], paths: Sequence[Array], variables: Array, seed: int
+) -> list[Box]:
     """Growing boxes around the paths, each (steps, len(x)), leaving out those that would bring in a pole.
 
     An SDRE law has poles where the frozen system cannot be stabilised, and the pivots of a cross chase them.

@@ -16,7 +16,9 @@ _RANK_STEP = 5
 _SMALL_GRID = 2000
 
 
-def cross(values: Callable[[Array], Array], shape: list[int], tolerance: float, max_rank: int) -> tuple[list[Array], float]:
+def cross(
+    values: Callable[[Array], Array], shape: list[int], tolerance: float, max_rank: int
+) -> tuple[list[Array], float]:
     """The cores, rounded, and the relative error on tntorch's validation entries."""
     if np.prod(shape, dtype=float) <= _SMALL_GRID:
         whole = values(np.array(list(np.ndindex(*shape)))).reshape(shape)
@@ -55,7 +57,9 @@ def serve(connection: Connection) -> None:
         torch.manual_seed(int(task["seed"]))
         np.random.seed(int(task["seed"]))  # noqa: NPY002  (tntorch draws from the global generators)
         try:
-            cores, error = cross(values, task["shape"].tolist(), float(task["tolerance"]), int(task["max_rank"]))
+            cores, error = cross(
+                values, task["shape"].tolist(), float(task["tolerance"]), int(task["max_rank"])
+            )
         except InterruptedError:
             continue
         send(connection, error=error, **{f"core_{index}": core for index, core in enumerate(cores)})

@@ -46,7 +46,12 @@ class CrossProcess:
         self._connection = Connection(ours.detach())
 
     def cross(
-        self, values: Callable[[Array], Array], shape: Sequence[int], tolerance: float, max_rank: int, seed: int
+        self,
+        values: Callable[[Array], Array],
+        shape: Sequence[int],
+        tolerance: float,
+        max_rank: int,
+        seed: int,
     ) -> list[Array]:
         """Cores (r, shape[k], r') of the tensor, not all zero, whose entries are values(indices (points, len(shape))).
 
@@ -74,8 +79,12 @@ class CrossProcess:
         except (EOFError, OSError):
             code = self._process.wait()
             self._log.seek(0)
-            reason = (self._log.read().decode(errors="replace").strip().splitlines() or [f"exit code {code}"])[-1]
-            raise SpodError(f"The process that runs tntorch ended: {reason}. Check that `import tntorch` works.") from None
+            reason = (
+                self._log.read().decode(errors="replace").strip().splitlines() or [f"exit code {code}"]
+            )[-1]
+            raise SpodError(
+                f"The process that runs tntorch ended: {reason}. Check that `import tntorch` works."
+            ) from None
 
     def __enter__(self) -> Self:
         return self

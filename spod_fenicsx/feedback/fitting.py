@@ -44,7 +44,9 @@ def fit_train(
 ) -> TensorTrain:
     """Fit the teacher, a controller on `model`, where its closed loops from the scenarios go."""
     if teacher.modes != model.modes:
-        raise InputError(f"The teacher has {teacher.modes} modes and the model {model.modes}. Use the same model.")
+        raise InputError(
+            f"The teacher has {teacher.modes} modes and the model {model.modes}. Use the same model."
+        )
     method, note = settings.method, {}
     if method == "cross" or (method == "auto" and not isinstance(teacher, Planner)):
         try:
@@ -67,18 +69,29 @@ def _pupil(model: ReducedModel, settings: Settings) -> ReducedModel:
 def _controller(law: TrainLaw, model: ReducedModel, info: dict[str, Any]) -> TensorTrain:
     horizon = model.grid.dt * model.grid.steps
     train = TensorTrain(model.measurement, model.bounds, law, horizon, anchored=model.rests_at_origin)
-    train.info = info | {"rank": law.rank, "modes": model.modes, "nodes": [core.shape[1] for core in law.cores]}
+    train.info = info | {
+        "rank": law.rank,
+        "modes": model.modes,
+        "nodes": [core.shape[1] for core in law.cores],
+    }
     return train
 
 
 def _by_cross(
-    teacher: Controller, model: ReducedModel, scenarios: Sequence[Scenario], settings: Settings, seed: int, mapper: Mapper
+    teacher: Controller,
+    model: ReducedModel,
+    scenarios: Sequence[Scenario],
+    settings: Settings,
+    seed: int,
+    mapper: Mapper,
 ) -> TensorTrain:
     pupil = _pupil(model, settings)
     runs = mapper(partial(closed_loop, model, teacher), scenarios, "Closed loops for the box")
     held = sorted((run.cost, index) for index, run in enumerate(runs) if run is not None)
     if not held:
-        raise NumericalError("The teacher diverges from every design state. Choose another feedback.tt.teacher.")
+        raise NumericalError(
+            "The teacher diverges from every design state. Choose another feedback.tt.teacher."
+        )
     paths = [path_points(model, runs[index], scenarios[index], pupil.modes) for _, index in held]  # type: ignore[arg-type]
     if model.rests_at_origin:
         paths[0] = np.vstack([paths[0], np.eye(1, paths[0].shape[1])])
@@ -95,7 +108,10 @@ def _by_cross(
                 except NumericalError as error:
                     failure = error
                 else:
-                    return law, info | {"scenarios": len(scenarios), "scenarios_covered": sum(map(boxes[last].holds, paths))}
+                    return law, info | {
+                        "scenarios": len(scenarios),
+                        "scenarios_covered": sum(map(boxes[last].holds, paths)),
+                    }
         return failure
 
     (result,) = mapper(serial_fit, [None], "TT-cross")
@@ -108,10 +124,19 @@ def _by_cross(
 
 
 def _by_regression(
-    teacher: Controller, model: ReducedModel, scenarios: Sequence[Scenario], settings: Settings, seed: int, mapper: Mapper
+    teacher: Controller,
+    model: ReducedModel,
+    scenarios: Sequence[Scenario],
+    settings: Settings,
+    seed: int,
+    mapper: Mapper,
 ) -> TensorTrain:
     pupil = _pupil(model, settings)
-    taught = mapper(lambda i: lesson(model, teacher, scenarios[i], pupil.modes, seed + i), range(len(scenarios)), "Teacher's runs")
+    taught = mapper(
+        lambda i: lesson(model, teacher, scenarios[i], pupil.modes, seed + i),
+        range(len(scenarios)),
+        "Teacher's runs",
+    )
     pairs = [(scenario, item) for scenario, item in zip(scenarios, taught, strict=True) if item is not None]
     if len(pairs) < _HELD_OUT_EVERY:
         raise NumericalError(
@@ -123,9 +148,13 @@ def _by_regression(
 
     def attempt(choice: tuple[int, float]) -> tuple[TrainLaw, list[float]]:
         law = _regress(pupil, training, *choice, teacher.uses_time, settings, seed)
-        return law, closed_loop_costs(model, _controller(law, pupil, {}), [scenario for scenario, _ in held_out])
+        return law, closed_loop_costs(
+            model, _controller(law, pupil, {}), [scenario for scenario, _ in held_out]
+        )
 
-    choices = sorted({(min(count, model.modes), ridge) for count, ridge in _SHAPES if count or teacher.uses_time})
+    choices = sorted(
+        {(min(count, model.modes), ridge) for count, ridge in _SHAPES if count or teacher.uses_time}
+    )
     fits = mapper(attempt, choices, "TT regression")
     taught_costs = np.array([item.cost for _, item in held_out])
     # A fit is judged by how close it comes to its teacher, not by a lucky error that beats it.
@@ -149,7 +178,13 @@ def _by_regression(
 
 
 def _regress(
-    model: ReducedModel, lessons: Sequence[Lesson], state_coordinates: int, ridge: float, timed: bool, settings: Settings, seed: int
+    model: ReducedModel,
+    lessons: Sequence[Lesson],
+    state_coordinates: int,
+    ridge: float,
+    timed: bool,
+    settings: Settings,
+    seed: int,
 ) -> TrainLaw:
     """Gains that act on all of [1, mu, z] and depend on t and on the leading directions of mu and z."""
     x, u, weights = (np.vstack([getattr(item, name) for item in lessons]) for name in ("x", "u", "weights"))
@@ -168,14 +203,28 @@ def _regress(
     nodes = [time_nodes] * timed + [max(2, settings.nodes - 2)] * (len(blocks[1]) + len(blocks[2]))
     features = identity[split:] if model.rests_at_origin else np.delete(identity, 1, axis=0)
     rank = min(_REGRESSION_RANK, settings.max_rank)
-    return fit_by_regression(x, u, weights, box_coordinates(np.vstack(blocks), visited), features, nodes, rank=rank, ridge=ridge, seed=seed)
+    return fit_by_regression(
+        x,
+        u,
+        weights,
+        box_coordinates(np.vstack(blocks), visited),
+        features,
+        nodes,
+        rank=rank,
+        ridge=ridge,
+        seed=seed,
+    )
 
 
 def _chance_of_use(z: Array, weights: Array) -> Array:
     """Importance sampling of the points: most of a stabilised run lies at rest, where there is little to learn."""
     importance = np.sqrt(weights.sum(axis=1)) * np.linalg.norm(z, axis=1)
     importance += 0.3 * importance.mean() or 1.0
-    return np.minimum(1.0, _REGRESSION_POINTS * importance / importance.sum()) if len(z) > _REGRESSION_POINTS else np.ones(len(z))
+    return (
+        np.minimum(1.0, _REGRESSION_POINTS * importance / importance.sum())
+        if len(z) > _REGRESSION_POINTS
+        else np.ones(len(z))
+    )
 
 
 def _influential_parameters(lessons: Sequence[Lesson], parameters: int) -> Array:

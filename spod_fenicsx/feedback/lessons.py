@@ -46,7 +46,9 @@ def ask(teacher: Controller, x: Array) -> Array:
     return teacher._memoryless(z, x[1], x[2:split])
 
 
-def lesson(model: ReducedModel, teacher: Controller, scenario: Scenario, modes: int, seed: int) -> Lesson | None:
+def lesson(
+    model: ReducedModel, teacher: Controller, scenario: Scenario, modes: int, seed: int
+) -> Lesson | None:
     """One closed loop of the teacher and nudged copies of its states; None if the teacher cannot hold the state.
 
     Points hold the first `modes` modes, which the pupil sees. A planner's lesson is one optimum: its gains label the copies, and its curvature weighs each error by
@@ -62,12 +64,18 @@ def lesson(model: ReducedModel, teacher: Controller, scenario: Scenario, modes: 
     return None
 
 
-def _optimal_lesson(model: ReducedModel, scenario: Scenario, modes: int, seed: int, *, receding: bool) -> Lesson | None:
+def _optimal_lesson(
+    model: ReducedModel, scenario: Scenario, modes: int, seed: int, *, receding: bool
+) -> Lesson | None:
     system = model.at(scenario.mu)
-    starts = [run for run in system.starts(scenario.z, model.grid.steps) if run.running_cost.max() <= scenario.peak]
+    starts = [
+        run for run in system.starts(scenario.z, model.grid.steps) if run.running_cost.max() <= scenario.peak
+    ]
     if not starts:
         return None
-    optimum = optimize(system, scenario.z, start=min(starts, key=lambda run: run.cost), tolerance=1e-5, max_iterations=60)
+    optimum = optimize(
+        system, scenario.z, start=min(starts, key=lambda run: run.cost), tolerance=1e-5, max_iterations=60
+    )
     run = optimum.trajectory
     gains = optimum.gains.feedback if receding else tracking_gains(system, optimum)
     x, nudges = _with_neighbours(model, run, scenario, modes, seed)
@@ -79,7 +87,9 @@ def _optimal_lesson(model: ReducedModel, scenario: Scenario, modes: int, seed: i
     return Lesson(x, u.reshape(len(x), -1), weights, len(run.controls), run.cost)
 
 
-def _with_neighbours(model: ReducedModel, run: Trajectory, scenario: Scenario, modes: int, seed: int) -> tuple[Array, Array]:
+def _with_neighbours(
+    model: ReducedModel, run: Trajectory, scenario: Scenario, modes: int, seed: int
+) -> tuple[Array, Array]:
     """The path's points and nudged copies, stacked; and the nudges (1 + copies, steps, modes), the first zero."""
     path, z = path_points(model, run, scenario, modes), run.states[:-1, :modes]
     generator = np.random.default_rng(seed)
@@ -88,7 +98,11 @@ def _with_neighbours(model: ReducedModel, run: Trajectory, scenario: Scenario, m
     spread = np.maximum(spread, 0.05 * spread.max()) + 1e-300
     sizes = np.linalg.norm(z, axis=1, keepdims=True)
     sizes = _NUDGE * np.maximum(sizes, 0.2 * np.sqrt(np.mean(sizes**2)))
-    nudges = generator.standard_normal((1 + _NEIGHBOURS, *z.shape)) * sizes * (spread / (np.linalg.norm(spread) or 1.0))
+    nudges = (
+        generator.standard_normal((1 + _NEIGHBOURS, *z.shape))
+        * sizes
+        * (spread / (np.linalg.norm(spread) or 1.0))
+    )
     nudges[0] = 0
     x = np.tile(path, (len(nudges), 1))
     x[:, -modes:] += nudges.reshape(-1, modes)

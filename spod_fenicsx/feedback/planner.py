@@ -78,7 +78,9 @@ class Planner(Controller):
         start = None
         if (follow := self._follow) is not None and k < horizon:
             with suppress(NumericalError):
-                start = simulate(self._system, z, lambda j, state: follow(k - self._first + j, state), steps=steps)
+                start = simulate(
+                    self._system, z, lambda j, state: follow(k - self._first + j, state), steps=steps
+                )
         self._follow = _optimal_law(self._system, z, steps, start)
         self._first, self._end = k, k + steps
         self._renewal = k + min(self.interval or steps, steps if k < horizon else steps // 2 + 1)
@@ -86,9 +88,13 @@ class Planner(Controller):
     def _with_half_steps(self, z: Array, k: int, mu: ArrayLike | None) -> Array:
         """One control from a plan with half the time step: for large states a reduced step may have no solution."""
         grid = self.model.grid
-        finer = replace(self.model, grid=replace(grid, dt=grid.dt / 2, steps=2 * grid.steps), typical_controls=np.zeros(0))
+        finer = replace(
+            self.model, grid=replace(grid, dt=grid.dt / 2, steps=2 * grid.steps), typical_controls=np.zeros(0)
+        )
         steps = 2 * (grid.steps - k if k < grid.steps else grid.steps)
-        return optimize(finer.at(mu), z, steps=steps, tolerance=_TOLERANCE).trajectory.controls[:2].mean(axis=0)
+        return (
+            optimize(finer.at(mu), z, steps=steps, tolerance=_TOLERANCE).trajectory.controls[:2].mean(axis=0)
+        )
 
     def _memoryless(self, z: Array, t: float, mu: Array) -> Array:
         """Receding horizon: a fresh optimum from (t, z). Tracking: the plan from the model's initial state."""

@@ -16,7 +16,6 @@ from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import StoredArrays
 
 
-
 class RiccatiDesign:
     """Gains of one linear-quadratic design for matrices [A, B] (modes, modes + inputs) near `nominal`."""
 
@@ -24,10 +23,17 @@ class RiccatiDesign:
     RAY = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
 
     def __init__(self, nominal: Array, cost: Array, grid: TimeGrid, discrete: bool, discount: float) -> None:
-        self.cost, self.grid, self.discrete, self.discount = np.ascontiguousarray(cost), grid, discrete, discount
+        self.cost, self.grid, self.discrete, self.discount = (
+            np.ascontiguousarray(cost),
+            grid,
+            discrete,
+            discount,
+        )
         modes = len(nominal)
         a, b = nominal[:, :modes], nominal[:, modes:]
-        hamiltonian = np.block([[a, b @ np.linalg.solve(cost[modes:, modes:], b.T)], [cost[:modes, :modes], -a.T]])
+        hamiltonian = np.block(
+            [[a, b @ np.linalg.solve(cost[modes:, modes:], b.T)], [cost[:modes, :modes], -a.T]]
+        )
         speeds = np.abs(np.linalg.eigvals(hamiltonian))
         # An odd factor keeps the pole off the eigenvalues of small textbook systems.
         self._pole = 1.1372 * float(np.sqrt(speeds.max() * max(speeds.min(), 1e-4 * speeds.max()))) or 1.0
@@ -37,7 +43,7 @@ class RiccatiDesign:
         arguments = matrices[:, :modes].copy(), matrices[:, modes:].copy(), self.cost, self.discount
         with np.errstate(all="ignore"):
             if self.discrete:
-                gain = discrete_gain(*arguments, self.grid.dt, self.grid.implicitness)
+                gain = discrete_gain(*arguments, self.grid.dt, self.grid.second_order)
             else:
                 gain = continuous_gain(*arguments, self._pole)
         if not np.isfinite(gain).all():
@@ -85,7 +91,9 @@ class Regulator(Controller):
             raise InputError(f"The discount must be zero or positive, not {discount}.")
         self.model, self.state_dependent, self.discrete = model, state_dependent, discrete
         self.discount = float(discount)
-        self.reference = None if reference is None else np.asarray(reference, dtype=float).reshape(model.inputs)
+        self.reference = (
+            None if reference is None else np.asarray(reference, dtype=float).reshape(model.inputs)
+        )
         self._points: dict[bytes, OperatingPoint] = {}
         self._mean = self._build(None, np.zeros(model.modes))
 
@@ -125,8 +133,11 @@ class Regulator(Controller):
         """[A, B] at z* + offset, with f(z* + offset, u*) - f(z*, u*) = A offset."""
         matrices = point.jacobian + (offset @ point.slopes).reshape(point.jacobian.shape)
         if (terms := point.system.interpolation) is not None:
-            points = [np.concatenate([[1.0], point.z + share * offset, point.u]) for share in (0, *RiccatiDesign.RAY)]
-            base, near, far = (terms.linearise(v)[1][:, 1:] for v in points)
+            points = [
+                np.concatenate([[1.0], point.z + share * offset, point.u])
+                for share in (0, *RiccatiDesign.RAY)
+            ]
+            base, near, far = terms.linearise(np.array(points))[1][:, :, 1:]
             matrices += (near + far) / 2 - base
         return matrices
 

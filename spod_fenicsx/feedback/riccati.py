@@ -23,20 +23,25 @@ def continuous_gain(drift: Array, inputs: Array, cost: Array, discount: float, p
     weighted = h @ resolvent
     coupling = _inverse(shifted.T + weighted @ g)
     value = _doubling(
-        identity + 2 * pole * coupling.T, 2 * pole * (resolvent @ g @ coupling), 2 * pole * (coupling @ weighted)
+        identity + 2 * pole * coupling.T,
+        2 * pole * (resolvent @ g @ coupling),
+        2 * pole * (coupling @ weighted),
     )
     return -(by_value @ value + direct)
 
 
 @kernel
-def discrete_gain(drift: Array, inputs: Array, cost: Array, discount: float, dt: float, theta: float) -> Array:
-    """K of u = K z held over steps of the theta method, with the discounted cost taken after each step."""
+def discrete_gain(
+    drift: Array, inputs: Array, cost: Array, discount: float, dt: float, second_order: bool
+) -> Array:
+    """K of u = K z held over implicit Euler steps, or (0, 2) Pade steps, with the discounted cost taken after each step."""
     n, m = inputs.shape
     identity = np.eye(n)
-    resolvent = _inverse(identity - theta * dt * drift)
+    half = identity - dt / 2 * drift if second_order else identity
+    propagator = _inverse(identity - dt * (drift @ half))
     step = np.eye(n + m)
-    step[:n, :n] = (resolvent - (1 - theta) * identity) / theta
-    step[:n, n:] = dt * (resolvent @ inputs)
+    step[:n, :n] = propagator
+    step[:n, n:] = dt * (propagator @ (half @ inputs))
     stage = step.T @ cost @ step
     decayed = np.exp(-discount * dt) * step[:n]
     a, g, h, _, _ = _without_cross_term(decayed[:, :n].copy(), decayed[:, n:].copy(), stage)

@@ -63,7 +63,13 @@ class TensorTrain(Controller):
     law = "tensor-train"
 
     def __init__(
-        self, measurement: Measurement, bounds: Bounds, train: TrainLaw, horizon: float, *, anchored: bool = False
+        self,
+        measurement: Measurement,
+        bounds: Bounds,
+        train: TrainLaw,
+        horizon: float,
+        *,
+        anchored: bool = False,
     ) -> None:
         super().__init__(measurement, bounds)
         self.horizon, self.anchored = float(horizon), anchored
@@ -111,4 +117,6 @@ class TensorTrain(Controller):
     def _from_arrays(cls, stored: StoredArrays) -> Self:
         cores = [stored[f"core_{index}"] for index in range(len(stored["coordinates"]))]
         train = TrainLaw(stored["coordinates"], stored["features"], stored["linear"], cores, stored["head"])
-        return cls(*stored_interface(stored), train, float(stored["horizon"]), anchored=bool(stored["anchored"]))
+        return cls(
+            *stored_interface(stored), train, float(stored["horizon"]), anchored=bool(stored["anchored"])
+        )

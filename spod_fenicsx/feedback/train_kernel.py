@@ -22,7 +22,12 @@ def pack(train: "TrainLaw", bounds: Bounds, horizon: float) -> tuple[Array, Arra
         np.column_stack([bounds.lower, bounds.upper]),
     ]
     widest = max(train.head[0].size, *(max(core[:, :, 0].size, core.shape[2]) for core in train.cores))
-    sizes = [widest, len(train.cores), len(train.features), *(size for core in train.cores for size in core.shape[1:])]
+    sizes = [
+        widest,
+        len(train.cores),
+        len(train.features),
+        *(size for core in train.cores for size in core.shape[1:]),
+    ]
     return np.concatenate([block.ravel() for block in blocks]).astype(float), np.array(sizes, dtype=np.int64)
 
 

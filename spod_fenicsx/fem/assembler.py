@@ -36,7 +36,10 @@ class Assembler:
         self.point, self._weight = fem.Function(self.space), fem.Function(self.space)
         self._rate = fem.Constant(domain.mesh, 0.0)
         self._result = la.vector(self.space.dofmap.index_map, self.space.dofmap.index_map_bs)
-        self.test, self.trial = self._state(ufl.TestFunction(self.space)), self._state(ufl.TrialFunction(self.space))
+        self.test, self.trial = (
+            self._state(ufl.TestFunction(self.space)),
+            self._state(ufl.TrialFunction(self.space)),
+        )
         self.state = self._state(self.point)
 
         y, v = self.state, self.test

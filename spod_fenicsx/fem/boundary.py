@@ -68,14 +68,20 @@ def nodal_values(layout: Layout, values: ArrayLike, count: int) -> Array:
     try:
         array = np.broadcast_to(array, shape)
     except ValueError:
-        raise InputError(f"A field returned values shaped {array.shape}; they must be shaped {shape}.") from None
+        raise InputError(
+            f"A field returned values shaped {array.shape}; they must be shaped {shape}."
+        ) from None
     if not np.isfinite(array).all():
         raise InputError("A boundary or initial field returned NaN or infinity. Make it finite on the mesh.")
     return array.T.ravel()
 
 
 def _columns(entry: Dirichlet, first_input: int) -> list:
-    fields = [(0, entry.value), *enumerate(entry.parameter_modes, 1), *enumerate(entry.control_modes, first_input)]
+    fields = [
+        (0, entry.value),
+        *enumerate(entry.parameter_modes, 1),
+        *enumerate(entry.control_modes, first_input),
+    ]
     return [(column, field) for column, field in fields if field is not None]
 
 

@@ -52,7 +52,9 @@ class Newton:
         for _ in range(newton_steps):
             fresh = self.factors.claim(x, self._purpose, fresh)
             x, moved = self._newton_step(fresh, x)
-            x, solved = self._chord(fresh, self._free_defect, x, accuracy, _PATIENT_RATE if moved else _FRESH_RATE)
+            x, solved = self._chord(
+                fresh, self._free_defect, x, accuracy, _PATIENT_RATE if moved else _FRESH_RATE
+            )
             if solved:
                 return x
             if not moved:
@@ -81,7 +83,9 @@ class Newton:
             guess, solved = self._chord(fresh, defect, guess, accuracy, _FRESH_RATE, transposed=True)
             if solved:
                 return guess
-        raise NumericalError("The adjoint of a time step is singular or overflows. Raise time.steps or shorten time.end.")
+        raise NumericalError(
+            "The adjoint of a time step is singular or overflows. Raise time.steps or shorten time.end."
+        )
 
     def extend(self, x: Array, values: Array, sources: Array | None = None) -> Array:
         """Steady solutions of the equation linearised at x, one for each column of `values` on the fixed dofs.
@@ -105,7 +109,9 @@ class Newton:
         jacobian = self.assembler.matrix(self.assembler.jacobian_form)
 
         def solved_column(start: Array, source: Array) -> Array:
-            column, solved = self._chord(factor, lambda y: self._free(source - jacobian @ y), start, 1e-10, _FRESH_RATE)
+            column, solved = self._chord(
+                factor, lambda y: self._free(source - jacobian @ y), start, 1e-10, _FRESH_RATE
+            )
             if not solved:
                 raise NumericalError(
                     "The linear problem that lifts the boundary data is singular. Check the boundary conditions, "

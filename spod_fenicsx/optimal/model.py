@@ -35,9 +35,10 @@ class TimeGrid:
         return 1 / self.dt, (1.0,)
 
     @property
-    def implicitness(self) -> float:
-        """Theta of the one-step method of the same order, on which feedback gains are designed."""
-        return 0.5 if self.scheme == "bdf2" else 1.0
+    def second_order(self) -> bool:
+        """Gains are designed on a one-step map. For BDF2 that is the (0, 2) Pade approximant of exp(dt df/dy),
+        which is as accurate and, unlike the trapezoidal rule, also damps stiff modes."""
+        return self.scheme == "bdf2"
 
 
 @dataclass(frozen=True)

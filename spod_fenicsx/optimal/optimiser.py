@@ -20,8 +20,8 @@ from spod_fenicsx.optimal.sweeps import Adjoint, adjoint_sweep, simulate
 # A step that lowers the cost by more than this share has left the region where the gains were designed.
 _FAR = 0.02
 # L-BFGS steps on one set of gains, after which a fresh guide pays more than a longer memory.
-_CYCLE, _SHORT_CYCLE = 6, 1
-# The decrement below which the curvature has settled, so that the longer cycle applies.
+_CYCLE = 6
+# The decrement below which the curvature has settled, so that L-BFGS can take over.
 _NEAR = 3e-5
 _LOOSEST = 1e-4
 
@@ -71,7 +71,12 @@ def optimize(
         if monitor is not None:
             monitor(iteration, search.trajectory.cost, search.decrement)
         if search.decrement <= tolerance:
-            return Optimum(search.polished(accuracy_for(tolerance)), search.gains, iteration, float(np.linalg.norm(search.gradient)))
+            return Optimum(
+                search.polished(accuracy_for(tolerance)),
+                search.gains,
+                iteration,
+                float(np.linalg.norm(search.gradient)),
+            )
         search.move(direction)
     raise NumericalError(
         f"Optimal control did not converge in {max_iterations} iterations (cost {search.trajectory.cost:.6g}, "
@@ -133,9 +138,10 @@ class _Search:
         self.step: Array | None = length * direction
         far = cost - trial.cost > _FAR * abs(cost)
         self.second_order = not far
-        one_step = self.model.grid.implicitness == 1
-        cycle = _SHORT_CYCLE if self.decrement > _NEAR else _CYCLE
-        if far or (exact and one_step) or len(self.pairs) + 1 >= cycle:
+        one_step = not self.model.grid.second_order
+        # Gains of the one-step map leave L-BFGS something to learn even on fresh curvature.
+        cycle = 1 if one_step and (exact or self.decrement > _NEAR) else _CYCLE
+        if far or len(self.pairs) + 1 >= cycle:
             self._redesign()
 
     def polished(self, accuracy: float = FULL_ACCURACY) -> Trajectory:
@@ -148,7 +154,12 @@ class _Search:
                 f"Optimal control stalled at cost {self.trajectory.cost:.6g}: no step lowers it. "
                 "Raise solver.tolerance or time.steps."
             )
-        self.trajectory, self.noise, self.second_order, self.length = self.polished(), FULL_ACCURACY, False, 1.0
+        self.trajectory, self.noise, self.second_order, self.length = (
+            self.polished(),
+            FULL_ACCURACY,
+            False,
+            1.0,
+        )
         self._redesign()
 
     def _redesign(self) -> None:
@@ -162,7 +173,9 @@ class _Search:
 
     def _sweep(self) -> Adjoint:
         near = None if self.adjoint is None else self.adjoint.multipliers
-        self.adjoint = adjoint_sweep(self.model, self.trajectory, self.gains.transposed, near, 10 * self.accuracy)
+        self.adjoint = adjoint_sweep(
+            self.model, self.trajectory, self.gains.transposed, near, 10 * self.accuracy
+        )
         self.gradient = self.adjoint.gradient * ~self.adjoint.blocked
         return self.adjoint
 
@@ -176,7 +189,13 @@ class _Search:
         base = self.trajectory
         law = self.gains.about(base, shift)
         return simulate(
-            self.model, base.states[0], law, steps=len(base.controls), near=base, accuracy=accuracy, ceiling=ceiling
+            self.model,
+            base.states[0],
+            law,
+            steps=len(base.controls),
+            near=base,
+            accuracy=accuracy,
+            ceiling=ceiling,
         )
 
     def _inverse_hessian(self, gradient: Array) -> Array:

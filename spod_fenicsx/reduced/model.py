@@ -105,7 +105,9 @@ class ReducedModel:
         embedding = np.zeros((split + rest, 1 + rest))
         embedding[:split, 0] = self.measurement.augmented(mu)
         embedding[split:, 1:] = np.eye(rest)
-        return ReducedSystem(*self._substituted(embedding, self.modes), self.grid, self.bounds, self.typical_controls)
+        return ReducedSystem(
+            *self._substituted(embedding, self.modes), self.grid, self.bounds, self.typical_controls
+        )
 
     def truncated(self, modes: int) -> "ReducedModel":
         """The Galerkin model on the first `modes` basis vectors."""
@@ -135,7 +137,11 @@ class ReducedModel:
 
     def _substituted(self, embedding: Array, modes: int) -> tuple[Array, Array, Interpolation | None]:
         interpolation = self.interpolation and self.interpolation.substituted(embedding, modes)
-        return embedding.T @ self.dynamics[:modes] @ embedding, embedding.T @ self.cost @ embedding, interpolation
+        return (
+            embedding.T @ self.dynamics[:modes] @ embedding,
+            embedding.T @ self.cost @ embedding,
+            interpolation,
+        )
 
     def operators(self, mu: ArrayLike | None = None) -> dict[str, Array]:
         """The blocks of `dynamics` under the paper's names, all with a plus sign.
@@ -181,7 +187,10 @@ class ReducedModel:
         deim = stored.section("deim_")
         made_by = {"case": str(stored["case"]), "versions": json.loads(str(stored["versions"]))}
         return cls(
-            **{name: stored[name] if name != 'typical_controls' else stored.get(name, np.zeros(0)) for name in _PLAIN_ENTRIES},
+            **{
+                name: stored[name] if name != "typical_controls" else stored.get(name, np.zeros(0))
+                for name in _PLAIN_ENTRIES
+            },
             grid=TimeGrid(float(stored["dt"]), int(stored["steps"]), str(stored["scheme"])),
             bounds=Bounds(stored["lower"], stored["upper"]),
             interpolation=Interpolation.from_arrays(deim) if deim else None,

@@ -24,7 +24,13 @@ class ReducedSystem:
     """
 
     def __init__(
-        self, dynamics: Array, cost: Array, interpolation: Interpolation | None, grid: TimeGrid, bounds: Bounds, typical_controls: Array
+        self,
+        dynamics: Array,
+        cost: Array,
+        interpolation: Interpolation | None,
+        grid: TimeGrid,
+        bounds: Bounds,
+        typical_controls: Array,
     ) -> None:
         self.dynamics, self.cost, self.interpolation = dynamics, cost, interpolation
         self.grid, self.bounds, self.typical_controls = grid, bounds, typical_controls
@@ -48,7 +54,9 @@ class ReducedSystem:
         with suppress(np.linalg.LinAlgError):
             for _ in range(15):
                 f, jacobian = self.linearise(z, u)
-                correction = np.linalg.solve(rate * self._identity - jacobian[:, : self.modes], f - rate * (z - past))
+                correction = np.linalg.solve(
+                    rate * self._identity - jacobian[:, : self.modes], f - rate * (z - past)
+                )
                 z = z + correction
                 change = correction @ correction
                 # Newton squares the error: what is left is about `change`.
@@ -100,18 +108,21 @@ class ReducedSystem:
         return weight
 
     def expand(self, z: Array, u: Array) -> Expansion:
-        """Linearise z_after - z_before = dt f(theta z_after + (1 - theta) z_before, u)."""
-        modes, dt, theta = self.modes, self.grid.dt, self.grid.implicitness
+        """Linearise the one-step map of the grid's order, which for implicit Euler is the step itself."""
+        modes, dt, theta = self.modes, self.grid.dt, 0.5 if self.grid.second_order else 1.0
         ones = np.ones((len(u), 1))
         v = np.hstack([ones, theta * z[1:] + (1 - theta) * z[:-1], u])
         jacobians = (v @ self._hessian_rows.T).reshape(len(u), modes, -1)
         if self.interpolation is not None:
-            jacobians += np.array([self.interpolation.linearise(point)[1] for point in v])
+            jacobians += self.interpolation.linearise(v)[1]
         by_state, by_control = jacobians[:, :, 1 : 1 + modes], jacobians[:, :, 1 + modes :]
-        resolvent = np.linalg.inv(self._identity - theta * dt * by_state)
-        transition = np.concatenate(
-            [(resolvent - (1 - theta) * self._identity) / theta, dt * resolvent @ by_control], axis=2
-        )
+        if self.grid.second_order:
+            half = self._identity - dt / 2 * by_state
+            propagator = np.linalg.inv(self._identity - dt * by_state @ half)
+            resolvent = propagator @ half
+        else:
+            propagator = resolvent = np.linalg.inv(self._identity - dt * by_state)
+        transition = np.concatenate([propagator, dt * resolvent @ by_control], axis=2)
         flat, size = self._hessians.reshape(modes, -1), v.shape[1]
 
         def curvature(k: int, costate: Array) -> Array:
@@ -141,7 +152,9 @@ class ReducedSystem:
     def _regulators(self, steps: int) -> list[Law]:
         """LQR laws of three horizons. The short ones ignore modes that the control barely reaches."""
         try:
-            feedback = design_gains(self, np.zeros((steps + 1, self.modes)), np.zeros((steps, self.bounds.inputs))).feedback
+            feedback = design_gains(
+                self, np.zeros((steps + 1, self.modes)), np.zeros((steps, self.bounds.inputs))
+            ).feedback
         except NumericalError:
             return []
         return [_linear(feedback[-horizon]) for horizon in {steps, steps // 4 + 1, steps // 16 + 1}]

@@ -59,7 +59,9 @@ class Designer:
     @cached_property
     def _mean_optimum(self) -> Trajectory:
         context, mean = self.context, mean_sample(self.context)
-        if failures := compute_samples(context, [mean], optimal_steering(context), "Optimum at the mean", self.training):
+        if failures := compute_samples(
+            context, [mean], optimal_steering(context), "Optimum at the mean", self.training
+        ):
             raise NumericalError(failures[mean.name])
         return context.workers.on_root(mean.trajectory)
 
@@ -91,7 +93,9 @@ class Designer:
         name = "mpc" if settings.teacher == "auto" else settings.teacher
         scenarios = [*self._covered(), *self._scenarios("design", settings.samples)]
         context = self.context
-        train = fit_train(self.build(name), self.model, scenarios, settings, context.case.sampling.seed, context.workers.map)
+        train = fit_train(
+            self.build(name), self.model, scenarios, settings, context.case.sampling.seed, context.workers.map
+        )
         train.info["teacher"] = name
         return train
 
@@ -121,7 +125,9 @@ class Designer:
             if recycle:
                 sample = self.training[index % len(self.training)]
                 mu, z = sample.mu, model.measure(sample.trajectory().states[0], sample.mu)
-                z = simulate(model.at(mu), z, steps=int(generator.integers(1 + model.grid.steps // 8))).states[-1]
+                z = simulate(
+                    model.at(mu), z, steps=int(generator.integers(1 + model.grid.steps // 8))
+                ).states[-1]
             else:
                 mu = draw_within_reach(case, stream, index)
                 z = model.measure(full.initial_state(mu), mu)

@@ -44,12 +44,21 @@ def make_results(
 
 
 def _evaluate(
-    context: Context, model: ReducedModel, controllers: dict[str, Controller], training: Sequence[Sample], key: str
+    context: Context,
+    model: ReducedModel,
+    controllers: dict[str, Controller],
+    training: Sequence[Sample],
+    key: str,
 ) -> dict[str, Any]:
     case, full, workers = context.case, context.full, context.workers
     steering = optimal_steering(context)
-    draws = (draw_parameters(case, "test", index, case.evaluation.spread) for index in range(case.evaluation.count))
-    samples = [named_sample(context, context.folder.evaluation, f"test-{i:04d}", mu, steering) for i, mu in enumerate(draws)]
+    draws = (
+        draw_parameters(case, "test", index, case.evaluation.spread) for index in range(case.evaluation.count)
+    )
+    samples = [
+        named_sample(context, context.folder.evaluation, f"test-{i:04d}", mu, steering)
+        for i, mu in enumerate(draws)
+    ]
     failures = compute_samples(context, samples, steering, "Optima of the test samples", training)
     for name, reason in failures.items():
         workers.say("Sample %s has no optimum to compare with. %s", name, reason, level=logging.WARNING)
@@ -68,7 +77,9 @@ def _evaluate(
     names = ["uncontrolled", "optimal", *(name for name in controllers if name != "best")]
     tasks = [(index, name) for index in range(len(samples)) for name in names]
     outcomes = workers.map(outcome, tasks, "Closed loops on the test samples")
-    runs: dict[str, Sequence[Outcome]] = {name: outcomes[offset :: len(names)] for offset, name in enumerate(names)}
+    runs: dict[str, Sequence[Outcome]] = {
+        name: outcomes[offset :: len(names)] for offset, name in enumerate(names)
+    }
     winner = controllers["best"].info["name"]
     runs["best"] = runs[winner]
     entries = {name: score(name, runs, case.cost.control_weight) for name in runs}
@@ -81,7 +92,9 @@ def _evaluate(
     for name, timing in zip(timed, workers.on_root(lambda: [seconds(name) for name in timed]), strict=True):
         entries[name]["seconds"] = timing
     for name, controller in controllers.items():
-        entries[name]["design"] = {k: v for k, v in controller.info.items() if k not in ("key", "flags", "test")}
+        entries[name]["design"] = {
+            k: v for k, v in controller.info.items() if k not in ("key", "flags", "test")
+        }
     entries["best"] = entries[winner]
 
     unseen = side_by_side(context, share_of_snapshots(context, solved))
@@ -100,12 +113,16 @@ def _evaluate(
         "basis": {
             "modes": model.modes,
             "singular_values": model.singular_values.tolist(),
-            "unseen_error": projection_error(unseen, model.basis, full.mass, workers.world).tolist() if solved else [],
+            "unseen_error": projection_error(unseen, model.basis, full.mass, workers.world).tolist()
+            if solved
+            else [],
             **{entry: about[entry] for entry in ("samples", "added_samples", "training_error", "risk")},
         },
         "samples": [sample.mu.tolist() for sample in samples],
         "controllers": entries,
-        "robustness": assess_robustness(context, model, controllers, solved) if case.evaluation.robustness else {},
+        "robustness": assess_robustness(context, model, controllers, solved)
+        if case.evaluation.robustness
+        else {},
     }
 
 
@@ -113,7 +130,10 @@ def _record_verdict(context: Context, name: str, entry: dict[str, Any]) -> None:
     """A controller travels without the report, so its own file says how it did."""
     path = context.folder.controller(name)
     controller = read_controller(path)
-    verdict = {"flags": entry["flags"], "test": {figure: entry[figure] for figure in ("mean_cost", "share", "excess")}}
+    verdict = {
+        "flags": entry["flags"],
+        "test": {figure: entry[figure] for figure in ("mean_cost", "share", "excess")},
+    }
     if any(controller.info.get(item) != value for item, value in verdict.items()):
         controller.info |= verdict
         controller.save(path)

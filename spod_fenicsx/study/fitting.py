@@ -37,7 +37,10 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
     if model.rests_at_origin:
         # About an equilibrium at the origin, the paper's laws are the laws about a reference.
         names = [name for name in names if name.removesuffix("-reference") not in set(names) - {name}]
-    keys = {name: key_of(shared, name, name not in BASELINES and tuning, name == "tt" and settings.tt) for name in names}
+    keys = {
+        name: key_of(shared, name, name not in BASELINES and tuning, name == "tt" and settings.tt)
+        for name in names
+    }
     key = key_of(keys)
     earlier = context.read_for_all(folder.selection, read_json) or {}
     failed: dict[str, str] = earlier["failed"] if earlier.get("key") == key else {}
@@ -62,27 +65,40 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
     context.workers.on_root(lambda: [path.unlink(missing_ok=True) for path in outdated])
     if not candidates:
         context.workers.on_root(lambda: folder.controller("best").unlink(missing_ok=True))
-        raise NumericalError(f"No feedback controller could be built. {' '.join(failed.values()) or 'List one in feedback.controllers.'}")
+        raise NumericalError(
+            f"No feedback controller could be built. {' '.join(failed.values()) or 'List one in feedback.controllers.'}"
+        )
 
     costs = _validate(context, model, {name: built[name] for name in candidates})
     winner = candidates[best_of([costs[name] for name in candidates])]
     best = context.read_for_all(folder.controller("best"), read_controller)
     if best is None or best.info.get("key") != keys[winner]:
         context.workers.on_root(built[winner].save, folder.controller("best"))
-    selection = {"key": key, "best": winner, "failed": failed, "validation": {n: json_costs(costs[n]) for n in costs}}
+    selection = {
+        "key": key,
+        "best": winner,
+        "failed": failed,
+        "validation": {n: json_costs(costs[n]) for n in costs},
+    }
     if any(earlier.get(entry) != value for entry, value in selection.items()):
         context.workers.on_root(write_json, folder.selection, selection)
         context.workers.say("Best on the validation samples: %s", winner)
     return built | {"best": built[winner]}
 
 
-def _validate(context: Context, model: ReducedModel, controllers: dict[str, Controller]) -> dict[str, list[float]]:
+def _validate(
+    context: Context, model: ReducedModel, controllers: dict[str, Controller]
+) -> dict[str, list[float]]:
     case, full = context.case, context.full
 
     def cost(task: tuple[int, str]) -> float:
         mu, controller = draw_within_reach(case, "validation", task[0]), controllers[task[1]]
         law = controller_law(full, controller, mu)
-        return stored_outcome(context, ("validation", controller.info["key"], mu), lambda: attempt(full, model, mu, law, tolerance=1e-5)).cost
+        return stored_outcome(
+            context,
+            ("validation", controller.info["key"], mu),
+            lambda: attempt(full, model, mu, law, tolerance=1e-5),
+        ).cost
 
     tasks = [(index, name) for index in range(case.feedback.validation_count) for name in controllers]
     costs = context.workers.map(cost, tasks, "Validation on the full model")

@@ -46,7 +46,11 @@ class RunFolder:
     def __init__(self, path: PathLike) -> None:
         self.path = root = Path(path)
         self.case, self.model = root / "case.toml", root / "model.npz"
-        self.snapshots, self.controllers, self.evaluation = root / "snapshots", root / "controllers", root / "evaluation"
+        self.snapshots, self.controllers, self.evaluation = (
+            root / "snapshots",
+            root / "controllers",
+            root / "evaluation",
+        )
         self.selection, self.pictures = self.controllers / "selection.json", self.evaluation / "pictures.npz"
         self.results, self.report, self.fields = root / "results.json", root / "report.html", root / "fields"
         self.scratch = root / ".work"
@@ -58,7 +62,9 @@ class RunFolder:
     def acquire(self, case: Case) -> None:
         """Take the folder for this process. The system drops the lock when the process dies, however it dies."""
         if self.case.exists() and not self.case.read_bytes().startswith(_CASE_HEADER.encode()):
-            raise InputError(f"{self.case} is not from a run, and would be overwritten. Choose another output folder.")
+            raise InputError(
+                f"{self.case} is not from a run, and would be overwritten. Choose another output folder."
+            )
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = (self.path / ".lock").open("a")
@@ -70,12 +76,16 @@ class RunFolder:
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 self._lock.close()
                 self._lock = None
-                raise InputError(f"Another run is using {self.path}. Wait for it, or choose another folder.") from None
+                raise InputError(
+                    f"Another run is using {self.path}. Wait for it, or choose another folder."
+                ) from None
             logger.warning("The file system of %s has no locks: do not start a second run there.", self.path)
         shutil.rmtree(self.scratch, ignore_errors=True)
         for folder in (self.path, self.snapshots, self.controllers, self.evaluation):
             for leftover in folder.glob(f".*{PARTIAL_SUFFIX}"):
                 leftover.unlink()
+        for leftover in self.fields.glob(f".*{PARTIAL_SUFFIX}"):
+            shutil.rmtree(leftover, ignore_errors=True)
         text = _CASE_HEADER + dump_case(case)
         if not self.case.exists() or self.case.read_bytes() != text.encode():
             write_text(self.case, text)

@@ -35,7 +35,9 @@ def make_model(context: Context, samples: Sequence[Sample]) -> ReducedModel:
         model = _reduce(context, samples, added, key)
     on_root(context.workers.world, lambda: model.save(context.folder.model))
     context.workers.say(
-        "Reduced model: %d modes, projection error %.1e in training", model.modes, model.provenance["training_error"][-1]
+        "Reduced model: %d modes, projection error %.1e in training",
+        model.modes,
+        model.provenance["training_error"][-1],
     )
     return model
 

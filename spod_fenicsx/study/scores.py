@@ -19,14 +19,22 @@ def score(name: str, runs: dict[str, Sequence[Outcome]], control_weight: float) 
 
     share = (J_none - J) / (J_none - J_optimal) and excess = J / J_optimal - 1, both of mean costs.
     """
-    costs, none, optimal = (np.array([run.cost for run in runs[key]]) for key in (name, "uncontrolled", "optimal"))
+    costs, none, optimal = (
+        np.array([run.cost for run in runs[key]]) for key in (name, "uncontrolled", "optimal")
+    )
     solved, finite, flags = np.isfinite(optimal), np.isfinite(costs), []
     if not finite.all():
-        flags.append(f"{'failed' if name == 'optimal' else 'diverged'} on {np.sum(~finite)} of {len(costs)} test samples")
+        flags.append(
+            f"{'failed' if name == 'optimal' else 'diverged'} on {np.sum(~finite)} of {len(costs)} test samples"
+        )
     elif costs.mean() > none.mean() * (1 + 1e-6):
         flags.append("cost more than no control")
     late = [
-        np.mean((run.running_cost - control_weight * np.sum(run.controls**2, axis=1))[-1 - len(run.controls) // 5 :])
+        np.mean(
+            (run.running_cost - control_weight * np.sum(run.controls**2, axis=1))[
+                -1 - len(run.controls) // 5 :
+            ]
+        )
         if np.isfinite(run.cost)
         else np.inf
         for run in runs[name]
@@ -47,7 +55,10 @@ def score(name: str, runs: dict[str, Sequence[Outcome]], control_weight: float) 
 def latency(controller: Controller, states: Array, dt: float, mu: Array) -> dict[str, dict[str, float]]:
     """Median and 99th percentile of the seconds for one control, along states (steps, dofs), up to half a second."""
     result = {}
-    variants = {"full_state": (controller, states), "reduced_state": (controller.reduced, controller.measurement(states, mu))}
+    variants = {
+        "full_state": (controller, states),
+        "reduced_state": (controller.reduced, controller.measurement(states, mu)),
+    }
     for label, (call, inputs) in variants.items():
         seconds: list[float] = []
         with suppress(NumericalError):

@@ -14,6 +14,7 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.fem.model import EquationFactory, FullModel
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.report.table import results_table
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import PathLike
 from spod_fenicsx.study.context import Context
@@ -31,7 +32,9 @@ type Overrides = Sequence[str] | Mapping[str, Any]
 
 def limit_threads() -> threadpool_limits:
     """One BLAS thread a rank, unless the user has chosen a number: the matrices are small, and ranks fill the cores."""
-    chosen = any(name in os.environ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"))
+    chosen = any(
+        name in os.environ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+    )
     return threadpool_limits(None if chosen else 1)
 
 
@@ -57,7 +60,9 @@ class Study:
             stack.enter_context(limit_threads())
             workers = Workers(comm, ranks_per_sample, run_folder.scratch)
             stack.callback(workers.close)
-            self.full_model = stack.enter_context(workers.share_failure(lambda: FullModel(self.case, workers.group, equation)))
+            self.full_model = stack.enter_context(
+                workers.share_failure(lambda: FullModel(self.case, workers.group, equation))
+            )
             stack.callback(run_folder.release)
             workers.on_root(run_folder.acquire, self.case)
             self._cleanup = stack.pop_all()
@@ -84,7 +89,10 @@ class Study:
         def write() -> None:
             from spod_fenicsx.report.page import write_report
 
-            if not folder.report.exists() or folder.report.stat().st_mtime_ns < folder.results.stat().st_mtime_ns:
+            if (
+                not folder.report.exists()
+                or folder.report.stat().st_mtime_ns < folder.results.stat().st_mtime_ns
+            ):
                 write_report(results, folder.pictures, folder.report)
 
         self._context.workers.on_root(write)
@@ -128,6 +136,9 @@ def run(
     ranks_per_sample: int = 1,
 ) -> dict[str, Any]:
     """Every stage, as `spod run` does it. Returns the content of results.json."""
-    with Study(case, folder, overrides=overrides, equation=equation, comm=comm, ranks_per_sample=ranks_per_sample) as study:
-        study.report()
+    with Study(
+        case, folder, overrides=overrides, equation=equation, comm=comm, ranks_per_sample=ranks_per_sample
+    ) as study:
+        report = study.report()
+        study._context.workers.say("%s\nThe report is %s", results_table(study.evaluate()), report)
         return study.evaluate()

@@ -86,7 +86,10 @@ class Workers:
         return [merged[index] for index in range(len(items))]
 
     def _claim(self, board: Path, first: int, count: int) -> int | None:
-        return on_root(self.group, lambda: next((i for i in range(first, count) if _create(board / "open" / str(i))), None))
+        return on_root(
+            self.group,
+            lambda: next((i for i in range(first, count) if _create(board / "open" / str(i))), None),
+        )
 
     def _abort_if_stranded(self, error: Exception) -> None:
         if self.group.size > 1 and not isinstance(error, SpodError):
@@ -113,7 +116,9 @@ def _create(path: Path) -> bool:
         return False
     except FileNotFoundError:
         if not path.parents[1].exists():
-            raise InputError(f"A rank cannot see {path.parents[1]}. Put the run folder on a shared file system.") from None
+            raise InputError(
+                f"A rank cannot see {path.parents[1]}. Put the run folder on a shared file system."
+            ) from None
         return False
     except OSError as error:
         raise cannot_write(path, error) from error

@@ -44,6 +44,10 @@ def find_groups[G: Labelled](wanted: Group, groups: Sequence[G], kind: str) -> l
     found = [group for group in groups if group.name == wanted]
     found = found or [group for group in groups if str(group.number) == str(wanted).strip()]
     if not found:
+        # Another letter case will do, unless that leaves a choice.
+        alike = [group for group in groups if (group.name or "").casefold() == str(wanted).casefold()]
+        found = alike if len({group.name for group in alike}) == 1 else []
+    if not found:
         existing = ", ".join(group.label for group in groups)
         cure = f"Its {kind} groups are {existing}." if groups else f"It has no {kind} groups at all."
         raise InputError(f"The mesh has no {kind} group {wanted!r}. {cure}")

@@ -1,5 +1,7 @@
 """Choose the reader by the file's name."""
 
+from functools import lru_cache
+
 from spod_fenicsx.case import mesh_path
 from spod_fenicsx.case.schema import Mesh
 from spod_fenicsx.errors import InputError
@@ -7,6 +9,9 @@ from spod_fenicsx.fem.mesh.build import build_mesh
 from spod_fenicsx.fem.mesh.data import MeshData
 from spod_fenicsx.fem.mesh.gmsh_files import read_geo, read_msh
 from spod_fenicsx.fem.mesh.xdmf_files import read_xdmf
+
+# Each meshing starts gmsh anew, and the packaged scripts never change.
+_read_builtin_geo = lru_cache(maxsize=4)(read_geo)
 
 
 def read_mesh(spec: Mesh) -> MeshData:
@@ -17,7 +22,9 @@ def read_mesh(spec: Mesh) -> MeshData:
         if not path.stat().st_size:
             raise InputError("the file is empty. Write it again.")
         if suffix == ".geo":
-            raw = read_geo(path, spec.size, spec.order)
+            raw = (_read_builtin_geo if spec.file.startswith("builtin:") else read_geo)(
+                path, spec.size, spec.order
+            )
         elif spec.size is not None or spec.order is not None:
             source = (
                 spec.file[: -len(suffix)] + ".geo" if path.with_suffix(".geo").exists() else "a .geo file"

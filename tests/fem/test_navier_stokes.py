@@ -1,0 +1,198 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from scipy.linalg import null_space
+from toy import TINY_STEP, orders, taylor_orders
+
+from spod_fenicsx import FullModel, InputError, load_case, optimize, project, replay, simulate
+from spod_fenicsx.fem.builtin import navier_stokes
+from spod_fenicsx.fem.forces import boundary_force, pressure_at
+
+WALLS = ["left", "right", "bottom"]
+MU = np.array([0.4, -0.7])
+
+
+def cavity(lid, size=0.25, **extra):
+    return {
+        "equation": "navier-stokes",
+        "viscosity": 0.1,
+        "mesh": {"file": "builtin:square.geo", "size": size},
+        "time": {"end": 1.0, "steps": 5},
+        "boundary": [{"group": WALLS, "velocity": [0, 0]}, {"group": "top", "control_modes": [lid]}],
+    } | extra
+
+
+def divergence(model):
+    return model.assembler.matrix(model.assembler.jacobian_form)[model.dofs :, : model.dofs]
+
+
+@pytest.mark.parametrize("scheme", ["implicit-euler", "bdf2"])
+@pytest.mark.parametrize("cost", ["enstrophy", "kinetic-energy", "steady-distance"])
+def test_the_gradient_passes_a_taylor_test(scheme, cost):
+    with FullModel(load_case("step", TINY_STEP | {"time.scheme": scheme, "cost.state": cost})) as model:
+        assert taylor_orders(model.at(MU), model.initial_state(MU), size=0.1) == pytest.approx(2, abs=0.05)
+
+
+def manufactured_flow(cells, steps, scheme, amplitude):
+    """y = a(t) curl(sin^2(pi x) sin^2(pi y)) / pi and p = a(t) cos(pi x) y in a closed box: the end state and its error."""
+    start = {"mean": ["sin(pi*x)^2*sin(2*pi*y)", "-sin(2*pi*x)*sin(pi*y)^2"]}
+    physics = load_case(
+        cavity([1, 0], 1 / cells, initial=start, time={"end": 1.0, "steps": steps, "scheme": scheme})
+    )
+
+    def exact(mesh):
+        x, y = np.pi * ufl.SpatialCoordinate(mesh)
+        return ufl.as_vector([ufl.sin(x) ** 2 * ufl.sin(2 * y), -ufl.sin(2 * x) * ufl.sin(y) ** 2]), ufl.cos(
+            x
+        ) * y
+
+    def forced(domain):
+        (y, p), equation = exact(domain.mesh), navier_stokes(domain, physics)
+        sources = y, ufl.grad(p) - 0.1 * ufl.div(ufl.grad(y)), ufl.grad(y) * y
+        controls = [lambda v, s=s: ufl.inner(s, v) * domain.dx(degree=6) for s in sources]
+        return replace(
+            equation, controls=controls, dirichlet=[replace(d, control_modes=()) for d in equation.dirichlet]
+        )
+
+    with FullModel(physics.model_copy(update={"equation": "custom"}), equation=forced) as model:
+        a, slope = amplitude(np.linspace(0, 1, steps + 1)[1:])
+        end = replay(model.at(), model.initial_state(), np.column_stack([slope, a, a**2])).states[-1]
+        model.assembler.place(model.layout.padded(end))
+        error = model.assembler.state - fem.Constant(model.domain.mesh, a[-1]) * exact(model.domain.mesh)[0]
+        squared = fem.assemble_scalar(
+            model.assembler.compile(ufl.inner(error, error) * model.domain.dx(degree=8))
+        )
+        return end, np.sqrt(squared)
+
+
+def test_order_three_in_space():
+    errors = [
+        manufactured_flow(n, 4, "implicit-euler", lambda t: (1 + t, 1 + 0 * t))[1] for n in (12, 24, 48)
+    ]
+    assert orders(errors) == pytest.approx(3, abs=0.15)
+
+
+@pytest.mark.parametrize(("scheme", "order"), [("implicit-euler", 1), ("bdf2", 2)])
+def test_order_in_time(scheme, order):
+    runs = [
+        manufactured_flow(10, n, scheme, lambda t: (1 + np.sin(4 * t), 4 * np.cos(4 * t)))
+        for n in (80, 160, 320)
+    ]
+    assert orders(np.linalg.norm(np.diff([end for end, _ in runs], axis=0), axis=1)) == pytest.approx(
+        order, abs=0.1
+    )
+    assert runs[-1][1] < 2e-2
+
+
+@pytest.mark.parametrize("scheme", ["implicit-euler", "bdf2"])
+def test_a_complete_basis_reproduces_the_full_model_under_jumping_controls(scheme):
+    with FullModel(
+        load_case("step", TINY_STEP | {"mesh.size": 1.0, "viscosity": 0.1, "time.scheme": scheme})
+    ) as model:
+        fixed = np.eye(model.dofs)[model.boundary.dofs]
+        basis = null_space(np.vstack([divergence(model).toarray(), fixed]))
+        basis = basis @ np.linalg.inv(np.linalg.cholesky(basis.T @ model.mass @ basis)).T
+        reduced, y0 = project(model, basis), model.initial_state(MU)
+        controls = 0.3 * np.random.default_rng(0).standard_normal((8, 2))
+        full, small = (
+            replay(model.at(MU), y0, controls),
+            replay(reduced.at(MU), reduced.measure(y0, MU), controls),
+        )
+        np.testing.assert_allclose(
+            reduced.reconstruct(small.states[1:], controls, MU), full.states[1:], atol=1e-8
+        )
+        assert small.cost == pytest.approx(full.cost, rel=1e-9)
+        for name in ("dynamics", "cost", "lifting"):
+            np.testing.assert_allclose(
+                getattr(reduced.truncated(5), name), getattr(project(model, basis[:, :5]), name), atol=1e-10
+            )
+
+
+def test_the_steady_state_stays_and_costs_nothing():
+    settings = {
+        "initial.start": "steady",
+        "cost.state": "steady-distance",
+        "viscosity": 0.005,
+        "mesh.size": 0.25,
+    }
+    with FullModel(load_case("step", TINY_STEP | settings)) as model:
+        run = simulate(model.at(MU), model.initial_state(MU))
+        assert run.cost < 1e-16
+        assert np.abs(run.states[0] - model.initial_state()).max() > 0.1
+
+
+def test_a_perturbed_start_is_divergence_free_and_develops():
+    settings = TINY_STEP | {"initial.mean": ["0.3*x", "0.2*y"]}
+    with (
+        FullModel(load_case("step", settings)) as model,
+        FullModel(load_case("step", settings | {"initial.develop": 1})) as later,
+    ):
+        y0 = model.initial_state()
+        assert np.abs(divergence(model) @ y0).max() < 1e-12 < 0.01 < np.abs(y0 - model.lifting[:, 0]).max()
+        np.testing.assert_allclose(later.initial_state(), simulate(model.at(), y0).states[4], atol=1e-8)
+
+
+def test_an_enclosed_flow_can_be_controlled():
+    with FullModel(
+        load_case(cavity([1, 0], initial={"mean": ["y - 0.5", "0.5 - x"]}, cost={"control_weight": 1e-3}))
+    ) as model:
+        y0 = model.initial_state()
+        run = optimize(model.at(), y0).trajectory
+        assert run.cost < 0.99 * simulate(model.at(), y0).cost
+        assert np.abs(divergence(model) @ run.states.T).max() < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("case", "words"),
+    [
+        (cavity([0, 1]), "net flux"),
+        (cavity([0, 0]), "input 1 is zero"),
+        (cavity([1, 0], boundary=[{"group": "top", "control_modes": [[1, 0]]}]), "left"),
+        (cavity([1, 0], boundary=[{"group": "lid", "control_modes": [[1, 0]]}]), "bottom"),
+    ],
+)
+def test_impossible_boundaries_are_named(case, words):
+    with pytest.raises(InputError, match=words):
+        FullModel(load_case(case))
+
+
+def test_schaefer_turek_2d1():
+    settings = {"mesh.size": 0.03, "boundary.0.velocity": ["1.2*y*(0.41 - y)/0.41^2", 0]}
+    with FullModel(load_case("cylinder", settings)) as model:
+        system, y = model.at(), model.steady_state(np.zeros(2))
+        simulate(system, y, steps=1)
+        drag, lift = boundary_force(system, "cylinder", y, 0 * y) * 2 / (0.2**2 * 0.1)
+        front, back = pressure_at(system, [(0.15, 0.2), (0.25, 0.2)])
+    assert (drag, front - back) == pytest.approx((5.57953523, 0.11752017), rel=1e-3)
+    assert lift == pytest.approx(0.01061895, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_schaefer_turek_2d2():
+    """The street develops at a long time step, and then settles at a short one."""
+    coarse = {"mesh.size": 0.04, "time.end": 1, "time.steps": 60, "initial.develop": 5}
+    with FullModel(load_case("cylinder", coarse)) as model:
+        y = model.initial_state([1, 0])
+    dt, steps = 1 / 300, 900
+    with FullModel(load_case("cylinder", coarse | {"time.end": dt * steps, "time.steps": steps})) as model:
+        system, last, forces = model.at(), [], []
+
+        def record(k, y):
+            last[:] = [*last[-2:], y.copy()]
+            if k >= steps - 250:
+                forces.append(
+                    20 * boundary_force(system, "cylinder", y, (3 * y - 4 * last[1] + last[0]) / (2 * dt))
+                )
+            return y
+
+        simulate(system, y, accuracy=1e-7, disturbance=record)
+    drag, lift = np.array(forces).T
+    rising = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))
+    period = dt * np.diff(rising - lift[rising] / np.diff(lift)[rising]).mean()
+    print(f"largest drag {drag.max():.4f}, largest lift {lift.max():.4f}, Strouhal number {0.1 / period:.4f}")
+    assert 3.22 <= drag.max() <= 3.24
+    assert 0.99 <= lift.max() <= 1.01
+    assert 0.295 <= 0.1 / period <= 0.305

@@ -1,0 +1,78 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from toy import orders, random_model, taylor_orders
+
+from spod_fenicsx import NumericalError, cost_gradient, optimize, replay, simulate
+from spod_fenicsx.optimal import TimeGrid
+
+SCHEMES = ["implicit-euler", "bdf2"]
+Z0 = np.array([0.5, -0.3, 0.4, 0.2])
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_the_gradient_passes_a_taylor_test(scheme):
+    system = random_model(1, parameters=2, scheme=scheme).at([0.3, -0.2])
+    assert taylor_orders(system, Z0, size=0.1) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize(("scheme", "order"), [("implicit-euler", 1), ("bdf2", 2)])
+def test_time_stepping_converges_to_the_logistic_curve(scheme, order):
+    model = random_model(0, modes=1, inputs=1)
+    model.dynamics[:] = 0
+    model.dynamics[0, :2, 1] = 1, -1
+    errors = [
+        abs(
+            simulate(replace(model, grid=TimeGrid(1 / steps, steps, scheme)).at(), np.array([0.1])).states[
+                -1, 0
+            ]
+            - 1 / (1 + 9 / np.e)
+        )
+        for steps in (80, 160, 320)
+    ]
+    assert orders(errors) == pytest.approx(order, abs=0.06)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("bound", [np.inf, 0.05])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_optimum_is_scipys(seed, bound, scheme):
+    system = random_model(seed, parameters=1, scheme=scheme, bound=bound).at([0.2])
+
+    def objective(flat):
+        run = replay(system, Z0, flat.reshape(-1, 2))
+        return run.cost, cost_gradient(system, run).ravel()
+
+    limits = [(-bound, bound)] * 40
+    reference = minimize(
+        objective, np.zeros(40), jac=True, bounds=limits, options={"ftol": 1e-14, "gtol": 1e-9}
+    )
+    optimum = optimize(system, Z0)
+    assert optimum.cost == pytest.approx(reference.fun, rel=1e-8)
+    largest = np.abs(optimum.trajectory.controls).max()
+    assert largest == bound or (bound == np.inf and largest > 0.05)
+
+
+def test_a_violently_unstable_linear_system_gets_the_riccati_cost():
+    model = replace(random_model(3, growth=1.0, quadratic=0), grid=TimeGrid(0.2, 300))
+    blocks = model.operators()
+    resolvent = np.linalg.inv(np.eye(4) - 0.2 * blocks["A"])
+    step = np.block([[resolvent, 0.2 * resolvent @ blocks["B"]], [np.zeros((2, 4)), np.eye(2)]])
+    value = np.zeros((4, 4))
+    for _ in range(300):
+        total = 0.2 * step.T @ model.cost[1:, 1:] @ step + step[:4].T @ value @ step[:4]
+        value = np.linalg.inv(np.linalg.inv(total)[:4, :4])
+    assert simulate(model.at(), Z0).cost > 1e40
+    assert optimize(model.at(), Z0).cost == pytest.approx(Z0 @ value @ Z0, rel=1e-8)
+
+
+def test_rest_is_its_own_optimum():
+    optimum = optimize(random_model(0).at(), np.zeros(4))
+    assert (optimum.cost, optimum.iterations) == (0, 0)
+
+
+def test_running_out_of_iterations_is_an_error():
+    with pytest.raises(NumericalError, match="max_iterations"):
+        optimize(random_model(0, quadratic=1.0).at(), Z0, max_iterations=1)
