@@ -92,9 +92,7 @@ class StoredArrays(dict[str, Array]):
 
     def section(self, prefix: str) -> "StoredArrays":
         """The entries whose names start with `prefix`, without it."""
-        entries = {
-            name.removeprefix(prefix): value for name, value in self.items() if name.startswith(prefix)
-        }
+        entries = {name.removeprefix(prefix): value for name, value in self.items() if name.startswith(prefix)}
         return StoredArrays(self.path, entries)
 
 
@@ -108,9 +106,7 @@ def read_arrays(path: PathLike, kind: str) -> StoredArrays:
     except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error) as error:
         raise _damaged(path) from error
     if "format_version" not in arrays:
-        raise InputError(
-            f"{path} has no format version, so spod_fenicsx did not write it. Pass a {kind} file."
-        )
+        raise InputError(f"{path} has no format version, so spod_fenicsx did not write it. Pass a {kind} file.")
     check_version(path, int(arrays["format_version"]))
     if str(arrays["kind"]) != kind:
         raise InputError(f"{path} holds a {arrays['kind']}, not a {kind}. Pass a {kind} file.")
@@ -120,8 +116,7 @@ def read_arrays(path: PathLike, kind: str) -> StoredArrays:
 def check_version(path: PathLike, version: int) -> None:
     if version > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade spod_fenicsx."
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}. Upgrade spod_fenicsx."
         )
 
 
@@ -130,6 +125,4 @@ def _cannot_read(path: PathLike, error: OSError) -> InputError:
 
 
 def _damaged(path: PathLike) -> DamagedFileError:
-    return DamagedFileError(
-        f"{path} is truncated, damaged or of another format. Restore the file or compute it again."
-    )
+    return DamagedFileError(f"{path} is truncated, damaged or of another format. Restore the file or compute it again.")

@@ -12,9 +12,7 @@ from toy import TINY_BURGERS, flags
 
 @pytest.fixture(scope="session")
 def tiny_settings():
-    return flags(
-        TINY_BURGERS | {"feedback.controllers": ["lqr", "sdre", "mpc", "tt"], "evaluation.robustness": True}
-    )
+    return flags(TINY_BURGERS | {"feedback.controllers": ["lqr", "sdre", "mpc", "tt"], "evaluation.robustness": True})
 
 
 @pytest.fixture(scope="session")

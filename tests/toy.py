@@ -40,8 +40,7 @@ TINY_STEP = {
 def flags(settings):
     """The same settings for the command line."""
     return [
-        f"--set={key}={str(value).lower() if isinstance(value, bool) else value}"
-        for key, value in settings.items()
+        f"--set={key}={str(value).lower() if isinstance(value, bool) else value}" for key, value in settings.items()
     ]
 
 
@@ -97,8 +96,5 @@ def taylor_orders(system, y0, seed=0, size=1e-2):
     base = replay(system, y0, controls)
     slope = np.vdot(cost_gradient(system, base), direction)
     return orders(
-        [
-            abs(replay(system, y0, controls + h * direction).cost - base.cost - h * slope)
-            for h in 0.5 ** np.arange(4, 8)
-        ]
+        [abs(replay(system, y0, controls + h * direction).cost - base.cost - h * slope) for h in 0.5 ** np.arange(4, 8)]
     )

@@ -64,9 +64,7 @@ def pod(
     while True:
         compression.converge(np.where(np.arange(_plotted(trial)) < trial, _MODE_RESIDUAL, _VALUE_RESIDUAL))
         if not len(compression.coordinates):
-            raise InputError(
-                "The snapshots have no energy in this mass matrix. It must be positive definite."
-            )
+            raise InputError("The snapshots have no energy in this mass matrix. It must be positive definite.")
         values, vectors = left_singular_pairs(compression.coordinates, comm)
         values = values[values > _RANK_CUTOFF * values[0]][: _plotted(trial)]
         # A block finds only as many copies of a repeated value as it has columns.
@@ -92,9 +90,7 @@ def pod(
     modes = _with_fixed_signs(modes[:, :kept])
     defect = on_root(comm, lambda: orthonormality_defect(modes, mass))
     if not defect <= 1e-12:
-        raise NumericalError(
-            f"The modes are orthonormal only to {defect:.1e}. Is the mass matrix near singular?"
-        )
+        raise NumericalError(f"The modes are orthonormal only to {defect:.1e}. Is the mass matrix near singular?")
     return Pod(modes, values[: _plotted(kept)], float(discarded[0]), float(discarded[kept] / discarded[0]))
 
 

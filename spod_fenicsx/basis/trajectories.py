@@ -69,9 +69,7 @@ def into_folds(trajectories: list[tuple[int, Array]], mass: Mass, comm: MPI.Intr
     modes = checked_modes(modes, mass, comm)
     indices, lengths = np.array(sorted(pair for pairs in comm.allgather(local) for pair in pairs)).T
     if len(set(indices)) < len(indices) or indices.min() < 0 or lengths.min() == 0 or modes.shape[1] == 0:
-        raise InputError(
-            "Risk needs a mode, and for each trajectory a snapshot and its own sample index from 0 up."
-        )
+        raise InputError("Risk needs a mode, and for each trajectory a snapshot and its own sample index from 0 up.")
     coordinates, outside = _compress(snapshots, local, mass, comm, modes)
     owner = np.searchsorted(indices, [index for index, length in local for _ in range(length)])
     fold = np.arange(len(indices)) % MOST_FOLDS

@@ -155,9 +155,7 @@ class Expression:
             if spelling in _CONSTANTS:
                 return np.float64(_CONSTANTS[spelling])
         known = ", ".join([*self.variables, *_CONSTANTS])
-        raise self._error(
-            f"uses the unknown name {brief(name)}. Here it may use {known}, and calls like sin(x)"
-        )
+        raise self._error(f"uses the unknown name {brief(name)}. Here it may use {known}, and calls like sin(x)")
 
     def _function(self, name: str, given: int) -> Callable[..., Any]:
         if name.lower() not in _FUNCTIONS:

@@ -37,9 +37,7 @@ def mesh_path(mesh: "Mesh") -> Path:
             raise InputError(f"mesh.file: there is no built-in mesh {brief(name)}. {suggest(name, names)}")
         return BUILTIN_FOLDER / name
     if not is_file(mesh.file):
-        raise InputError(
-            f"mesh.file: there is no file {mesh.file}. Check the path, which starts at the case's folder."
-        )
+        raise InputError(f"mesh.file: there is no file {mesh.file}. Check the path, which starts at the case's folder.")
     return Path(mesh.file)
 
 

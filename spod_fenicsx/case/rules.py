@@ -40,9 +40,7 @@ def resolve(case: Case) -> Case:
 def _table_rows(case: Case, table: str) -> int:
     rows = len(read_table(Path(table), case.parameters.count))
     if "count" in case.sampling.model_fields_set and case.sampling.count > rows:
-        raise InputError(
-            f"sampling.count is {case.sampling.count}, but {table} has {rows} row(s). Lower the count."
-        )
+        raise InputError(f"sampling.count is {case.sampling.count}, but {table} has {rows} row(s). Lower the count.")
     return rows
 
 

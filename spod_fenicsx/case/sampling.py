@@ -1,11 +1,11 @@
 """Parameter vectors: drawn from the case's distribution, or given by the user."""
 
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.table import read_table
@@ -77,7 +77,7 @@ def _sobol_point(scrambler: np.random.Generator, count: int, index: int, normal:
     return norm.ppf(point) if normal else 2 * point - 1
 
 
-def parse_mu(mu: str | Sequence[float] | Array | None, case: "Case") -> Array:
+def parse_mu(mu: ArrayLike | None, case: "Case") -> Array:
     """A parameter vector, (parameters.count,), from text like "0.5,-1", from numbers, or zeros from None."""
     count = case.parameters.count
     if mu is None:
@@ -95,9 +95,7 @@ def parse_mu(mu: str | Sequence[float] | Array | None, case: "Case") -> Array:
         found = f"{len(values)} number(s)" if values.ndim == 1 else f"the shape {values.shape}"
         raise InputError(f"mu has {found}, and the case has {count} parameter(s). Give one number for each.")
     if not np.isfinite(values).all():
-        raise InputError(
-            f"Entry {np.argmin(np.isfinite(values)) + 1} of mu is not finite. Give a real number."
-        )
+        raise InputError(f"Entry {np.argmin(np.isfinite(values)) + 1} of mu is not finite. Give a real number.")
     return values
 
 

@@ -54,9 +54,7 @@ class Initial(Section):
 
 
 class Cost(Section):
-    state: Literal["kinetic-energy", "enstrophy", "steady-distance"] = (
-        "kinetic-energy"  # integral of |y|^2, ...
-    )
+    state: Literal["kinetic-energy", "enstrophy", "steady-distance"] = "kinetic-energy"  # integral of |y|^2, ...
     control_weight: PositiveReal = 1.0
 
 
@@ -84,9 +82,7 @@ class Sampling(Section):
 
 
 class Basis(Section):
-    size: PositiveCount | None = (
-        None  # if neither this nor tolerance is given: 20; navier-stokes: 70. Both: size caps
-    )
+    size: PositiveCount | None = None  # if neither this nor tolerance is given: 20; navier-stokes: 70. Both: size caps
     tolerance: Fraction | None = None
     source: Literal["statistical", "controlled", "uncontrolled"] = "statistical"
     interpolation_points: PositiveCount | None = None  # DEIM points, for equations that are not quadratic
@@ -99,9 +95,7 @@ class TensorTrain(Section):
     nodes: Annotated[int, Field(ge=2, lt=2**63)] = 6
     tolerance: Fraction = 1e-3
     samples: PositiveCount = 60  # closed loops that shape the box or feed the regression
-    cover: Annotated[
-        tuple[Profile, ...], LoneValue
-    ] = ()  # more initial states, in x and y, for the box to hold
+    cover: Annotated[tuple[Profile, ...], LoneValue] = ()  # more initial states, in x and y, for the box to hold
     max_rank: PositiveCount = 30
 
 

@@ -30,15 +30,11 @@ def parse_toml(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except RecursionError:
-        raise InputError(
-            "Its lists or tables are nested too deeply. Check that this is a case file."
-        ) from None
+        raise InputError("Its lists or tables are nested too deeply. Check that this is a case file.") from None
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = lines[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
-        hint = next(
-            (hint for pattern, hint in _HINTS if re.search(pattern, line[:200])), "Correct that line."
-        )
+        hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line[:200])), "Correct that line.")
         if re.match("Cannot (overwrite|declare)", str(error)):
             hint = "Give each key and [section] once; boundaries take double brackets, [[boundary]]."
         raise InputError(f"Not valid TOML: {str(error)[:200]}: {brief(line.strip())}. {hint}") from None

@@ -16,9 +16,7 @@ type _Row = tuple[int, list[str]]  # line number, cells
 _MAX_MEGABYTES = 50
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 # Numbers, mistyped numbers and marks for missing ones: a row that holds one is not passed over as a header.
-_MEANT_AS_NUMBER = re.compile(
-    r"[-+]?([.,]?\d\S*|nan|inf|infinity|n/?a|null|none|#\S+[!?]|#n/a)", re.IGNORECASE
-)
+_MEANT_AS_NUMBER = re.compile(r"[-+]?([.,]?\d\S*|nan|inf|infinity|n/?a|null|none|#\S+[!?]|#n/a)", re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|\"?sep=)")  # but not a spreadsheet's #DIV/0!
 _COLUMN_NAME = re.compile(r"(?:mu|\u03bc)[ _\[]?(\d{1,9})\]?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -42,9 +40,7 @@ def _parse(text: str, columns: int) -> Array:
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells, columns)), len(rows))
     rows = rows[start:]
     if not rows:
-        raise InputError(
-            f"It has no row of numbers. Write one sample a row, with {columns} number(s) in each."
-        )
+        raise InputError(f"It has no row of numbers. Write one sample a row, with {columns} number(s) in each.")
     rows = _without_empty_columns(rows)
     for line, cells in rows:
         _check_row(line, cells, columns)
@@ -67,11 +63,7 @@ def _delimiter(lines: list[str], columns: int) -> str:
     for mark in ";\t|":
         if mark in last:
             return mark
-    if (
-        columns == 1
-        and _NUMBER.fullmatch(last)
-        and not any(re.match(r'"?[^\W\d]\w*"?,"?\w', x) for x in lines)
-    ):
+    if columns == 1 and _NUMBER.fullmatch(last) and not any(re.match(r'"?[^\W\d]\w*"?,"?\w', x) for x in lines):
         return ";"  # a comma is a decimal mark, unless a header shows two columns
     words = last.split()
     return " " if len(words) > 1 and all(_NUMBER.fullmatch(w) and w.strip(",") == w for w in words) else ","
@@ -109,9 +101,7 @@ def _check_row(line: int, cells: list[str], columns: int) -> None:
             "parameter, or head the wanted columns mu1, mu2, ...; decimal commas need semicolons."
         )
     if "" in cells[:columns]:
-        raise InputError(
-            f"Line {line} has an empty cell in column {cells.index('') + 1}. Line up the columns."
-        )
+        raise InputError(f"Line {line} has an empty cell in column {cells.index('') + 1}. Line up the columns.")
     del cells[columns:]
 
 

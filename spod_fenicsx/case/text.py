@@ -28,9 +28,7 @@ def read_text(path: Path, max_megabytes: int) -> str:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     if len(data) > limit:
-        raise InputError(
-            f"{path} is larger than the limit of {max_megabytes} MB. Check that it is the right file."
-        )
+        raise InputError(f"{path} is larger than the limit of {max_megabytes} MB. Check that it is the right file.")
     try:
         text = _decode(data).replace("\ufeff", "").rstrip("\x1a")  # DOS ends a file with Ctrl-Z
     except UnicodeDecodeError:

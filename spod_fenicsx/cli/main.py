@@ -26,9 +26,7 @@ app = App(
 class Options:
     overrides: Annotated[
         list[str],
-        Parameter(
-            name="--set", help="KEY=VALUE with a dotted key; repeatable.", json_list=False, show_default=False
-        ),
+        Parameter(name="--set", help="KEY=VALUE with a dotted key; repeatable.", json_list=False, show_default=False),
     ] = field(default_factory=list)
     as_json: Annotated[
         bool, Parameter(name="--json", help="Print one JSON object, and nothing else.", show_default=False)
@@ -37,15 +35,9 @@ class Options:
 
 
 type _Stage = Literal["snapshots", "reduce", "fit", "evaluate", "report"]
-Folder = Annotated[
-    Path | None, Parameter(name=["--output", "-o"], help="The run folder; runs/CASE by default.")
-]
-Mu = Annotated[
-    str | None, Parameter(help="The parameters, as A,B,...; zero by default.", allow_leading_hyphen=True)
-]
-Fields = Annotated[
-    Path | None, Parameter(help="Write the states for ParaView, to a .xdmf or .bp (VTX) path.")
-]
+Folder = Annotated[Path | None, Parameter(name=["--output", "-o"], help="The run folder; runs/CASE by default.")]
+Mu = Annotated[str | None, Parameter(help="The parameters, as A,B,...; zero by default.", allow_leading_hyphen=True)]
+Fields = Annotated[Path | None, Parameter(help="Write the states for ParaView, to a .xdmf or .bp (VTX) path.")]
 _DEFAULTS = Options()
 
 
@@ -136,9 +128,7 @@ def init(name: str, /) -> None:
 
 @app.command
 def export(
-    source: Annotated[
-        Path, Parameter(name="DIR", help="A run folder, a model's file or a controller's file.")
-    ],
+    source: Annotated[Path, Parameter(name="DIR", help="A run folder, a model's file or a controller's file.")],
     /,
     *,
     format: Annotated[

@@ -41,15 +41,11 @@ def simulate_case(
     return _solve_one(source, overrides, ranks, mu, fields, solve)
 
 
-def optimize_case(
-    source: str, overrides: list[str], ranks: int | None, mu: str | None, fields: Path | None
-) -> Answer:
+def optimize_case(source: str, overrides: list[str], ranks: int | None, mu: str | None, fields: Path | None) -> Answer:
     def solve(full: FullModel, values: Array) -> tuple[Trajectory, dict]:
         def monitor(iteration: int, cost: float, decrement: float) -> None:
             if full.comm.rank == 0:
-                logger.info(
-                    "Iteration %d: cost %.8g, relative decrease left about %.0e", iteration, cost, decrement
-                )
+                logger.info("Iteration %d: cost %.8g, relative decrease left about %.0e", iteration, cost, decrement)
 
         optimum = full_optimum(full, values, monitor)
         return optimum.trajectory, {
@@ -92,7 +88,6 @@ def _solve_one(
     return Answer(
         data,
         "\n".join(
-            f"{name}: {value:.10g}" if isinstance(value, float) else f"{name}: {value}"
-            for name, value in data.items()
+            f"{name}: {value:.10g}" if isinstance(value, float) else f"{name}: {value}" for name, value in data.items()
         ),
     )

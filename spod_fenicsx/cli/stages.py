@@ -9,9 +9,7 @@ from spod_fenicsx.report.table import results_table
 from spod_fenicsx.study import Study
 
 
-def run_stage(
-    stage: str, case: str, folder: Path | None, overrides: list[str], ranks_per_sample: int
-) -> Answer:
+def run_stage(stage: str, case: str, folder: Path | None, overrides: list[str], ranks_per_sample: int) -> Answer:
     started = time.perf_counter()
     folder = folder or Path("runs") / Path(case).stem
     data: dict[str, Any] = {"folder": str(folder)}

@@ -34,18 +34,14 @@ class ControlEnv(gymnasium.Env[Array, Array]):
             np.maximum(model.bounds.lower, -action_limit), np.minimum(model.bounds.upper, action_limit)
         )
         if (self._bounds.lower > self._bounds.upper).any():
-            raise InputError(
-                f"No control within the bounds is as small as {action_limit}. Raise action_limit."
-            )
+            raise InputError(f"No control within the bounds is as small as {action_limit}. Raise action_limit.")
         self.action_space = gymnasium.spaces.Box(self._bounds.lower, self._bounds.upper, dtype=np.float64)
         width = episodes.size + 1 + model.parameters
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (width,), dtype=np.float64)
         self._states: list[Array] = []
         self._running = False
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Draw mu, or take options["mu"], or that of the run's test sample options["test_sample"]."""
         if self._closed:
             raise InputError("The environment is closed. Make a new one.")
@@ -81,9 +77,7 @@ class ControlEnv(gymnasium.Env[Array, Array]):
         measurement.require_size(episodes.dofs)
         other_mesh = measurement.space and episodes.space and measurement.space != episodes.space
         if other_mesh or controller.bounds.inputs != self._bounds.inputs:
-            raise InputError(
-                "The controller was built for another mesh or other inputs. Use one of this case."
-            )
+            raise InputError("The controller was built for another mesh or other inputs. Use one of this case.")
 
         def act(observation: Array) -> Array:
             state, t, mu = (

@@ -50,9 +50,7 @@ def make_env(
 class Episodes:
     """The system and the first state of each episode. `model` is the full or the reduced model."""
 
-    def __init__(
-        self, source: Any, initial_states: ArrayLike | None, equation: "EquationFactory | None"
-    ) -> None:
+    def __init__(self, source: Any, initial_states: ArrayLike | None, equation: "EquationFactory | None") -> None:
         self.reduced = source if isinstance(source, ReducedModel) else None
         if self.reduced is not None:
             source = tomllib.loads(text) if (text := self.reduced.provenance.get("case")) else None
@@ -70,9 +68,7 @@ class Episodes:
         elif self.full is not None:
             self.dofs, self.size, self.space = self.full.dofs, self.full.dofs, self.full.space_fingerprint
         if self.full is not None and self.space not in ("", self.full.space_fingerprint):
-            raise InputError(
-                "The case's mesh has changed since the model was built. Restore it, or reduce again."
-            )
+            raise InputError("The case's mesh has changed since the model was built. Restore it, or reduce again.")
         self.initial_states = None if initial_states is None else state_rows(initial_states, self.dofs)
 
     def parameters(self, generator: np.random.Generator, options: Mapping[str, Any]) -> Array:
@@ -80,9 +76,7 @@ class Episodes:
             raise InputError(f"reset takes one of the options mu and test_sample, not {list(options)}.")
         if self.case is None:
             if options:
-                raise InputError(
-                    "This model has no case, and so no parameters or test samples. Drop the options."
-                )
+                raise InputError("This model has no case, and so no parameters or test samples. Drop the options.")
             return np.zeros(self.model.parameters)
         if "mu" in options:
             return parse_mu(options["mu"], self.case)

@@ -64,9 +64,7 @@ def export(
     if model is not None:
         writers |= _model_writers(model, values, format, notes)
     for name, chosen in controllers.items():
-        if format in _OF_CONTROLLERS or (
-            format is None and (controller or model is None or is_portable(chosen))
-        ):
+        if format in _OF_CONTROLLERS or (format is None and (controller or model is None or is_portable(chosen))):
             law = portable_law(chosen, name, values)
             notes += law.notes
             for kind, generate in (("c", c_source), ("python", python_source)):
@@ -76,16 +74,12 @@ def export(
     files = [file or folder / name for name in writers]
     for path, write in zip(files, writers.values(), strict=True):
         if _kind_of(path) in ("model", "controller"):
-            raise InputError(
-                f"{path} holds a {_kind_of(path)}, which the export would destroy. Choose another path."
-            )
+            raise InputError(f"{path} holds a {_kind_of(path)}, which the export would destroy. Choose another path.")
         write(path)
     return Export(files, notes)
 
 
-def _destination(
-    source: Path, output: PathLike | None, format: str | None
-) -> tuple[Path, Path | None, str | None]:
+def _destination(source: Path, output: PathLike | None, format: str | None) -> tuple[Path, Path | None, str | None]:
     """The folder, the one file if `output` names it, and the format."""
     if format is not None and format not in _SUFFIXES:
         raise InputError(f"There is no format {brief(format)}. {suggest(str(format), _SUFFIXES)}")
@@ -102,9 +96,7 @@ def _destination(
     return path.parent, path, format or implied[0]
 
 
-def _contents(
-    source: Path, name: str | None, format: str | None
-) -> tuple[ReducedModel | None, dict[str, Controller]]:
+def _contents(source: Path, name: str | None, format: str | None) -> tuple[ReducedModel | None, dict[str, Controller]]:
     """The model, if the format can use one, and the controllers to consider."""
     if source.is_dir():
         stored = {path.stem: path for path in sorted(source.glob("controllers/*.npz"))}
@@ -114,27 +106,19 @@ def _contents(
         names = [name] if name else [known for known in _PREFERRED if known in stored]
         if format in _OF_CONTROLLERS:
             if not names:
-                raise InputError(
-                    f"{source} has no tt or lqr controller. Run `spod fit`, or give --controller."
-                )
+                raise InputError(f"{source} has no tt or lqr controller. Run `spod fit`, or give --controller.")
             return None, {names[0]: read_controller(stored[names[0]])}
         if not (source / "model.npz").exists():
-            raise InputError(
-                f"{source} has no model.npz. Name a run folder, after `spod reduce` or `spod run`."
-            )
+            raise InputError(f"{source} has no model.npz. Name a run folder, after `spod reduce` or `spod run`.")
         if format and name:
             raise InputError(f"The format {format} holds the model, not a controller. Drop --controller.")
-        return load_model(source / "model.npz"), {} if format else {
-            n: read_controller(stored[n]) for n in names
-        }
+        return load_model(source / "model.npz"), {} if format else {n: read_controller(stored[n]) for n in names}
     if name is not None:
         raise InputError(f"--controller chooses within a run folder, and {source} is none. Drop one of them.")
     if _kind_of(source) != "controller":
         model = load_model(source)
         if format in _OF_CONTROLLERS:
-            raise InputError(
-                f"The format {format} needs a controller, and {source} is a model. Name the run folder."
-            )
+            raise InputError(f"The format {format} needs a controller, and {source} is a model. Name the run folder.")
         return model, {}
     controller = read_controller(source)
     if format not in _OF_MODELS:
@@ -178,15 +162,9 @@ def _model_writers(model: ReducedModel, mu: Array | None, format: str | None, no
     if writers and model.interpolation is not None:
         notes.append("The dynamics are not quadratic: add the interpolated term, in the entries deim_*.")
     if format in (None, "control"):
-        at = (
-            [f"It belongs to mu = {model.measurement.augmented(mu)[1:].tolist()}."]
-            if model.parameters
-            else []
-        )
+        at = [f"It belongs to mu = {model.measurement.augmented(mu)[1:].tolist()}."] if model.parameters else []
         try:
-            writers["linearisation.py"] = partial(
-                write_text, text=control_source(linearised(model, mu, None), at)
-            )
+            writers["linearisation.py"] = partial(write_text, text=control_source(linearised(model, mu, None), at))
         except NumericalError as error:
             if format:
                 raise

@@ -38,9 +38,7 @@ def read_matrix(source: Any, name: str) -> Any:
     if matrix.dtype.kind == "c":
         raise InputError(f"{label} is complex. Give real values; split a complex system into its two parts.")
     if matrix.dtype.kind not in "fiub" or 0 in matrix.shape:
-        raise InputError(
-            f"{label} holds no numbers. Give a numeric array, a sparse matrix or the path of one."
-        )
+        raise InputError(f"{label} holds no numbers. Give a numeric array, a sparse matrix or the path of one.")
     if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
         raise InputError(f"{label} holds NaN or infinity. Check the solver that made it.")
     return matrix.astype(float, copy=False)
@@ -68,9 +66,7 @@ def _read_file(path: Path, variable: str | None, name: str) -> Any:
                 f"{name}: {path} holds pickled objects, which are never loaded, or is no NumPy file. "
                 "Save numbers with numpy.save, and sparse matrices with scipy.sparse.save_npz."
             ) from None
-        raise InputError(
-            f"{name}: {path} is damaged or no {suffix} file ({error}). Save it again."
-        ) from error
+        raise InputError(f"{name}: {path} is damaged or no {suffix} file ({error}). Save it again.") from error
 
 
 def _choose(path: Path, found: Sequence[str], variable: str | None, name: str) -> str:
@@ -104,9 +100,7 @@ def _read_matlab(path: Path, variable: str | None, name: str) -> Any:
     with h5py.File(path, "r") as file:  # version 7.3
         node = file[_choose(path, [key for key in file if not key.startswith("#")], variable, name)]
         if "MATLAB_class" not in node.attrs:
-            raise InputError(
-                f"{name}: {path} is HDF5 but not MATLAB's, so its orientation is unknown. Use .npy."
-            )
+            raise InputError(f"{name}: {path} is HDF5 but not MATLAB's, so its orientation is unknown. Use .npy.")
         if "MATLAB_sparse" in node.attrs:
             starts = node["jc"][()]
             values, rows = (node[key][()] if key in node else np.zeros(0, int) for key in ("data", "ir"))

@@ -26,9 +26,7 @@ def read_matrix_market(path: Path) -> Any:
         text = gzip.decompress(path.read_bytes()).decode("utf-8-sig", errors="replace")
     else:
         text = read_text(path, min(_MAX_MEGABYTES, 1 + path.stat().st_size // 10**6))
-    lines = [
-        (number, line) for number, raw in enumerate(text.lower().split("\n"), 1) if (line := raw.strip())
-    ]
+    lines = [(number, line) for number, raw in enumerate(text.lower().split("\n"), 1) if (line := raw.strip())]
     banner = lines[0][1].lstrip("%").split() if lines else []
     if len(banner) != 5 or banner[0] != "matrixmarket":
         raise InputError(f"{path} must start with a line like %%MatrixMarket matrix coordinate real general.")
@@ -43,11 +41,7 @@ def read_matrix_market(path: Path) -> Any:
         if not (words := line.partition("%")[0].split()):
             continue
         # Fortran writes 1.0d+00, and SciPy refuses a leading plus.
-        plain = (
-            " ".join(word.removeprefix("+") for word in words)
-            .replace("d", "e")
-            .replace("\N{MINUS SIGN}", "-")
-        )
+        plain = " ".join(word.removeprefix("+") for word in words).replace("d", "e").replace("\N{MINUS SIGN}", "-")
         if not (entry if body else size).fullmatch(plain):
             wanted = f"{'row, column and ' * sparse}one {field} value" if body else "the matrix's size"
             raise InputError(
@@ -55,9 +49,7 @@ def read_matrix_market(path: Path) -> Any:
             )
         body.append(plain)
     if sparse and body and int(body[0].split()[2]) != len(body) - 1:
-        raise InputError(
-            f"{path} announces {body[0].split()[2]} entries and has {len(body) - 1}. Save it again."
-        )
+        raise InputError(f"{path} announces {body[0].split()[2]} entries and has {len(body) - 1}. Save it again.")
     header = f"%%MatrixMarket {banner[1]} {layout} real {symmetry}"
     matrix = mmread(io.BytesIO("\n".join([header, *body, ""]).encode()), spmatrix=False)
     if sparse and symmetry != "general" and len(body) > 1:

@@ -51,12 +51,8 @@ def write_mat(path: PathLike, operators: dict[str, Any]) -> None:
     from scipy.io import savemat
 
     # MATLAB's integer types do not mix with doubles: dt * steps would be rounded.
-    arrays = {
-        name: np.asarray(value) for name, value in (operators | {"format_version": FORMAT_VERSION}).items()
-    }
-    arrays = {
-        name: value if value.dtype.kind == "U" else value.astype(float) for name, value in arrays.items()
-    }
+    arrays = {name: np.asarray(value) for name, value in (operators | {"format_version": FORMAT_VERSION}).items()}
+    arrays = {name: value if value.dtype.kind == "U" else value.astype(float) for name, value in arrays.items()}
     with atomic_file(path) as stream:
         savemat(stream, arrays, oned_as="column")
 

@@ -72,9 +72,7 @@ class QuadraticSystem:
         Q = E if Q is None else _weight(Q, "Q", n, semidefinite=True)
         return cls(A, B, sparse.coo_array(F), f[:, 0], E, Q, _weight(R, "R", B.shape[1]).toarray())
 
-    def projected(
-        self, basis: Array, test: Array, projector: Array, grid: TimeGrid, bounds: Bounds
-    ) -> ReducedModel:
+    def projected(self, basis: Array, test: Array, projector: Array, grid: TimeGrid, bounds: Bounds) -> ReducedModel:
         """The model of y = basis @ z, where test (modes, n) has test @ E @ basis = I."""
         (n, modes), inputs = basis.shape, bounds.inputs
         z, u, width = slice(1, 1 + modes), slice(1 + modes, None), 1 + modes + inputs
@@ -82,9 +80,7 @@ class QuadraticSystem:
         dynamics[:, 0] = test @ np.column_stack([self.f, self.A @ basis, self.B])
         convecting, convected = np.divmod(self.F.col.astype(np.int64), n)
         for j in range(modes if self.F.nnz else 0):
-            frozen = sparse.csr_array(
-                (self.F.data * basis[convecting, j], (self.F.row, convected)), shape=(n, n)
-            )
+            frozen = sparse.csr_array((self.F.data * basis[convecting, j], (self.F.row, convected)), shape=(n, n))
             dynamics[:, 1 + j, z] = test @ (frozen @ basis)
         cost[z, z], cost[u, u] = basis.T @ (self.Q @ basis), self.R
         return ReducedModel(
@@ -107,18 +103,13 @@ class QuadraticSystem:
 def require_small(modes: int) -> None:
     if modes > _MOST_MODES:
         raise InputError(
-            f"A reduced model can have {_MOST_MODES} states, not {modes}. "
-            "Use model_from_matrices with a smaller size."
+            f"A reduced model can have {_MOST_MODES} states, not {modes}. Use model_from_matrices with a smaller size."
         )
 
 
 def time_grid(dt: Any, steps: Any, scheme: str) -> TimeGrid:
-    if not (
-        isinstance(dt, Real) and 0 < float(dt) < np.inf and isinstance(steps, Integral) and int(steps) > 0
-    ):
-        raise InputError(
-            f"dt must be a positive number and steps a positive whole one, not {dt!r} and {steps!r}."
-        )
+    if not (isinstance(dt, Real) and 0 < float(dt) < np.inf and isinstance(steps, Integral) and int(steps) > 0):
+        raise InputError(f"dt must be a positive number and steps a positive whole one, not {dt!r} and {steps!r}.")
     if scheme not in ("implicit-euler", "bdf2"):
         raise InputError(f"There is no scheme {scheme!r}. Choose implicit-euler or bdf2.")
     return TimeGrid(float(dt), int(steps), scheme)
@@ -131,9 +122,7 @@ def control_bounds(lower: Any, upper: Any, inputs: int) -> Bounds:
             for given, default in ((lower, -np.inf), (upper, np.inf))
         )
     except (TypeError, ValueError):
-        raise InputError(
-            f"lower and upper must each be one number, or {inputs}: one for each input."
-        ) from None
+        raise InputError(f"lower and upper must each be one number, or {inputs}: one for each input.") from None
     if not (low < high).all():
         raise InputError(f"lower must lie below upper, but they are {low} and {high}.")
     return Bounds(low, high)

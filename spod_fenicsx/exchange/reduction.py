@@ -81,9 +81,7 @@ def _as_columns(source: Any, dofs: int, dof_axis: int | None) -> Array:
         axes = [axis for axis in axes if dof_axis in (axis, axis - states.ndim)]
     if not axes:
         where = "no axis has" if dof_axis is None else f"axis {dof_axis} does not have"
-        raise InputError(
-            f"The snapshots are shaped {states.shape}, and {where} the {dofs} entries of a state of A."
-        )
+        raise InputError(f"The snapshots are shaped {states.shape}, and {where} the {dofs} entries of a state of A.")
     if len(axes) > 1:
         raise InputError(
             f"The snapshots are shaped {states.shape}, so it is unclear along which axis a state lies. "

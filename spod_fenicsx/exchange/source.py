@@ -69,8 +69,7 @@ def c_source(law: PortableLaw) -> str:
     largest = np.finfo(float).max  # stands for no bound, since infinity would need math.h
     finite = {name: np.clip(value, -largest, largest) for name, value in arrays.items()}
     tables = [
-        f"static const double {name}[{value.size}] = {{\n{_rows(value, ', ')}\n}};"
-        for name, value in finite.items()
+        f"static const double {name}[{value.size}] = {{\n{_rows(value, ', ')}\n}};" for name, value in finite.items()
     ]
     return _fill(
         "controller.c",

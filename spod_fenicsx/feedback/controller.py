@@ -44,9 +44,7 @@ class Controller(ABC):
         if state.shape != (self.modes,):
             raise InputError(f"The reduced state must be shaped ({self.modes},), not {state.shape}.")
         if not np.isfinite(state).all():
-            raise InputError(
-                "The state holds NaN or infinity, so there is no control for it. Check the measurement."
-            )
+            raise InputError("The state holds NaN or infinity, so there is no control for it. Check the measurement.")
         return state
 
     @abstractmethod

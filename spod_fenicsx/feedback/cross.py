@@ -57,9 +57,7 @@ def serve(connection: Connection) -> None:
         torch.manual_seed(int(task["seed"]))
         np.random.seed(int(task["seed"]))  # noqa: NPY002  (tntorch draws from the global generators)
         try:
-            cores, error = cross(
-                values, task["shape"].tolist(), float(task["tolerance"]), int(task["max_rank"])
-            )
+            cores, error = cross(values, task["shape"].tolist(), float(task["tolerance"]), int(task["max_rank"]))
         except InterruptedError:
             continue
         send(connection, error=error, **{f"core_{index}": core for index, core in enumerate(cores)})

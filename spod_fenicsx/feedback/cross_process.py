@@ -79,9 +79,7 @@ class CrossProcess:
         except (EOFError, OSError):
             code = self._process.wait()
             self._log.seek(0)
-            reason = (
-                self._log.read().decode(errors="replace").strip().splitlines() or [f"exit code {code}"]
-            )[-1]
+            reason = (self._log.read().decode(errors="replace").strip().splitlines() or [f"exit code {code}"])[-1]
             raise SpodError(
                 f"The process that runs tntorch ended: {reason}. Check that `import tntorch` works."
             ) from None

@@ -51,9 +51,7 @@ def design_controller(
             model,
             scenarios,
             state_dependent=law.startswith("sdre"),
-            references=_references(model, scenarios[0], settings.get("reference"))
-            if "reference" in keys
-            else [None],
+            references=_references(model, scenarios[0], settings.get("reference")) if "reference" in keys else [None],
             design=feedback.design,
             discount=feedback.discount,
         )
@@ -79,9 +77,7 @@ def fit_tensor_train(
     """
     _require_known(settings, _FIT, "A tensor train")
     if not isinstance(teacher, Controller):
-        raise InputError(
-            f"The teacher must be a Controller, not {brief(teacher)}. Read a file with load_controller."
-        )
+        raise InputError(f"The teacher must be a Controller, not {brief(teacher)}. Read a file with load_controller.")
     own, leading = teacher.measurement.projector, model.projector[: teacher.modes]
     same_basis = own.shape == leading.shape and np.abs(own - leading).max() <= 1e-9 * np.abs(leading).max()
     if not same_basis or teacher.bounds.inputs != model.inputs:
@@ -105,26 +101,20 @@ def state_rows(values: Any, width: int, name: str = "initial_states") -> Array:
         rows = np.atleast_2d(values)
         if rows.dtype.kind in "fiu" and rows.shape[1:] == (width,) and len(rows) and np.isfinite(rows).all():
             return rows.astype(float)
-    raise InputError(
-        f"{name} must be rows of {width} finite real numbers each. Check its orientation and values."
-    )
+    raise InputError(f"{name} must be rows of {width} finite real numbers each. Check its orientation and values.")
 
 
 def _require_known(settings: Collection[str], keys: Sequence[str], name: str) -> None:
     for key in settings:
         if key not in keys:
-            raise InputError(
-                f"{name} has no setting {brief(key)}. {suggest(key, keys) if keys else 'It takes none.'}"
-            )
+            raise InputError(f"{name} has no setting {brief(key)}. {suggest(key, keys) if keys else 'It takes none.'}")
 
 
 def _feedback(settings: dict[str, Any]) -> schema.Feedback:
     plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in settings.items()}
     train = {key: plain[key] for key in schema.TensorTrain.model_fields if key in plain}
     try:
-        return schema.Feedback.model_validate(
-            {key: plain[key] for key in _RICCATI if key in plain} | {"tt": train}
-        )
+        return schema.Feedback.model_validate({key: plain[key] for key in _RICCATI if key in plain} | {"tt": train})
     except ValidationError as error:
         raise InputError(describe(error)) from None
 
@@ -137,13 +127,9 @@ def _scenarios(model: ReducedModel, initial_states: ArrayLike, mu: ArrayLike | N
         else state_rows(mu, model.parameters, "mu")
     )
     if len(given) not in (1, len(states)):
-        raise InputError(
-            f"There are {len(states)} initial states and {len(given)} rows of mu. Give one, or one each."
-        )
+        raise InputError(f"There are {len(states)} initial states and {len(given)} rows of mu. Give one, or one each.")
     parameters = np.broadcast_to(given, (len(states), model.parameters))
-    starts = [
-        Scenario(model.measure(y, values), values) for y, values in zip(states, parameters, strict=True)
-    ]
+    starts = [Scenario(model.measure(y, values), values) for y, values in zip(states, parameters, strict=True)]
     # A run has diverged at 100 times the largest state that was given. A forced model may start from rest.
     sizes = [model.at(start.mu).running_cost(start.z, np.zeros(model.inputs)) for start in starts]
     known = model.provenance.get("peak_running_cost", 0.0 if model.rests_at_origin else np.inf)
@@ -172,9 +158,7 @@ def _warn_if_unstable(regulator: Regulator) -> None:
         warnings.warn(f"The regulator leaves a mode that grows at the rate {growth:.2g}.", stacklevel=3)
 
 
-def _fit(
-    teacher: Controller, model: ReducedModel, scenarios: list[Scenario], settings: dict[str, Any]
-) -> Controller:
+def _fit(teacher: Controller, model: ReducedModel, scenarios: list[Scenario], settings: dict[str, Any]) -> Controller:
     options, seed = _feedback(settings).tt, settings.get("seed", 0)
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"The seed must be a whole number from 0, not {brief(seed)}.")
@@ -182,10 +166,7 @@ def _fit(
     typical = model.singular_values[: model.modes] if len(model.singular_values) else np.ones(model.modes)
     size = 0.15 * np.sqrt(np.mean([start.z @ start.z for start in scenarios])) / np.linalg.norm(typical)
     copies = [scenarios[index % len(scenarios)] for index in range(len(scenarios), options.samples)]
-    nearby = [
-        replace(start, z=start.z + size * typical * generator.standard_normal(model.modes))
-        for start in copies
-    ]
+    nearby = [replace(start, z=start.z + size * typical * generator.standard_normal(model.modes)) for start in copies]
     return fit_train(teacher, model, scenarios + nearby, options, int(seed))
 
 
@@ -198,9 +179,7 @@ def _checked(controller: Controller, name: str, model: ReducedModel, scenarios: 
             "Check that the inputs reach its unstable modes, widen the bounds, or try mpc."
         )
     if diverged:
-        warnings.warn(
-            f"Under {name}, the reduced model diverges from {diverged} of {len(costs)} states.", stacklevel=3
-        )
+        warnings.warn(f"Under {name}, the reduced model diverges from {diverged} of {len(costs)} states.", stacklevel=3)
     reduced_costs = [cost if np.isfinite(cost) else None for cost in costs]
     controller.info |= {"name": name, "run_on_full_model": False, "reduced_costs": reduced_costs}
     return controller

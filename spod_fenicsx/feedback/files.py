@@ -30,8 +30,6 @@ def read_controller(path: PathLike) -> Controller:
     if (law := str(stored["law"])) not in _LAWS:
         raise InputError(f"{path} holds a controller of the unknown kind '{law}'. Upgrade spod_fenicsx.")
     module, name = _LAWS[law]
-    controller = getattr(importlib.import_module(f"spod_fenicsx.feedback.{module}"), name)._from_arrays(
-        stored
-    )
+    controller = getattr(importlib.import_module(f"spod_fenicsx.feedback.{module}"), name)._from_arrays(stored)
     controller.info = json.loads(str(stored["info"]))
     return controller

@@ -43,9 +43,7 @@ def fit_by_cross(
                 try:
                     known[key] = teacher(point)
                 except NumericalError as error:
-                    raise NumericalError(
-                        f"The teacher has no control at a point of the box. {error}"
-                    ) from error
+                    raise NumericalError(f"The teacher has no control at a point of the box. {error}") from error
         values = np.array([known[key] for key in keys])
         if np.abs(values).max() > limit:
             raise NumericalError(
@@ -63,9 +61,7 @@ def fit_by_cross(
 
     share = float(np.sqrt(np.mean(correction(fitting) ** 2))) / size
     counts = [
-        _node_count(
-            correction, fitting[:6], axis, 4 * nodes if variable == 1 else nodes, 0.2 * tolerance * size
-        )
+        _node_count(correction, fitting[:6], axis, 4 * nodes if variable == 1 else nodes, 0.2 * tolerance * size)
         for axis, variable in enumerate(box.variables)
     ]
     grids = [leggauss(count)[0] for count in counts]
@@ -80,9 +76,7 @@ def fit_by_cross(
     else:
         cores = [np.zeros((1, count, 1)) for count in shape]
     head = cores.pop() if len(linear) > 1 else np.ones((1, 1, 1))
-    cores = [
-        np.linalg.solve(legvander(grid, len(grid) - 1), core) for grid, core in zip(grids, cores, strict=True)
-    ]
+    cores = [np.linalg.solve(legvander(grid, len(grid) - 1), core) for grid, core in zip(grids, cores, strict=True)]
     law = TrainLaw(box.coordinates, np.eye(1, linear.shape[1]), linear, cores, head)
     error = float(np.sqrt(np.mean((law(box.points(held_out)) - sample(held_out)) ** 2))) / size
     if not error <= 10 * tolerance:
@@ -93,9 +87,7 @@ def fit_by_cross(
     return law, {"held_out_error": error, "teacher_calls": len(known)}
 
 
-def _node_count(
-    function: Callable[[Array], Array], through: Array, axis: int, most: int, negligible: float
-) -> int:
+def _node_count(function: Callable[[Array], Array], through: Array, axis: int, most: int, negligible: float) -> int:
     """How many Legendre coefficients along this axis matter, on lines through the given points."""
     grid = leggauss(most)[0]
     lines = np.repeat(through[:, None], most, axis=1)

@@ -32,9 +32,7 @@ def fit_by_regression(
     scale = np.sqrt(np.sum(roots**2, axis=1) @ values**2)
     features = features / np.maximum(scale, 1e-3 * scale.max())[:, None]
     values = x @ features.T
-    gains = np.array(
-        [_ridge(values * w[:, None], target * w, 1e-10) for target, w in zip(u.T, roots.T, strict=True)]
-    )
+    gains = np.array([_ridge(values * w[:, None], target * w, 1e-10) for target, w in zip(u.T, roots.T, strict=True)])
     targets = (u - values @ gains.T) * roots
 
     norms = [np.sqrt(2 * np.arange(count) + 1) for count in nodes]
@@ -50,9 +48,7 @@ def fit_by_regression(
                 cores[k + 1] = np.tensordot(rest, cores[k + 1], 1)
             lefts.append(extend_row(lefts[-1], polynomials[k], cores[k]))
         design = _outer(lefts[-1], values)
-        solved = [
-            _ridge(design * w[:, None], target, ridge) for target, w in zip(targets.T, roots.T, strict=True)
-        ]
+        solved = [_ridge(design * w[:, None], target, ridge) for target, w in zip(targets.T, roots.T, strict=True)]
         head = np.array(solved).reshape(len(solved), -1, len(features)).transpose(1, 0, 2)
         if sweep == sweeps:
             break
@@ -73,12 +69,7 @@ def _first_guess(nodes: Sequence[int], rank: int, generator: np.random.Generator
     cores, left = [], 1
     for count in nodes:
         right = min(rank, left * count)
-        core = (
-            0.3
-            * generator.standard_normal((left, count, right))
-            / (1 + np.arange(count)[:, None])
-            / np.sqrt(left)
-        )
+        core = 0.3 * generator.standard_normal((left, count, right)) / (1 + np.arange(count)[:, None]) / np.sqrt(left)
         core[:, 0] += np.eye(left, right)
         cores.append(core)
         left = right

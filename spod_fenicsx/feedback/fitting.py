@@ -44,9 +44,7 @@ def fit_train(
 ) -> TensorTrain:
     """Fit the teacher, a controller on `model`, where its closed loops from the scenarios go."""
     if teacher.modes != model.modes:
-        raise InputError(
-            f"The teacher has {teacher.modes} modes and the model {model.modes}. Use the same model."
-        )
+        raise InputError(f"The teacher has {teacher.modes} modes and the model {model.modes}. Use the same model.")
     method, note = settings.method, {}
     if method == "cross" or (method == "auto" and not isinstance(teacher, Planner)):
         try:
@@ -89,9 +87,7 @@ def _by_cross(
     runs = mapper(partial(closed_loop, model, teacher), scenarios, "Closed loops for the box")
     held = sorted((run.cost, index) for index, run in enumerate(runs) if run is not None)
     if not held:
-        raise NumericalError(
-            "The teacher diverges from every design state. Choose another feedback.tt.teacher."
-        )
+        raise NumericalError("The teacher diverges from every design state. Choose another feedback.tt.teacher.")
     paths = [path_points(model, runs[index], scenarios[index], pupil.modes) for _, index in held]  # type: ignore[arg-type]
     if model.rests_at_origin:
         paths[0] = np.vstack([paths[0], np.eye(1, paths[0].shape[1])])
@@ -148,13 +144,9 @@ def _by_regression(
 
     def attempt(choice: tuple[int, float]) -> tuple[TrainLaw, list[float]]:
         law = _regress(pupil, training, *choice, teacher.uses_time, settings, seed)
-        return law, closed_loop_costs(
-            model, _controller(law, pupil, {}), [scenario for scenario, _ in held_out]
-        )
+        return law, closed_loop_costs(model, _controller(law, pupil, {}), [scenario for scenario, _ in held_out])
 
-    choices = sorted(
-        {(min(count, model.modes), ridge) for count, ridge in _SHAPES if count or teacher.uses_time}
-    )
+    choices = sorted({(min(count, model.modes), ridge) for count, ridge in _SHAPES if count or teacher.uses_time})
     fits = mapper(attempt, choices, "TT regression")
     taught_costs = np.array([item.cost for _, item in held_out])
     # A fit is judged by how close it comes to its teacher, not by a lucky error that beats it.

@@ -46,9 +46,7 @@ def ask(teacher: Controller, x: Array) -> Array:
     return teacher._memoryless(z, x[1], x[2:split])
 
 
-def lesson(
-    model: ReducedModel, teacher: Controller, scenario: Scenario, modes: int, seed: int
-) -> Lesson | None:
+def lesson(model: ReducedModel, teacher: Controller, scenario: Scenario, modes: int, seed: int) -> Lesson | None:
     """One closed loop of the teacher and nudged copies of its states; None if the teacher cannot hold the state.
 
     Points hold the first `modes` modes, which the pupil sees. A planner's lesson is one optimum: its gains label the copies, and its curvature weighs each error by
@@ -64,13 +62,9 @@ def lesson(
     return None
 
 
-def _optimal_lesson(
-    model: ReducedModel, scenario: Scenario, modes: int, seed: int, *, receding: bool
-) -> Lesson | None:
+def _optimal_lesson(model: ReducedModel, scenario: Scenario, modes: int, seed: int, *, receding: bool) -> Lesson | None:
     system = model.at(scenario.mu)
-    starts = [
-        run for run in system.starts(scenario.z, model.grid.steps) if run.running_cost.max() <= scenario.peak
-    ]
+    starts = [run for run in system.starts(scenario.z, model.grid.steps) if run.running_cost.max() <= scenario.peak]
     if not starts:
         return None
     optimum = optimize(
@@ -98,11 +92,7 @@ def _with_neighbours(
     spread = np.maximum(spread, 0.05 * spread.max()) + 1e-300
     sizes = np.linalg.norm(z, axis=1, keepdims=True)
     sizes = _NUDGE * np.maximum(sizes, 0.2 * np.sqrt(np.mean(sizes**2)))
-    nudges = (
-        generator.standard_normal((1 + _NEIGHBOURS, *z.shape))
-        * sizes
-        * (spread / (np.linalg.norm(spread) or 1.0))
-    )
+    nudges = generator.standard_normal((1 + _NEIGHBOURS, *z.shape)) * sizes * (spread / (np.linalg.norm(spread) or 1.0))
     nudges[0] = 0
     x = np.tile(path, (len(nudges), 1))
     x[:, -modes:] += nudges.reshape(-1, modes)

@@ -78,9 +78,7 @@ class Planner(Controller):
         start = None
         if (follow := self._follow) is not None and k < horizon:
             with suppress(NumericalError):
-                start = simulate(
-                    self._system, z, lambda j, state: follow(k - self._first + j, state), steps=steps
-                )
+                start = simulate(self._system, z, lambda j, state: follow(k - self._first + j, state), steps=steps)
         self._follow = _optimal_law(self._system, z, steps, start)
         self._first, self._end = k, k + steps
         self._renewal = k + min(self.interval or steps, steps if k < horizon else steps // 2 + 1)
@@ -92,9 +90,7 @@ class Planner(Controller):
             self.model, grid=replace(grid, dt=grid.dt / 2, steps=2 * grid.steps), typical_controls=np.zeros(0)
         )
         steps = 2 * (grid.steps - k if k < grid.steps else grid.steps)
-        return (
-            optimize(finer.at(mu), z, steps=steps, tolerance=_TOLERANCE).trajectory.controls[:2].mean(axis=0)
-        )
+        return optimize(finer.at(mu), z, steps=steps, tolerance=_TOLERANCE).trajectory.controls[:2].mean(axis=0)
 
     def _memoryless(self, z: Array, t: float, mu: Array) -> Array:
         """Receding horizon: a fresh optimum from (t, z). Tracking: the plan from the model's initial state."""

@@ -31,9 +31,7 @@ class RiccatiDesign:
         )
         modes = len(nominal)
         a, b = nominal[:, :modes], nominal[:, modes:]
-        hamiltonian = np.block(
-            [[a, b @ np.linalg.solve(cost[modes:, modes:], b.T)], [cost[:modes, :modes], -a.T]]
-        )
+        hamiltonian = np.block([[a, b @ np.linalg.solve(cost[modes:, modes:], b.T)], [cost[:modes, :modes], -a.T]])
         speeds = np.abs(np.linalg.eigvals(hamiltonian))
         # An odd factor keeps the pole off the eigenvalues of small textbook systems.
         self._pole = 1.1372 * float(np.sqrt(speeds.max() * max(speeds.min(), 1e-4 * speeds.max()))) or 1.0
@@ -91,9 +89,7 @@ class Regulator(Controller):
             raise InputError(f"The discount must be zero or positive, not {discount}.")
         self.model, self.state_dependent, self.discrete = model, state_dependent, discrete
         self.discount = float(discount)
-        self.reference = (
-            None if reference is None else np.asarray(reference, dtype=float).reshape(model.inputs)
-        )
+        self.reference = None if reference is None else np.asarray(reference, dtype=float).reshape(model.inputs)
         self._points: dict[bytes, OperatingPoint] = {}
         self._mean = self._build(None, np.zeros(model.modes))
 
@@ -133,10 +129,7 @@ class Regulator(Controller):
         """[A, B] at z* + offset, with f(z* + offset, u*) - f(z*, u*) = A offset."""
         matrices = point.jacobian + (offset @ point.slopes).reshape(point.jacobian.shape)
         if (terms := point.system.interpolation) is not None:
-            points = [
-                np.concatenate([[1.0], point.z + share * offset, point.u])
-                for share in (0, *RiccatiDesign.RAY)
-            ]
+            points = [np.concatenate([[1.0], point.z + share * offset, point.u]) for share in (0, *RiccatiDesign.RAY)]
             base, near, far = terms.linearise(np.array(points))[1][:, :, 1:]
             matrices += (near + far) / 2 - base
         return matrices

@@ -117,6 +117,4 @@ class TensorTrain(Controller):
     def _from_arrays(cls, stored: StoredArrays) -> Self:
         cores = [stored[f"core_{index}"] for index in range(len(stored["coordinates"]))]
         train = TrainLaw(stored["coordinates"], stored["features"], stored["linear"], cores, stored["head"])
-        return cls(
-            *stored_interface(stored), train, float(stored["horizon"]), anchored=bool(stored["anchored"])
-        )
+        return cls(*stored_interface(stored), train, float(stored["horizon"]), anchored=bool(stored["anchored"]))

@@ -48,9 +48,7 @@ def closed_loop(model: ReducedModel, controller: Controller, scenario: Scenario)
         return None
 
 
-def closed_loop_costs(
-    model: ReducedModel, controller: Controller, scenarios: Sequence[Scenario]
-) -> list[float]:
+def closed_loop_costs(model: ReducedModel, controller: Controller, scenarios: Sequence[Scenario]) -> list[float]:
     runs = (closed_loop(model, controller, scenario) for scenario in scenarios)
     return [np.inf if run is None else run.cost for run in runs]
 
@@ -93,9 +91,7 @@ def tune_regulator(
 
     outcomes = mapper(attempt, candidates, f"Tuning {'SDRE' if state_dependent else 'LQR'}")
     solved = [
-        (settings, costs)
-        for settings, costs in zip(candidates, outcomes, strict=True)
-        if isinstance(costs, list)
+        (settings, costs) for settings, costs in zip(candidates, outcomes, strict=True) if isinstance(costs, list)
     ]
     if not solved:
         raise NumericalError(str(outcomes[0]))

@@ -19,7 +19,8 @@ def iterate(
     """
     images, residuals = np.empty((_DEPTH, len(x))), np.empty((_DEPTH, measured))
     gram = np.empty((_DEPTH, _DEPTH))
-    best, sizes = x, []
+    best = x
+    sizes: list[float] = []
     for count in range(_DEPTH):
         change = correction(x)
         images[count], residuals[count] = x + change, change[:measured]

@@ -1,5 +1,6 @@
 """Dirichlet data as a linear map of [1, mu, u]."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +8,10 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.schema import Group
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.assembler import Assembler
-from spod_fenicsx.fem.equation import Dirichlet
+from spod_fenicsx.fem.equation import Dirichlet, Field
 from spod_fenicsx.fem.layout import Layout
 
 # Net flux, as a share of the gross flux, that interpolating balanced data on a coarse mesh can leave.
@@ -47,10 +49,10 @@ def boundary_data(assembler: Assembler, parameters: int, inputs: int) -> Boundar
     return BoundaryData(np.flatnonzero(prescribed), values[prescribed])
 
 
-def group_dofs(assembler: Assembler, groups: object) -> Array:
+def group_dofs(assembler: Assembler, groups: Group | Sequence[Group]) -> Array:
     """The sorted whole indices of the state's dofs on the mesh groups."""
     layout = assembler.layout
-    names = list(groups) if isinstance(groups, list | tuple) else [groups]
+    names = [groups] if isinstance(groups, str | int) else groups
     nodes = fem.locate_dofs_topological(layout.state_space, 1, assembler.domain.facets(*names))
     local = layout.state_index.reshape(-1, layout.width)[nodes].ravel()
     return np.unique(np.concatenate(assembler.comm.allgather(local)))
@@ -68,15 +70,13 @@ def nodal_values(layout: Layout, values: ArrayLike, count: int) -> Array:
     try:
         array = np.broadcast_to(array, shape)
     except ValueError:
-        raise InputError(
-            f"A field returned values shaped {array.shape}; they must be shaped {shape}."
-        ) from None
+        raise InputError(f"A field returned values shaped {array.shape}; they must be shaped {shape}.") from None
     if not np.isfinite(array).all():
         raise InputError("A boundary or initial field returned NaN or infinity. Make it finite on the mesh.")
     return array.T.ravel()
 
 
-def _columns(entry: Dirichlet, first_input: int) -> list:
+def _columns(entry: Dirichlet, first_input: int) -> list[tuple[int, Field]]:
     fields = [
         (0, entry.value),
         *enumerate(entry.parameter_modes, 1),

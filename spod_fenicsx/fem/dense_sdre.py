@@ -27,15 +27,11 @@ def dense_sdre(model: FullModel) -> Law:
     cost[: len(free), : len(free)] = basis.T @ (model.state_cost @ basis)
 
     def matrices(y: Array) -> Array:
-        drift = assembler.galerkin(
-            assembler.dynamics_derivative, basis, basis, np.outer(RiccatiDesign.RAY, y)
-        ).mean(0)
+        drift = assembler.galerkin(assembler.dynamics_derivative, basis, basis, np.outer(RiccatiDesign.RAY, y)).mean(0)
         if assembler.frozen_convection is not None:
             drift += assembler.galerkin(assembler.frozen_convection, basis, basis, [y])[0]
         return np.hstack([drift, inputs])
 
     discount = 1 / case.time.end if case.feedback.discount is None else case.feedback.discount
-    design = RiccatiDesign(
-        matrices(np.zeros(size)), cost, model.grid, case.feedback.design != "continuous", discount
-    )
+    design = RiccatiDesign(matrices(np.zeros(size)), cost, model.grid, case.feedback.design != "continuous", discount)
     return lambda _, y: design.gain(matrices(y)) @ (projector @ y)

@@ -71,9 +71,7 @@ class Experience:
 
     def _remember(self, trajectory: Trajectory) -> None:
         if not self.model.assembler.is_quadratic:
-            self._states = np.vstack([trajectory.states, self._states])[
-                : max(_KEPT_STATES, len(trajectory.states))
-            ]
+            self._states = np.vstack([trajectory.states, self._states])[: max(_KEPT_STATES, len(trajectory.states))]
 
     def add_directions(self, columns: Array) -> None:
         """Merge columns (dofs, count) that meet the homogeneous boundary conditions."""

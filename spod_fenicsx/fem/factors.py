@@ -81,9 +81,7 @@ class Factors:
         assembler = self.assembler
         assembler.place(x, purpose.rate)
         self.matrix.zeroEntries()
-        petsc.assemble_matrix(
-            self.matrix, assembler.transposed_form if purpose.transposed else assembler.jacobian_form
-        )
+        petsc.assemble_matrix(self.matrix, assembler.transposed_form if purpose.transposed else assembler.jacobian_form)
         self.matrix.assemble()
         if not purpose.pivoted and self.layout.size > self.layout.state_size:
             # The pressure's zero pivots become 1e-8 of the Schur complement's; the iteration removes the error.

@@ -123,9 +123,7 @@ def _malformed_forms(equation: Equation, domain: Domain) -> Iterator[str]:
         for arguments in ((trial, y, v), (y, trial, v)):
             checks.append(("convection(a, y, v)", equation.convection, arguments, "each of a, y and v"))
     if constraint is not None:
-        checks.append(
-            ("constraint.form(y, q)", constraint.form, (trial, ufl.TestFunction(multipliers)), "y and q")
-        )
+        checks.append(("constraint.form(y, q)", constraint.form, (trial, ufl.TestFunction(multipliers)), "y and q"))
     for name, build, arguments, linear_in in checks:
         if problem := _problem(build, arguments, linear_in):
             yield f"`{name}` {problem}"
@@ -138,9 +136,7 @@ def _problem(build: Any, arguments: tuple[Any, ...], linear_in: str) -> str | No
     try:
         form = build(*arguments)
         if not isinstance(form, ufl.Form):
-            return (
-                f"returned {type(form).__name__}, not a form. Multiply each term by domain.dx or domain.ds()."
-            )
+            return f"returned {type(form).__name__}, not a form. Multiply each term by domain.dx or domain.ds()."
         form = remove_complex_nodes(expand_derivatives(form))
         if form.empty():
             return "is zero. Give it a term, or leave it out."

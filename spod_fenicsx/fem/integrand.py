@@ -147,16 +147,12 @@ def _by_test(node: Any) -> dict[Any, Any]:
         raise _unsupported(node)
     left, right = map(_by_test, operands[-2:])
     zero = ufl.zero()
-    return {
-        test: type(node)(*operands[:-2], left.get(test, zero), right.get(test, zero)) for test in left | right
-    }
+    return {test: type(node)(*operands[:-2], left.get(test, zero), right.get(test, zero)) for test in left | right}
 
 
 def _translate(test: Any, factor: Any, state: Any) -> Factor:
     degree, space = degree_in(state), state.ufl_function_space()
-    scalars = ufl.FunctionSpace(
-        space.ufl_domain(), space.ufl_domain().ufl_coordinate_element().sub_elements[0]
-    )
+    scalars = ufl.FunctionSpace(space.ufl_domain(), space.ufl_domain().ufl_coordinate_element().sub_elements[0])
     symbols: dict[Any, Any] = {}
 
     def symbolic(node: Any) -> Any:

@@ -52,9 +52,7 @@ class Layout:
         try:
             local = self.state_space.tabulate_dof_coordinates()[:, :2]
         except RuntimeError as error:
-            raise InputError(
-                "The element's dofs must be values at points. Use a Lagrange element."
-            ) from error
+            raise InputError("The element's dofs must be values at points. Use a Lagrange element.") from error
         coordinates = np.full((self.state_size, 2), -np.inf)
         coordinates[self.state_index] = np.repeat(local, self.width, axis=0)
         self.comm.Allreduce(MPI.IN_PLACE, coordinates, op=MPI.MAX)
@@ -73,13 +71,9 @@ class Layout:
         share = sparse.coo_array(local.to_scipy(ghosted=True))
         # The matrix may know ghost columns that the space does not; the share of this rank's cells has none.
         keep = (share.data != 0) & (share.col < len(self.index))
-        parts = self.comm.allgather(
-            (share.data[keep], self.index[share.row[keep]], self.index[share.col[keep]])
-        )
+        parts = self.comm.allgather((share.data[keep], self.index[share.row[keep]], self.index[share.col[keep]]))
         values, rows, cols = (np.concatenate(part) for part in zip(*parts, strict=True))
-        return sparse.csr_array(
-            (values, (rows.astype(np.int32), cols.astype(np.int32))), shape=(self.size,) * 2
-        )
+        return sparse.csr_array((values, (rows.astype(np.int32), cols.astype(np.int32))), shape=(self.size,) * 2)
 
     def padded(self, y: Array) -> Array:
         """A state, with zeros for the multiplier."""

@@ -51,9 +51,7 @@ class FullModel:
         self.parameters = _parameters_in_dynamics(case, forms)
         self.boundary = boundary_data(assembler, self.parameters, self.bounds.inputs)
         self.mass = assembler.state_matrix(assembler.compile(forms.mass(assembler.trial, assembler.test)))
-        self.state_cost = assembler.state_matrix(
-            assembler.compile(forms.cost(assembler.trial, assembler.test))
-        )
+        self.state_cost = assembler.state_matrix(assembler.compile(forms.cost(assembler.trial, assembler.test)))
         self.sources = np.zeros((self.layout.size, self.boundary.values.shape[1]))
         for column, form in [*enumerate(forms.loads, 1), *enumerate(forms.controls, 1 + self.parameters)]:
             self.sources[:, column] = assembler.vector(assembler.compile(form(assembler.test)))
@@ -102,18 +100,14 @@ class FullModel:
         if self.case.cost.state == "steady-distance":
             columns = slice(1, 1 + self.parameters)
             lifting[:, 0] = self._mean_steady[: self.dofs]
-            slopes = self.newton.extend(
-                self._mean_steady, self.boundary.values[:, columns], self.sources[:, columns]
-            )
+            slopes = self.newton.extend(self._mean_steady, self.boundary.values[:, columns], self.sources[:, columns])
             lifting[:, columns] = slopes[: self.dofs]
         return lifting
 
     def steady_state(self, mu: Array) -> Array:
         """The uncontrolled steady state (dofs,)."""
         data = self.augmented(mu)
-        return (steady_state(self, data, self._mean_steady) if data[1:].any() else self._mean_steady)[
-            : self.dofs
-        ]
+        return (steady_state(self, data, self._mean_steady) if data[1:].any() else self._mean_steady)[: self.dofs]
 
     def initial_state(self, mu: ArrayLike | None = None) -> Array:
         """(dofs,): the start, plus the case's initial fields, developed for `initial.develop` without control."""
@@ -121,11 +115,7 @@ class FullModel:
         if (known := self._remembered_starts.get(values.tobytes())) is not None:
             return known.copy()
         data = self.augmented(values)
-        start = (
-            self.steady_state(values)
-            if initial.start == "steady"
-            else self.stokes[: self.dofs, : len(data)] @ data
-        )
+        start = self.steady_state(values) if initial.start == "steady" else self.stokes[: self.dofs, : len(data)] @ data
         y0 = start + self.admissible(self.initial_fields(values))
         if initial.develop > 0:
             steps = max(1, round(initial.develop / self.grid.dt))
@@ -145,9 +135,7 @@ class FullModel:
         initial = self.case.initial
         fields = [self.interpolate(initial.mean) if initial.mean else np.zeros(self.dofs)]
         if initial.parameter_mode:
-            fields += [
-                self.interpolate(initial.parameter_mode, k + 1) for k in range(self.case.parameters.count)
-            ]
+            fields += [self.interpolate(initial.parameter_mode, k + 1) for k in range(self.case.parameters.count)]
         return np.column_stack(fields)
 
     def interpolate(self, profile: Profile, k: int | None = None) -> Array:
@@ -201,9 +189,7 @@ def _equation_of(case: Case, domain: Domain, factory: EquationFactory | None) ->
 
 def _bounds(case: Case, inputs: int) -> Bounds:
     if inputs == 0:
-        raise InputError(
-            "The equation has no control input. Add a form to `controls` or a Dirichlet control mode."
-        )
+        raise InputError("The equation has no control input. Add a form to `controls` or a Dirichlet control mode.")
     limits = []
     for given, default in ((case.control.lower, -np.inf), (case.control.upper, np.inf)):
         if given is not None and len(given) not in (1, inputs):

@@ -40,9 +40,7 @@ class Newton:
         # One damped step at a time, so that its factors can be tried for chord steps.
         self._snes.setTolerances(rtol=0, atol=0, stol=0, max_it=1)
 
-    def solve(
-        self, x: Array, rate: float, source: Array, accuracy: float, *, newton_steps: int = 12
-    ) -> Array:
+    def solve(self, x: Array, rate: float, source: Array, accuracy: float, *, newton_steps: int = 12) -> Array:
         self._purpose, self._source = self.factors.purpose(rate), source
         if (kept := self.factors.nearest(x, self._purpose)) is not None:
             x, solved = self._chord(kept, self._free_defect, x, accuracy, self._required_rate)
@@ -52,9 +50,7 @@ class Newton:
         for _ in range(newton_steps):
             fresh = self.factors.claim(x, self._purpose, fresh)
             x, moved = self._newton_step(fresh, x)
-            x, solved = self._chord(
-                fresh, self._free_defect, x, accuracy, _PATIENT_RATE if moved else _FRESH_RATE
-            )
+            x, solved = self._chord(fresh, self._free_defect, x, accuracy, _PATIENT_RATE if moved else _FRESH_RATE)
             if solved:
                 return x
             if not moved:
@@ -109,9 +105,7 @@ class Newton:
         jacobian = self.assembler.matrix(self.assembler.jacobian_form)
 
         def solved_column(start: Array, source: Array) -> Array:
-            column, solved = self._chord(
-                factor, lambda y: self._free(source - jacobian @ y), start, 1e-10, _FRESH_RATE
-            )
+            column, solved = self._chord(factor, lambda y: self._free(source - jacobian @ y), start, 1e-10, _FRESH_RATE)
             if not solved:
                 raise NumericalError(
                     "The linear problem that lifts the boundary data is singular. Check the boundary conditions, "

@@ -24,9 +24,7 @@ def project(model: "FullModel", basis: Array, *, states: Array | None = None) ->
     assembler, modes, split = model.assembler, basis.shape[1], 1 + model.parameters
     width = modes + model.lifting.shape[1]
     if (needed := 8e-9 * modes * width**2) > _LARGEST_TENSOR_GB:
-        raise InputError(
-            f"A reduced model with {modes} modes needs about {4 * needed:.0f} GB. Lower basis.size."
-        )
+        raise InputError(f"A reduced model with {modes} modes needs about {4 * needed:.0f} GB. Lower basis.size.")
     projector = np.ascontiguousarray((model.mass @ basis).T)
     shares = projector @ model.lifting[:, split:]
     columns = np.hstack([model.lifting[:, :split], basis, model.lifting[:, split:] - basis @ shares])

@@ -89,9 +89,7 @@ class _Rule:
         data = [sampled[item] for item in factor.data]
         offsets = [*np.zeros((len(fields), len(weights))), *data]
         at_rest = {f"s{index}": values for index, values in enumerate(offsets)}
-        value, *slopes = (
-            _compiled(text, len(offsets)).unchecked(**at_rest) for text in [factor.text, *factor.slopes]
-        )
+        value, *slopes = (_compiled(text, len(offsets)).unchecked(**at_rest) for text in [factor.text, *factor.slopes])
         if not np.isfinite([value, *slopes]).all():
             raise InputError(
                 "`dynamics` or its derivative is not finite at y = 0, where the reduced model is built. "
@@ -102,9 +100,7 @@ class _Rule:
         if np.any([value, *slopes]):
             # The tangent at y = 0 is affine in y, so it is one more variable.
             text, derivatives = f"{text}-s{len(offsets)}", [*derivatives, "-1"]
-            fields.append(
-                sum(sparse.diags_array(slope) @ field for slope, field in zip(slopes, fields, strict=False))
-            )
+            fields.append(sum(sparse.diags_array(slope) @ field for slope, field in zip(slopes, fields, strict=False)))
             offsets.append(value)
         return Term(_compiled(text, len(offsets)), derivatives, test, weights, fields, np.array(offsets))
 
@@ -118,9 +114,7 @@ class _Rule:
         elif isinstance(tags, dolfinx.mesh.MeshTags):
             found = tags.find(marker)
         else:
-            raise InputError(
-                "A nonlinear term's measure needs mesh tags as subdomain_data. Use domain.ds(...)."
-            )
+            raise InputError("A nonlinear term's measure needs mesh tags as subdomain_data. Use domain.ds(...).")
         kind = fem.IntegralType.cell if on_cells else fem.IntegralType.exterior_facet
         entities = np.asarray(fem.compute_integration_domains(kind, topology, found))
         return entities if on_cells else entities.reshape(-1, 2)
@@ -142,15 +136,11 @@ class _Rule:
         shapes = [ufl.replace(field, {self.assembler.point: ufl.TestFunction(space)}) for field in fields]
         values = self._values(shapes)
         dofs = layout.index.reshape(-1, space.dofmap.bs)[space.dofmap.list[self.cells]]
-        columns = self._gathered(dofs.reshape(len(self.cells), values.shape[-1])).repeat(
-            len(self.points), axis=0
-        )
+        columns = self._gathered(dofs.reshape(len(self.cells), values.shape[-1])).repeat(len(self.points), axis=0)
         starts = np.arange(len(columns) + 1) * columns.shape[1]
         shape = (len(columns), layout.size)
         return [
-            sparse.csr_array((values[:, :, index].ravel(), columns.ravel(), starts), shape)[
-                :, : layout.state_size
-            ]
+            sparse.csr_array((values[:, :, index].ravel(), columns.ravel(), starts), shape)[:, : layout.state_size]
             for index in range(len(fields))
         ]
 

@@ -43,11 +43,7 @@ def _matrix_problems(name: str, matrix: sparse.csr_array, *, semidefinite: bool)
     )
     if not _is_definite(matrix + matrix.T + shift):
         flaw = "negative for some y" if semidefinite else "not positive for every y"
-        cure = (
-            "Check its signs"
-            if semidefinite
-            else "Check its signs, and that it covers every component and cell"
-        )
+        cure = "Check its signs" if semidefinite else "Check its signs, and that it covers every component and cell"
         yield f"`{name}(y, y)` is {flaw}. {cure}."
 
 

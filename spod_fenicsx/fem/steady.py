@@ -24,9 +24,7 @@ def steady_state(model: "FullModel", data: Array, mean: Array | None = None) -> 
         guess = x + stride * slope
         guess[model.boundary.dofs] = model.boundary.values[:, columns] @ target
         try:
-            solution = model.newton.solve(
-                guess, 0.0, model.sources[:, columns] @ target, 1e-11, newton_steps=8
-            )
+            solution = model.newton.solve(guess, 0.0, model.sources[:, columns] @ target, 1e-11, newton_steps=8)
         except NumericalError:
             stride /= 2
             if stride < 1e-3:

@@ -11,6 +11,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.experience import ProjectedGuide
 from spod_fenicsx.optimal import Trajectory, optimize, simulate
+from spod_fenicsx.optimal.model import Law
 
 if TYPE_CHECKING:
     from spod_fenicsx.fem.model import FullModel
@@ -101,9 +102,7 @@ class FullSystem:
         if explodes and steps > 4:
             # A state that runs away teaches little. The optimum of a shorter horizon shows where it should go.
             with suppress(NumericalError):
-                self.model.experience.add(
-                    optimize(self, y0, steps=steps // 3, tolerance=1e-3).trajectory, self.mu
-                )
+                self.model.experience.add(optimize(self, y0, steps=steps // 3, tolerance=1e-3).trajectory, self.mu)
         with suppress(NumericalError):
             yield self._tracked_reduced_optimum(y0, steps)[0]
 
@@ -133,13 +132,12 @@ class FullSystem:
                     raise
         model.experience.add(drift, self.mu)
         base = model.homogeneous(drift.states, drift.controls, self.mu)
-        for pulse in 1e-3 * np.vstack(
-            [np.eye(self.bounds.inputs), -np.eye(self.bounds.inputs)[self.bounds.upper <= 0]]
-        ):
+        signs = np.where(self.bounds.upper > 0, 1e-3, -1e-3)
+        for pulse in np.diag(signs):
             with suppress(NumericalError):
-                pushed = simulate(
-                    self, y0, lambda k, _, u=pulse: u * (k == 0), steps=steps, near=drift, accuracy=1e-8
-                )  # type: ignore[misc]
-                model.experience.add_directions(
-                    model.homogeneous(pushed.states, pushed.controls, self.mu) - base
-                )
+                pushed = simulate(self, y0, _pulse(pulse), steps=steps, near=drift, accuracy=1e-8)
+                model.experience.add_directions(model.homogeneous(pushed.states, pushed.controls, self.mu) - base)
+
+
+def _pulse(u: Array) -> Law:
+    return lambda k, _: u * (k == 0)

@@ -39,9 +39,7 @@ def triangulate(full: FullModel, refinement: int = 1) -> Triangulation:
     data, layout = full.domain.data, full.layout
     element = layout.state_space.element.basix_element
     degree = refinement * max(element.degree, data.order)
-    lattice = basix.ufl.element(
-        "Lagrange", data.cell_type, degree, lagrange_variant=basix.LagrangeVariant.equispaced
-    )
+    lattice = basix.ufl.element("Lagrange", data.cell_type, degree, lagrange_variant=basix.LagrangeVariant.equispaced)
     cell_points = _cell_nodes(Layout(fem.functionspace(full.domain.mesh, lattice), constrained=False))
     reference = lattice.basix_element.points
 

@@ -86,9 +86,7 @@ def _taylor_order(along: Callable[[float], Any], slope: Any) -> float:
     base = along(0.0)
     remainders = np.array([np.abs(along(length) - base - length * slope).sum() for length in _LENGTHS])
     if not np.isfinite(remainders).all():
-        raise NumericalError(
-            "`dynamics` or its derivative is not finite there. Extend the term to such states."
-        )
+        raise NumericalError("`dynamics` or its derivative is not finite there. Extend the term to such states.")
     clear = remainders > 1e-10 * (np.abs(base).sum() + _LENGTHS * np.abs(slope).sum())
     if clear.sum() < 2:
         return np.inf

@@ -165,17 +165,13 @@ class _Search:
     def _redesign(self) -> None:
         guide = self.model.guide(self.trajectory, None if self.adjoint is None else self.adjoint.multipliers)
         z = guide.measure(self.trajectory.states)
-        self.gains = design_gains(
-            guide, z, self.trajectory.controls, self.blocked, second_order=self.second_order
-        )
+        self.gains = design_gains(guide, z, self.trajectory.controls, self.blocked, second_order=self.second_order)
         self.pairs: list[tuple[Array, Array]] = []
         self.step = None
 
     def _sweep(self) -> Adjoint:
         near = None if self.adjoint is None else self.adjoint.multipliers
-        self.adjoint = adjoint_sweep(
-            self.model, self.trajectory, self.gains.transposed, near, 10 * self.accuracy
-        )
+        self.adjoint = adjoint_sweep(self.model, self.trajectory, self.gains.transposed, near, 10 * self.accuracy)
         self.gradient = self.adjoint.gradient * ~self.adjoint.blocked
         return self.adjoint
 

@@ -105,9 +105,7 @@ class ReducedModel:
         embedding = np.zeros((split + rest, 1 + rest))
         embedding[:split, 0] = self.measurement.augmented(mu)
         embedding[split:, 1:] = np.eye(rest)
-        return ReducedSystem(
-            *self._substituted(embedding, self.modes), self.grid, self.bounds, self.typical_controls
-        )
+        return ReducedSystem(*self._substituted(embedding, self.modes), self.grid, self.bounds, self.typical_controls)
 
     def truncated(self, modes: int) -> "ReducedModel":
         """The Galerkin model on the first `modes` basis vectors."""

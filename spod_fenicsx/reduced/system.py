@@ -54,11 +54,9 @@ class ReducedSystem:
         with suppress(np.linalg.LinAlgError):
             for _ in range(15):
                 f, jacobian = self.linearise(z, u)
-                correction = np.linalg.solve(
-                    rate * self._identity - jacobian[:, : self.modes], f - rate * (z - past)
-                )
+                correction = np.linalg.solve(rate * self._identity - jacobian[:, : self.modes], f - rate * (z - past))
                 z = z + correction
-                change = correction @ correction
+                change = float(correction @ correction)
                 # Newton squares the error: what is left is about `change`.
                 if change <= small * (z @ z) + 1e-28 < np.inf:
                     return z

@@ -80,9 +80,7 @@ def histories(results: Results) -> Figure | None:
     times = problem["dt"] * np.arange(problem["steps"] + 1)
     for row in rows:
         style = {"linewidth": 1.3} | _STYLES.get(row["name"], {})
-        label = row["name"] + (
-            " (flagged)" if row["flags"] else " (best)" if row["role"] == "best.npz" else ""
-        )
+        label = row["name"] + (" (flagged)" if row["flags"] else " (best)" if row["role"] == "best.npz" else "")
         top.plot(times[1:], row["running_cost"], label=label, **style)
         for axes, control in zip(below, np.transpose(row["controls"]), strict=False):
             axes.plot(times, [*control, control[-1]], drawstyle="steps-post", **style)
@@ -94,9 +92,7 @@ def histories(results: Results) -> Figure | None:
         low, high = controls[:, index].min(), controls[:, index].max()
         if high > low:
             axes.set_ylim(np.clip(axes.get_ylim(), low - 0.5 * (high - low), high + 0.5 * (high - low)))
-        axes.set_ylabel(
-            "control" if problem["inputs"] == 1 else f"control {index + 1} of {problem['inputs']}"
-        )
+        axes.set_ylabel("control" if problem["inputs"] == 1 else f"control {index + 1} of {problem['inputs']}")
     top.set(ylabel="running cost", xlim=(0, times[-1]))
     below[-1].set_xlabel("time")
     for axes in figure.axes:

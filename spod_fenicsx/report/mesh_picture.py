@@ -54,9 +54,7 @@ def _entries(data: "MeshData") -> list[tuple[str, Array, object]]:
     """Each group's label, its mask over the boundary's edges, and its colour."""
     shades = colormaps["tab20"].colors
     colours = [shades[2 * hue + pale] for pale in (0, 1) for hue in _HUES]
-    entries = [
-        (group.label, data.membership[:, i], colours[i % len(colours)]) for i, group in enumerate(data.groups)
-    ]
+    entries = [(group.label, data.membership[:, i], colours[i % len(colours)]) for i, group in enumerate(data.groups)]
     ungrouped = ~data.membership.any(axis=1)
     return [*entries, ("in no group", ungrouped, "black")] if ungrouped.any() else entries
 

@@ -24,9 +24,7 @@ def ranking(results: Results) -> list[dict[str, Any]]:
     names = sorted(entries, key=order)
     ranked = [name for name in names if name != "optimal" and entries[name]["mean_cost"] is not None]
     ranks = {name: rank for rank, name in enumerate(ranked, 1)}
-    return [
-        entries[name] | {"name": name, "role": roles.get(name, ""), "rank": ranks.get(name)} for name in names
-    ]
+    return [entries[name] | {"name": name, "role": roles.get(name, ""), "rank": ranks.get(name)} for name in names]
 
 
 def verdict(results: Results) -> tuple[Literal["good", "doubtful", "failed"], list[str]]:
@@ -45,14 +43,10 @@ def verdict(results: Results) -> tuple[Literal["good", "doubtful", "failed"], li
         sentences.append("It held every test sample, while the run without control diverged on some.")
     elif none > 0:
         gain = "" if best["share"] is None else f", which is {share(best['share'])} of the possible gain"
-        sentences.append(
-            f"It takes the mean cost from {number(none)} without control to {number(cost)}{gain}."
-        )
+        sentences.append(f"It takes the mean cost from {number(none)} without control to {number(cost)}{gain}.")
     rivals = {n: entries[n]["mean_cost"] for n in BASELINES[1:] if n in entries}
     if unbeaten := [n for n, other in rivals.items() if other is not None and other <= cost]:
-        sentences.append(
-            f"It does not beat the open-loop {' or '.join(unbeaten)} on these undisturbed samples."
-        )
+        sentences.append(f"It does not beat the open-loop {' or '.join(unbeaten)} on these undisturbed samples.")
     return "doubtful" if unbeaten or best["excess"] is None else "good", sentences
 
 
@@ -60,8 +54,7 @@ def basis_verdicts(results: Results) -> list[tuple[str, str, str]]:
     """(question, answer, reason) on the samples and on the modes."""
     risk, answers = results["basis"]["risk"], {True: "Yes", False: "No", None: "Unknown"}
     return [
-        (f"Enough {what}?", answers[risk[f"enough_{what}"]], risk[f"{what}_reason"])
-        for what in ("samples", "modes")
+        (f"Enough {what}?", answers[risk[f"enough_{what}"]], risk[f"{what}_reason"]) for what in ("samples", "modes")
     ]
 
 

@@ -14,9 +14,7 @@ def results_table(results: Results) -> str:
     rows = summary.ranking(results)
     lines = [
         f"On the full model, over {len(results['samples'])} test sample(s):",
-        _ROW.format(
-            "#", "controller", "", "mean cost", "over optimum", "share of gain", "median time", "99%", ""
-        ),
+        _ROW.format("#", "controller", "", "mean cost", "over optimum", "share of gain", "median time", "99%", ""),
     ]
     for row in rows:
         cost = row["mean_cost"]

@@ -26,9 +26,7 @@ def controller_law(full: FullModel, controller: Controller, mu: Array) -> Law:
     measurement = controller.measurement
     measurement.require_size(full.dofs)
     if measurement.space not in ("", full.space_fingerprint):
-        raise InputError(
-            "The controller was built on another mesh. Use that mesh, or build a controller for this one."
-        )
+        raise InputError("The controller was built on another mesh. Use that mesh, or build a controller for this one.")
     if controller.bounds.inputs != full.bounds.inputs or measurement.parameters not in (0, len(mu)):
         raise InputError(
             f"The controller has {controller.bounds.inputs} input(s) and {measurement.parameters} parameter(s), the case "

@@ -125,9 +125,7 @@ class Designer:
             if recycle:
                 sample = self.training[index % len(self.training)]
                 mu, z = sample.mu, model.measure(sample.trajectory().states[0], sample.mu)
-                z = simulate(
-                    model.at(mu), z, steps=int(generator.integers(1 + model.grid.steps // 8))
-                ).states[-1]
+                z = simulate(model.at(mu), z, steps=int(generator.integers(1 + model.grid.steps // 8))).states[-1]
             else:
                 mu = draw_within_reach(case, stream, index)
                 z = model.measure(full.initial_state(mu), mu)

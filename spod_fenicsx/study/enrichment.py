@@ -36,9 +36,7 @@ def escaping_samples(context: Context, model: ReducedModel, training: Sequence[S
             write_sample(context, sample, run, 0, time.perf_counter() - started)
         snapshots = full.homogeneous(run.states, run.controls, mu)
         outside = snapshots - model.basis @ (model.projector @ snapshots)
-        limit = (_ESCAPE * model.provenance["training_error"][-1]) ** 2 * np.vdot(
-            snapshots, full.mass @ snapshots
-        )
+        limit = (_ESCAPE * model.provenance["training_error"][-1]) ** 2 * np.vdot(snapshots, full.mass @ snapshots)
         return sample if np.vdot(outside, full.mass @ outside) > limit else None
 
     tried = context.workers.map(try_sample, range(case.feedback.enrich), "Closed loops to enrich the basis")

@@ -52,12 +52,9 @@ def _evaluate(
 ) -> dict[str, Any]:
     case, full, workers = context.case, context.full, context.workers
     steering = optimal_steering(context)
-    draws = (
-        draw_parameters(case, "test", index, case.evaluation.spread) for index in range(case.evaluation.count)
-    )
+    draws = (draw_parameters(case, "test", index, case.evaluation.spread) for index in range(case.evaluation.count))
     samples = [
-        named_sample(context, context.folder.evaluation, f"test-{i:04d}", mu, steering)
-        for i, mu in enumerate(draws)
+        named_sample(context, context.folder.evaluation, f"test-{i:04d}", mu, steering) for i, mu in enumerate(draws)
     ]
     failures = compute_samples(context, samples, steering, "Optima of the test samples", training)
     for name, reason in failures.items():
@@ -77,9 +74,7 @@ def _evaluate(
     names = ["uncontrolled", "optimal", *(name for name in controllers if name != "best")]
     tasks = [(index, name) for index in range(len(samples)) for name in names]
     outcomes = workers.map(outcome, tasks, "Closed loops on the test samples")
-    runs: dict[str, Sequence[Outcome]] = {
-        name: outcomes[offset :: len(names)] for offset, name in enumerate(names)
-    }
+    runs: dict[str, Sequence[Outcome]] = {name: outcomes[offset :: len(names)] for offset, name in enumerate(names)}
     winner = controllers["best"].info["name"]
     runs["best"] = runs[winner]
     entries = {name: score(name, runs, case.cost.control_weight) for name in runs}
@@ -89,12 +84,11 @@ def _evaluate(
 
     # One rank times them all while the others sleep.
     timed = [name for name in names if name in controllers and name not in BASELINES and solved]
-    for name, timing in zip(timed, workers.on_root(lambda: [seconds(name) for name in timed]), strict=True):
+    timings = workers.on_root(lambda: {name: seconds(name) for name in timed})
+    for name, timing in timings.items():
         entries[name]["seconds"] = timing
     for name, controller in controllers.items():
-        entries[name]["design"] = {
-            k: v for k, v in controller.info.items() if k not in ("key", "flags", "test")
-        }
+        entries[name]["design"] = {k: v for k, v in controller.info.items() if k not in ("key", "flags", "test")}
     entries["best"] = entries[winner]
 
     unseen = side_by_side(context, share_of_snapshots(context, solved))
@@ -113,16 +107,12 @@ def _evaluate(
         "basis": {
             "modes": model.modes,
             "singular_values": model.singular_values.tolist(),
-            "unseen_error": projection_error(unseen, model.basis, full.mass, workers.world).tolist()
-            if solved
-            else [],
+            "unseen_error": projection_error(unseen, model.basis, full.mass, workers.world).tolist() if solved else [],
             **{entry: about[entry] for entry in ("samples", "added_samples", "training_error", "risk")},
         },
         "samples": [sample.mu.tolist() for sample in samples],
         "controllers": entries,
-        "robustness": assess_robustness(context, model, controllers, solved)
-        if case.evaluation.robustness
-        else {},
+        "robustness": assess_robustness(context, model, controllers, solved) if case.evaluation.robustness else {},
     }
 
 

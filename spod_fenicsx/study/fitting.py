@@ -15,7 +15,7 @@ from spod_fenicsx.storage import read_json, write_json
 from spod_fenicsx.study.closed_loop import attempt, controller_law, stored_outcome
 from spod_fenicsx.study.context import Context
 from spod_fenicsx.study.design import Designer
-from spod_fenicsx.study.folder import key_of
+from spod_fenicsx.study.folder import RunFolder, key_of
 from spod_fenicsx.study.samples import Sample
 
 BASELINES = ("replay", "constant")
@@ -38,8 +38,7 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
         # About an equilibrium at the origin, the paper's laws are the laws about a reference.
         names = [name for name in names if name.removesuffix("-reference") not in set(names) - {name}]
     keys = {
-        name: key_of(shared, name, name not in BASELINES and tuning, name == "tt" and settings.tt)
-        for name in names
+        name: key_of(shared, name, name not in BASELINES and tuning, name == "tt" and settings.tt) for name in names
     }
     key = key_of(keys)
     earlier = context.read_for_all(folder.selection, read_json) or {}
@@ -60,11 +59,10 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
     built = designer.built
     for name, reason in failed.items():
         context.workers.say("There is no %s controller. %s", name, reason, level=logging.WARNING)
-    outdated = [folder.controller(name) for name in (*BASELINES, *FEEDBACK) if name not in built]
     candidates = [name for name in built if name in FEEDBACK]
-    context.workers.on_root(lambda: [path.unlink(missing_ok=True) for path in outdated])
+    current = {*built, "best"} if candidates else set(built)
+    context.workers.on_root(_remove_controllers, folder, {*BASELINES, *FEEDBACK, "best"} - current)
     if not candidates:
-        context.workers.on_root(lambda: folder.controller("best").unlink(missing_ok=True))
         raise NumericalError(
             f"No feedback controller could be built. {' '.join(failed.values()) or 'List one in feedback.controllers.'}"
         )
@@ -86,9 +84,13 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
     return built | {"best": built[winner]}
 
 
-def _validate(
-    context: Context, model: ReducedModel, controllers: dict[str, Controller]
-) -> dict[str, list[float]]:
+def _remove_controllers(folder: RunFolder, names: set[str]) -> None:
+    """Those of an earlier model or case must not pass for current ones."""
+    for name in names:
+        folder.controller(name).unlink(missing_ok=True)
+
+
+def _validate(context: Context, model: ReducedModel, controllers: dict[str, Controller]) -> dict[str, list[float]]:
     case, full = context.case, context.full
 
     def cost(task: tuple[int, str]) -> float:

@@ -62,9 +62,7 @@ class RunFolder:
     def acquire(self, case: Case) -> None:
         """Take the folder for this process. The system drops the lock when the process dies, however it dies."""
         if self.case.exists() and not self.case.read_bytes().startswith(_CASE_HEADER.encode()):
-            raise InputError(
-                f"{self.case} is not from a run, and would be overwritten. Choose another output folder."
-            )
+            raise InputError(f"{self.case} is not from a run, and would be overwritten. Choose another output folder.")
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = (self.path / ".lock").open("a")
@@ -76,9 +74,7 @@ class RunFolder:
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 self._lock.close()
                 self._lock = None
-                raise InputError(
-                    f"Another run is using {self.path}. Wait for it, or choose another folder."
-                ) from None
+                raise InputError(f"Another run is using {self.path}. Wait for it, or choose another folder.") from None
             logger.warning("The file system of %s has no locks: do not start a second run there.", self.path)
         shutil.rmtree(self.scratch, ignore_errors=True)
         for folder in (self.path, self.snapshots, self.controllers, self.evaluation):

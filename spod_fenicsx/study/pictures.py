@@ -56,9 +56,7 @@ def store_pictures(
         workers.on_root(_remove_series, context.folder.fields, names)
         for name, written in zip(names, workers.map(series, names, "Fields for ParaView"), strict=True):
             if not written:
-                workers.say(
-                    "The %s run diverged, so its fields were not written.", name, level=logging.WARNING
-                )
+                workers.say("The %s run diverged, so its fields were not written.", name, level=logging.WARNING)
     (arrays,) = workers.map(pictures, [None], "Pictures")
     workers.on_root(write_arrays, context.folder.pictures, "pictures", {"key": key, **arrays})
 

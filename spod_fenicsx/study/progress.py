@@ -23,9 +23,7 @@ def progress(label: str, total: int, *, alone: bool) -> Iterator[Callable[[int],
     """Yield a function that takes the number of finished items. Ranks cannot share a bar, so they print lines."""
     if alone and sys.stderr.isatty() and logger.isEnabledFor(logging.INFO):
         columns = TextColumn(label, markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-        with Progress(
-            *columns, console=Console(stderr=True), transient=True, speed_estimate_period=3600
-        ) as bar:
+        with Progress(*columns, console=Console(stderr=True), transient=True, speed_estimate_period=3600) as bar:
             task = bar.add_task(label, total=total)
             yield lambda done: bar.update(task, completed=done)
         return
@@ -35,8 +33,6 @@ def progress(label: str, total: int, *, alone: bool) -> Iterator[Callable[[int],
         nonlocal printed
         if (now := time.monotonic()) - printed >= _SECONDS_BETWEEN_LINES and done < total:
             printed = now
-            logger.info(
-                "%s: %d/%d, about %s left", label, done, total, duration((now - started) * (total / done - 1))
-            )
+            logger.info("%s: %d/%d, about %s left", label, done, total, duration((now - started) * (total / done - 1)))
 
     yield report

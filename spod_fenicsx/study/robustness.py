@@ -61,9 +61,7 @@ def assess_robustness(
                 index, name = task
                 who = controllers[name].info["key"] if name in controllers else name
                 identity = trouble, who, optima[index].path.name, model.provenance["key"]
-                return stored_outcome(
-                    context, identity, lambda: run(plant, trouble, optima[index], index, name)
-                ).cost
+                return stored_outcome(context, identity, lambda: run(plant, trouble, optima[index], index, name)).cost
 
             costs = context.workers.map(cost, tasks, f"Robustness to {trouble}")
         by_name = {name: json_costs(costs[offset :: len(names)]) for offset, name in enumerate(names)}

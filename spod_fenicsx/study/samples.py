@@ -46,9 +46,7 @@ def read_trajectory(path: Path) -> Trajectory:
     return Trajectory(stored["states"], stored["controls"], stored["running_cost"], float(stored["cost"]))
 
 
-def full_optimum(
-    full: FullModel, mu: Array, monitor: Callable[[int, float, float], None] | None = None
-) -> Optimum:
+def full_optimum(full: FullModel, mu: Array, monitor: Callable[[int, float, float], None] | None = None) -> Optimum:
     solver = full.case.solver
     return optimize(
         full.at(mu),
@@ -84,9 +82,7 @@ def compute_samples(
     """
     workers, full = context.workers, context.full
     share = samples[workers.world.rank :: workers.world.size]
-    absent = workers.collect(
-        lambda: [sample.name for sample in share if intact(sample.path, read_trajectory) is None]
-    )
+    absent = workers.collect(lambda: [sample.name for sample in share if intact(sample.path, read_trajectory) is None])
     missing = [sample for sample in samples if sample.name in absent]
     seen: set[str] = set()
 
@@ -124,8 +120,6 @@ def compute_samples(
     return {sample.name: reason for sample, reason in zip(missing, reasons, strict=True) if reason}
 
 
-def write_sample(
-    context: Context, sample: Sample, trajectory: Trajectory, iterations: int, seconds: float
-) -> None:
+def write_sample(context: Context, sample: Sample, trajectory: Trajectory, iterations: int, seconds: float) -> None:
     entries = vars(trajectory) | {"mu": sample.mu, "iterations": iterations, "seconds": seconds}
     on_root(context.workers.group, lambda: write_arrays(sample.path, "trajectory", entries))

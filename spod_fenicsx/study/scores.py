@@ -1,7 +1,7 @@
 """From the runs on the test samples to each controller's entry in results.json."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -19,9 +19,7 @@ def score(name: str, runs: dict[str, Sequence[Outcome]], control_weight: float) 
 
     share = (J_none - J) / (J_none - J_optimal) and excess = J / J_optimal - 1, both of mean costs.
     """
-    costs, none, optimal = (
-        np.array([run.cost for run in runs[key]]) for key in (name, "uncontrolled", "optimal")
-    )
+    costs, none, optimal = (np.array([run.cost for run in runs[key]]) for key in (name, "uncontrolled", "optimal"))
     solved, finite, flags = np.isfinite(optimal), np.isfinite(costs), []
     if not finite.all():
         flags.append(
@@ -30,11 +28,7 @@ def score(name: str, runs: dict[str, Sequence[Outcome]], control_weight: float) 
     elif costs.mean() > none.mean() * (1 + 1e-6):
         flags.append("cost more than no control")
     late = [
-        np.mean(
-            (run.running_cost - control_weight * np.sum(run.controls**2, axis=1))[
-                -1 - len(run.controls) // 5 :
-            ]
-        )
+        np.mean((run.running_cost - control_weight * np.sum(run.controls**2, axis=1))[-1 - len(run.controls) // 5 :])
         if np.isfinite(run.cost)
         else np.inf
         for run in runs[name]
@@ -55,7 +49,7 @@ def score(name: str, runs: dict[str, Sequence[Outcome]], control_weight: float) 
 def latency(controller: Controller, states: Array, dt: float, mu: Array) -> dict[str, dict[str, float]]:
     """Median and 99th percentile of the seconds for one control, along states (steps, dofs), up to half a second."""
     result = {}
-    variants = {
+    variants: dict[str, tuple[Callable[..., Array], Array]] = {
         "full_state": (controller, states),
         "reduced_state": (controller.reduced, controller.measurement(states, mu)),
     }

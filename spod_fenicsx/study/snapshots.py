@@ -33,9 +33,7 @@ def training_steering(context: Context) -> Steering:
         key = hashlib.sha256(controller.measurement.projector.tobytes() + b"".join(numbers)).hexdigest()
 
     def solve(mu: Array) -> tuple[Trajectory, int]:
-        law = (
-            sdre if control == "sdre" else controller_law(full, controller, mu) if control == "file" else None
-        )
+        law = sdre if control == "sdre" else controller_law(full, controller, mu) if control == "file" else None
         return simulate(full.at(mu), full.initial_state(mu), law), 0
 
     return Steering(key, solve)
@@ -46,9 +44,7 @@ def training_samples(context: Context, steering: Steering) -> list[Sample]:
     if case.basis.source != "statistical":
         return [named_sample(context, folder, "mean", np.zeros(case.parameters.count), steering)]
     draws = (draw_parameters(case, "train", index) for index in range(case.sampling.count))
-    return [
-        named_sample(context, folder, f"train-{index:04d}", mu, steering) for index, mu in enumerate(draws)
-    ]
+    return [named_sample(context, folder, f"train-{index:04d}", mu, steering) for index, mu in enumerate(draws)]
 
 
 def mean_sample(context: Context) -> Sample:

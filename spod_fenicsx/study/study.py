@@ -32,9 +32,7 @@ type Overrides = Sequence[str] | Mapping[str, Any]
 
 def limit_threads() -> threadpool_limits:
     """One BLAS thread a rank, unless the user has chosen a number: the matrices are small, and ranks fill the cores."""
-    chosen = any(
-        name in os.environ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-    )
+    chosen = any(name in os.environ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"))
     return threadpool_limits(None if chosen else 1)
 
 
@@ -89,10 +87,7 @@ class Study:
         def write() -> None:
             from spod_fenicsx.report.page import write_report
 
-            if (
-                not folder.report.exists()
-                or folder.report.stat().st_mtime_ns < folder.results.stat().st_mtime_ns
-            ):
+            if not folder.report.exists() or folder.report.stat().st_mtime_ns < folder.results.stat().st_mtime_ns:
                 write_report(results, folder.pictures, folder.report)
 
         self._context.workers.on_root(write)

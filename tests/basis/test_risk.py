@@ -135,9 +135,7 @@ def dealt_to(comm):
 
 
 def test_three_ranks_agree_with_one():
-    parallel = json.loads(
-        python("-m", "mpi4py", __file__, ranks=3, env={"PYTHONPATH": str(ROOT / "tests")}).stdout
-    )
+    parallel = json.loads(python("-m", "mpi4py", __file__, ranks=3, env={"PYTHONPATH": str(ROOT / "tests")}).stdout)
     for name, value in dealt_to(SELF).items():
         assert parallel[name] == (value if isinstance(value, str) else pytest.approx(value, rel=1e-8)), name
 

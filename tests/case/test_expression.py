@@ -73,9 +73,7 @@ def test_refused_before_any_evaluation(text):
         Expression(text, ["x", "y"])
 
 
-@pytest.mark.parametrize(
-    "text", ["1/(x - 0.3)", "sqrt(y)", "sqrt(y) > 0", "where(log(y), 1, 2)", "9^9^(x+9)"]
-)
+@pytest.mark.parametrize("text", ["1/(x - 0.3)", "sqrt(y)", "sqrt(y) > 0", "where(log(y), 1, 2)", "9^9^(x+9)"])
 def test_values_that_are_not_finite_pass_only_unchecked(text):
     with pytest.raises(InputError):
         value_of(text)
@@ -117,9 +115,7 @@ def combine(left, symbol, right):
 
 
 formulas = st.recursive(
-    st.sampled_from(
-        [("x", X, 5), ("y", Y, 5), ("pi", math.pi, 5), ("2", 2.0, 5), ("3", 3.0, 5), (".5", 0.5, 5)]
-    ),
+    st.sampled_from([("x", X, 5), ("y", Y, 5), ("pi", math.pi, 5), ("2", 2.0, 5), ("3", 3.0, 5), (".5", 0.5, 5)]),
     lambda inner: (
         st.builds(combine, inner, st.sampled_from(list(BINARY)), inner)
         | inner.map(lambda f: ("-" + bracket(f, 3), -f[1], 3))
@@ -149,7 +145,5 @@ def test_any_text_gives_a_finite_number_or_an_input_error(text):
 
 
 def test_import_needs_numpy_only():
-    script = (
-        "import sys, spod_fenicsx.case.expression; sys.exit(bool({'pydantic', 'scipy'} & {*sys.modules}))"
-    )
+    script = "import sys, spod_fenicsx.case.expression; sys.exit(bool({'pydantic', 'scipy'} & {*sys.modules}))"
     subprocess.run([sys.executable, "-c", script], check=True, timeout=60)

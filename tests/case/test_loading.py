@@ -132,10 +132,7 @@ def test_size_and_tolerance_displace_each_other_unless_both_are_set():
         ("step", "parameters.distribution=nromal", "normal"),
         ("step", "feedback.controllers=[traking]", "tracking"),
         ("step", "viscosity", "viscosity"),
-        *[
-            ("step", f"viscosity={bad}", "viscosity")
-            for bad in ("nan", "NaN", "inf", -1, 0, "true", "0,5", "none")
-        ],
+        *[("step", f"viscosity={bad}", "viscosity") for bad in ("nan", "NaN", "inf", -1, 0, "true", "0,5", "none")],
         ("step", "time.steps=2.5", "time.steps"),
         ("step", "time.steps=1e9", "GB"),
         ("step", "basis.size=100000", "GB"),

@@ -24,9 +24,7 @@ def test_a_sample_depends_on_seed_stream_and_index_alone(method):
 @pytest.mark.parametrize("method", ["random", "sobol"])
 @pytest.mark.parametrize(("name", "law"), [("uniform", stats.uniform(-6, 12)), ("normal", stats.norm(0, 6))])
 def test_distributions(method, name, law):
-    case = load_case(
-        "step", {"sampling.method": method, "parameters.distribution": name, "parameters.scale": 2}
-    )
+    case = load_case("step", {"sampling.method": method, "parameters.distribution": name, "parameters.scale": 2})
     assert stats.kstest(draw(case, "train", 128, spread=3).ravel(), law.cdf).pvalue > 1e-3
 
 

@@ -19,9 +19,7 @@ def forced():
     root, basis = generator.standard_normal((12, 9)), np.linalg.qr(generator.standard_normal((9, 4)))[0]
     plain = quadratic_model(-np.eye(4), np.ones((4, 2)), dt=0.1, steps=20, lower=[-2, -np.inf], upper=[1, 3])
     lifting = generator.standard_normal((9, 5))
-    return replace(
-        plain, dynamics=dynamics, cost=root.T @ root, basis=basis, projector=basis.T, lifting=lifting
-    )
+    return replace(plain, dynamics=dynamics, cost=root.T @ root, basis=basis, projector=basis.T, lifting=lifting)
 
 
 @pytest.fixture(scope="session")
@@ -62,9 +60,7 @@ def burgers():
     matrices = {
         "A": 0.8 * mass - 0.05 * difference.T @ sparse.diags_array(1 / widths) @ difference,
         "B": volumes * source,
-        "F": sparse.coo_array(
-            (-central.data / 2, (central.row, central.row * n + central.col)), shape=(n, n * n)
-        ),
+        "F": sparse.coo_array((-central.data / 2, (central.row, central.row * n + central.col)), shape=(n, n * n)),
         "E": mass,
     }
     return x[1:-1], matrices, slope

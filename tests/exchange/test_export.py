@@ -73,9 +73,7 @@ def test_names_and_flags_stay_inside_comments(tmp_path, controllers):
         np.testing.assert_allclose(control(y, 0.0, MU), controller(y, 0.0, MU), atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("suffix", "load"), [("npz", np.load), ("mat", lambda path: loadmat(path, squeeze_me=True))]
-)
+@pytest.mark.parametrize(("suffix", "load"), [("npz", np.load), ("mat", lambda path: loadmat(path, squeeze_me=True))])
 def test_operators_rebuild_the_model_at_any_mu(run, forced, suffix, load):
     (path,) = export(run / "model.npz", run / f"out.{suffix}", mu="-0.4,0.7").files
     o = dict(load(path))
@@ -86,14 +84,7 @@ def test_operators_rebuild_the_model_at_any_mu(run, forced, suffix, load):
     moved |= {name: moved[name] @ other for name in "fc"}
     for given, b in ((np.r_[1, MU], o), (other, o | moved)):
         w = np.r_[given, z, u]
-        slope = (
-            b["f"]
-            + (b["A"] + b["C"]) @ z
-            + b["B"] @ u
-            + b["F"] @ z @ z
-            + b["F_yu"] @ u @ z
-            + b["F_uu"] @ u @ u
-        )
+        slope = b["f"] + (b["A"] + b["C"]) @ z + b["B"] @ u + b["F"] @ z @ z + b["F_yu"] @ u @ z + b["F_uu"] @ u @ u
         cost = z @ b["Q"] @ z + 2 * z @ b["N"] @ u + u @ b["R"] @ u + 2 * b["q"] @ z + 2 * b["r"] @ u + b["c"]
         np.testing.assert_allclose(slope, forced.dynamics @ w @ w, atol=1e-13)
         assert cost == pytest.approx(w @ forced.cost @ w, rel=1e-13)
@@ -151,9 +142,7 @@ def test_the_command_under_mpirun(run):
 
 
 def test_the_command_needs_no_solver_stack(run):
-    blocked = (
-        "import sys; sys.modules.update(dict.fromkeys(['mpi4py', 'petsc4py', 'dolfinx', 'gmsh', 'control']))"
-    )
+    blocked = "import sys; sys.modules.update(dict.fromkeys(['mpi4py', 'petsc4py', 'dolfinx', 'gmsh', 'control']))"
     python("-c", f"{blocked}; from spod_fenicsx.cli import main; main()", "export", run, "-o", run / "law.py")
     alone = "import sys, law; law.control([0] * 9); assert not {'scipy', 'spod_fenicsx'} & set(sys.modules)"
     python("-c", alone, cwd=run)

@@ -53,9 +53,7 @@ BAD = {
     "pickled.npy": lambda path: np.save(path, sparse.csr_matrix(M)),
     "pickled.npz": lambda path: np.savez(path, A=np.array([{}])),
     "unnamed.npz": lambda path: np.savez(path, K=M, M=M),
-    "indices.npz": lambda path: np.savez(
-        path, format="csr", shape=(1, 1), data=[1.0], indices=[7], indptr=[0, 1]
-    ),
+    "indices.npz": lambda path: np.savez(path, format="csr", shape=(1, 1), data=[1.0], indices=[7], indptr=[0, 1]),
     "nan.npy": lambda path: np.save(path, M * np.nan),
     "complex.mat": lambda path: savemat(path, {"A": 1j * M}),
     "complex73.mat": lambda path: matlab_73(path, np.ones((2, 2), [("real", float), ("imag", float)])),

@@ -32,9 +32,7 @@ def own_loop(slope, y, controller):
 @pytest.fixture(scope="module")
 def reduced(burgers):
     x, matrices, slope = burgers
-    starts = [
-        a * np.sin(np.pi * x) + b * np.sin(2 * np.pi * x) for a, b in ((0.3, 0.1), (-0.3, 0), (0.1, -0.2))
-    ]
+    starts = [a * np.sin(np.pi * x) + b * np.sin(2 * np.pi * x) for a, b in ((0.3, 0.1), (-0.3, 0), (0.1, -0.2))]
     runs = [solve_ivp(lambda t, y: slope(y, [-0.3 * np.cos(t)]), (0, 3), y, "LSODA").y for y in starts]
     return model_from_matrices(**matrices, snapshots=runs, R=0.1, size=8, **GRID), starts, np.hstack(runs)
 
@@ -50,9 +48,7 @@ def test_continuous_lqr_equals_scipy():
 def test_discrete_lqr_equals_scipy():
     a, b = np.linalg.solve(E - 0.1 * A, E), np.linalg.solve(E - 0.1 * A, 0.1 * B)
     value = solve_discrete_are(a, b, Q, R)  # the cost after each step differs from this by a term without u
-    lqr = design_controller(
-        quadratic_model(A, B, E=E, Q=Q, R=R, **GRID), "lqr", [1, 0], design="discrete", discount=0
-    )
+    lqr = design_controller(quadratic_model(A, B, E=E, Q=Q, R=R, **GRID), "lqr", [1, 0], design="discrete", discount=0)
     np.testing.assert_allclose(gain(lqr), -np.linalg.solve(R + b.T @ value @ b, b.T @ value @ a), atol=1e-9)
 
 

@@ -64,9 +64,7 @@ def test_the_value_at_rest_can_be_taken_off_for_all_times():
     law.coordinates[0, 2:] = law.coordinates[1:, 1] = 0
     law = replace(law, features=np.eye(1, 6), head=law.head[:, :, :1], linear=0 * law.linear)
     x = np.column_stack([np.ones(9), generator.standard_normal((9, 5))])
-    np.testing.assert_allclose(
-        without_drift_at_rest(law)(x), law(x) - law(x * [1, 1, 0, 0, 0, 0]), atol=1e-11
-    )
+    np.testing.assert_allclose(without_drift_at_rest(law)(x), law(x) - law(x * [1, 1, 0, 0, 0, 0]), atol=1e-11)
 
 
 def test_the_cross_finds_a_known_function_of_low_rank_and_repeats_itself(process):
@@ -121,7 +119,5 @@ def test_one_regression_serves_all_times_and_parameters(parameters):
     model = random_model(2, parameters=parameters, growth=0.2)
     train = fit_train(Planner.receding(model), model, scenarios(model, 48, 0), Settings())
     for scenario in scenarios(model, 5, 1):
-        assert (
-            closed_loop(model, train, scenario).cost < 1.01 * optimize(model.at(scenario.mu), scenario.z).cost
-        )
+        assert closed_loop(model, train, scenario).cost < 1.01 * optimize(model.at(scenario.mu), scenario.z).cost
     assert parameters or not train(np.zeros(4), t=1.3).any()

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -28,9 +29,7 @@ def test_reference_costs_from_a_cold_start(name, start, uncontrolled, optimal):
 
 @pytest.mark.parametrize("scheme", ["implicit-euler", "bdf2"])
 def test_the_gradient_passes_a_taylor_test(scheme):
-    with FullModel(
-        load_case("burgers", TINY_BURGERS | {"initial.mean": "0.2*x*y", "time.scheme": scheme})
-    ) as model:
+    with FullModel(load_case("burgers", TINY_BURGERS | {"initial.mean": "0.2*x*y", "time.scheme": scheme})) as model:
         assert taylor_orders(model.at(), model.initial_state()) == pytest.approx(2, abs=0.05)
 
 
@@ -43,9 +42,7 @@ def manufactured_error(cells, steps, scheme, amplitude, end):
         x = ufl.SpatialCoordinate(domain.mesh)
         shape = ufl.cos(np.pi * x[0]) * ufl.cos(np.pi * x[1])
         sources = shape, (0.6 * np.pi**2 - 0.2) * shape, shape * (shape.dx(0) + shape.dx(1))
-        return replace(
-            burgers(domain, physics), controls=[lambda v, s=s: s * v * domain.dx(degree=4) for s in sources]
-        )
+        return replace(burgers(domain, physics), controls=[lambda v, s=s: s * v * domain.dx(degree=4) for s in sources])
 
     with FullModel(physics.model_copy(update={"equation": "custom"}), equation=forced) as model:
         a, slope = amplitude(np.linspace(0, end, steps + 1)[1:])
@@ -60,8 +57,7 @@ def norm(error, mass):
 def test_order_two_in_space():
     # Implicit Euler is exact for an amplitude that is linear in time.
     errors = [
-        norm(*manufactured_error(n, 4, "implicit-euler", lambda t: (1 + t, 1 + 0 * t), 0.4))
-        for n in (32, 64, 128)
+        norm(*manufactured_error(n, 4, "implicit-euler", lambda t: (1 + t, 1 + 0 * t), 0.4)) for n in (32, 64, 128)
     ]
     assert orders(errors) == pytest.approx(2, abs=0.1)
 
@@ -73,9 +69,7 @@ def test_order_in_time(scheme, order):
         for n in (80, 160, 320, 640)
     ]
     # Differences of successive errors cancel the mesh's share.
-    assert orders(
-        [norm(a - b, mass) for (a, mass), (b, _) in zip(runs, runs[1:], strict=False)]
-    ) == pytest.approx(order, abs=0.1)
+    assert orders([norm(a - b, mass) for (a, mass), (b, _) in pairwise(runs)]) == pytest.approx(order, abs=0.1)
     assert norm(*runs[-1]) < 5e-3
 
 
@@ -125,9 +119,7 @@ def test_the_dense_sdre_is_nearly_optimal_and_has_a_size_limit():
         dense_sdre(model)
 
 
-@pytest.mark.parametrize(
-    "settings", [{"solver.petsc": {"ksp_type": "gmres", "pc_type": "ilu"}}, {"solver.memory": 0}]
-)
+@pytest.mark.parametrize("settings", [{"solver.petsc": {"ksp_type": "gmres", "pc_type": "ilu"}}, {"solver.memory": 0}])
 def test_solver_settings_do_not_move_the_optimum(settings):
     with FullModel(load_case("burgers", settings | {"initial.mean": COS})) as model:
         assert optimize(model.at(), model.initial_state()).cost == pytest.approx(0.043929815, rel=1e-7)

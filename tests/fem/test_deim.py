@@ -38,9 +38,7 @@ def test_all_points_give_the_galerkin_model(equation):
 
 def cosine_basis(model, count):
     x, y = model.coordinates.T
-    fields = np.array(
-        [np.cos(i * np.pi * x) * np.cos(j * np.pi * y) for i in range(count) for j in range(count)]
-    ).T
+    fields = np.array([np.cos(i * np.pi * x) * np.cos(j * np.pi * y) for i in range(count) for j in range(count)]).T
     return fields @ np.linalg.inv(np.linalg.cholesky(fields.T @ model.mass @ fields)).T
 
 

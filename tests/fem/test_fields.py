@@ -52,9 +52,7 @@ def test_a_quadratic_flow_is_exact(step, refinement):
     assert fields["vorticity"] == pytest.approx(vorticity(grid.points), abs=1e-10)
     mesh = step.domain.data
     assert areas(grid.points, grid.triangles).min() > 0
-    assert areas(grid.points, grid.triangles).sum() == pytest.approx(
-        abs(areas(mesh.points, mesh.cells)).sum()
-    )
+    assert areas(grid.points, grid.triangles).sum() == pytest.approx(abs(areas(mesh.points, mesh.cells)).sum())
 
 
 def test_a_scalar_on_second_order_quadrilaterals(tmp_path):

@@ -39,15 +39,11 @@ def test_the_gradient_passes_a_taylor_test(scheme, cost):
 def manufactured_flow(cells, steps, scheme, amplitude):
     """y = a(t) curl(sin^2(pi x) sin^2(pi y)) / pi and p = a(t) cos(pi x) y in a closed box: the end state and its error."""
     start = {"mean": ["sin(pi*x)^2*sin(2*pi*y)", "-sin(2*pi*x)*sin(pi*y)^2"]}
-    physics = load_case(
-        cavity([1, 0], 1 / cells, initial=start, time={"end": 1.0, "steps": steps, "scheme": scheme})
-    )
+    physics = load_case(cavity([1, 0], 1 / cells, initial=start, time={"end": 1.0, "steps": steps, "scheme": scheme}))
 
     def exact(mesh):
         x, y = np.pi * ufl.SpatialCoordinate(mesh)
-        return ufl.as_vector([ufl.sin(x) ** 2 * ufl.sin(2 * y), -ufl.sin(2 * x) * ufl.sin(y) ** 2]), ufl.cos(
-            x
-        ) * y
+        return ufl.as_vector([ufl.sin(x) ** 2 * ufl.sin(2 * y), -ufl.sin(2 * x) * ufl.sin(y) ** 2]), ufl.cos(x) * y
 
     def forced(domain):
         (y, p), equation = exact(domain.mesh), navier_stokes(domain, physics)
@@ -62,36 +58,25 @@ def manufactured_flow(cells, steps, scheme, amplitude):
         end = replay(model.at(), model.initial_state(), np.column_stack([slope, a, a**2])).states[-1]
         model.assembler.place(model.layout.padded(end))
         error = model.assembler.state - fem.Constant(model.domain.mesh, a[-1]) * exact(model.domain.mesh)[0]
-        squared = fem.assemble_scalar(
-            model.assembler.compile(ufl.inner(error, error) * model.domain.dx(degree=8))
-        )
+        squared = fem.assemble_scalar(model.assembler.compile(ufl.inner(error, error) * model.domain.dx(degree=8)))
         return end, np.sqrt(squared)
 
 
 def test_order_three_in_space():
-    errors = [
-        manufactured_flow(n, 4, "implicit-euler", lambda t: (1 + t, 1 + 0 * t))[1] for n in (12, 24, 48)
-    ]
+    errors = [manufactured_flow(n, 4, "implicit-euler", lambda t: (1 + t, 1 + 0 * t))[1] for n in (12, 24, 48)]
     assert orders(errors) == pytest.approx(3, abs=0.15)
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("implicit-euler", 1), ("bdf2", 2)])
 def test_order_in_time(scheme, order):
-    runs = [
-        manufactured_flow(10, n, scheme, lambda t: (1 + np.sin(4 * t), 4 * np.cos(4 * t)))
-        for n in (80, 160, 320)
-    ]
-    assert orders(np.linalg.norm(np.diff([end for end, _ in runs], axis=0), axis=1)) == pytest.approx(
-        order, abs=0.1
-    )
+    runs = [manufactured_flow(10, n, scheme, lambda t: (1 + np.sin(4 * t), 4 * np.cos(4 * t))) for n in (80, 160, 320)]
+    assert orders(np.linalg.norm(np.diff([end for end, _ in runs], axis=0), axis=1)) == pytest.approx(order, abs=0.1)
     assert runs[-1][1] < 2e-2
 
 
 @pytest.mark.parametrize("scheme", ["implicit-euler", "bdf2"])
 def test_a_complete_basis_reproduces_the_full_model_under_jumping_controls(scheme):
-    with FullModel(
-        load_case("step", TINY_STEP | {"mesh.size": 1.0, "viscosity": 0.1, "time.scheme": scheme})
-    ) as model:
+    with FullModel(load_case("step", TINY_STEP | {"mesh.size": 1.0, "viscosity": 0.1, "time.scheme": scheme})) as model:
         fixed = np.eye(model.dofs)[model.boundary.dofs]
         basis = null_space(np.vstack([divergence(model).toarray(), fixed]))
         basis = basis @ np.linalg.inv(np.linalg.cholesky(basis.T @ model.mass @ basis)).T
@@ -101,9 +86,7 @@ def test_a_complete_basis_reproduces_the_full_model_under_jumping_controls(schem
             replay(model.at(MU), y0, controls),
             replay(reduced.at(MU), reduced.measure(y0, MU), controls),
         )
-        np.testing.assert_allclose(
-            reduced.reconstruct(small.states[1:], controls, MU), full.states[1:], atol=1e-8
-        )
+        np.testing.assert_allclose(reduced.reconstruct(small.states[1:], controls, MU), full.states[1:], atol=1e-8)
         assert small.cost == pytest.approx(full.cost, rel=1e-9)
         for name in ("dynamics", "cost", "lifting"):
             np.testing.assert_allclose(
@@ -183,9 +166,7 @@ def test_schaefer_turek_2d2():
         def record(k, y):
             last[:] = [*last[-2:], y.copy()]
             if k >= steps - 250:
-                forces.append(
-                    20 * boundary_force(system, "cylinder", y, (3 * y - 4 * last[1] + last[0]) / (2 * dt))
-                )
+                forces.append(20 * boundary_force(system, "cylinder", y, (3 * y - 4 * last[1] + last[0]) / (2 * dt)))
             return y
 
         simulate(system, y, accuracy=1e-7, disturbance=record)

@@ -56,9 +56,7 @@ def test_the_complete_reduced_model_follows_the_full_one(equation):
         controls = 0.2 * np.sin(np.arange(10 * reduced.inputs)).reshape(10, -1)
         full = replay(model.at(mu), y0, controls)
     small = replay(reduced.at(mu), reduced.measure(y0, mu), controls)
-    np.testing.assert_allclose(
-        reduced.reconstruct(small.states[1:], controls, mu), full.states[1:], atol=1e-8
-    )
+    np.testing.assert_allclose(reduced.reconstruct(small.states[1:], controls, mu), full.states[1:], atol=1e-8)
     assert small.cost == pytest.approx(full.cost, rel=1e-8)
 
 

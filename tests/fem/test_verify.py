@@ -73,9 +73,7 @@ def test_a_cost_may_be_singular_but_a_mass_may_not():
 
 
 def test_a_jump_fails_the_taylor_test():
-    assert "Taylor" in complaint(
-        lambda domain: heat(domain, lambda y, v: ufl.sign(y) * v * domain.dx), cells=12
-    )
+    assert "Taylor" in complaint(lambda domain: heat(domain, lambda y, v: ufl.sign(y) * v * domain.dx), cells=12)
 
 
 @pytest.mark.parametrize(

@@ -25,9 +25,7 @@ def test_time_stepping_converges_to_the_logistic_curve(scheme, order):
     model.dynamics[0, :2, 1] = 1, -1
     errors = [
         abs(
-            simulate(replace(model, grid=TimeGrid(1 / steps, steps, scheme)).at(), np.array([0.1])).states[
-                -1, 0
-            ]
+            simulate(replace(model, grid=TimeGrid(1 / steps, steps, scheme)).at(), np.array([0.1])).states[-1, 0]
             - 1 / (1 + 9 / np.e)
         )
         for steps in (80, 160, 320)
@@ -46,9 +44,7 @@ def test_the_optimum_is_scipys(seed, bound, scheme):
         return run.cost, cost_gradient(system, run).ravel()
 
     limits = [(-bound, bound)] * 40
-    reference = minimize(
-        objective, np.zeros(40), jac=True, bounds=limits, options={"ftol": 1e-14, "gtol": 1e-9}
-    )
+    reference = minimize(objective, np.zeros(40), jac=True, bounds=limits, options={"ftol": 1e-14, "gtol": 1e-9})
     optimum = optimize(system, Z0)
     assert optimum.cost == pytest.approx(reference.fun, rel=1e-8)
     largest = np.abs(optimum.trajectory.controls).max()

@@ -34,9 +34,7 @@ def _flip_a_bit(path):
 
 
 def _rewrite(**changes):
-    return lambda path: np.savez(
-        path, **{k: v for k, v in (dict(np.load(path)) | changes).items() if v is not None}
-    )
+    return lambda path: np.savez(path, **{k: v for k, v in (dict(np.load(path)) | changes).items() if v is not None})
 
 
 @pytest.mark.parametrize(

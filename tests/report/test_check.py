@@ -19,9 +19,7 @@ def test_sizes_under_mpirun(tmp_path):
     assert (tmp_path / "burgers-mesh.png").read_bytes().startswith(PNG)
 
 
-@pytest.mark.parametrize(
-    "outlet", ['[[boundary]]\ngroup = "exit"\noutflow = true', ""], ids=["unknown", "uncovered"]
-)
+@pytest.mark.parametrize("outlet", ['[[boundary]]\ngroup = "exit"\noutflow = true', ""], ids=["unknown", "uncovered"])
 def test_the_picture_is_there_when_a_boundary_is_wrong(tmp_path, outlet):
     case, picture = tmp_path / "case.toml", tmp_path / "groups.png"
     case.write_text(builtin_text("step").replace('[[boundary]]\ngroup = "outlet"\noutflow = true', outlet))

@@ -21,9 +21,7 @@ pytestmark = pytest.mark.xdist_group("run")
 
 
 def stamps(folder, pattern="*"):
-    return {
-        path.relative_to(folder): path.stat().st_mtime_ns for path in folder.rglob(pattern) if path.is_file()
-    }
+    return {path.relative_to(folder): path.stat().st_mtime_ns for path in folder.rglob(pattern) if path.is_file()}
 
 
 def test_a_run_folder_has_what_the_manual_promises(tiny_original):
@@ -57,9 +55,7 @@ def test_the_reported_costs_are_those_of_the_stored_controller_on_unseen_samples
     results, case = json.loads((tiny_run / "results.json").read_text()), load_case(tiny_run / "case.toml")
     mu = results["samples"][1]
     assert all(
-        not np.allclose(mu, draw_parameters(case, stream, i))
-        for stream in ("train", "validation")
-        for i in range(4)
+        not np.allclose(mu, draw_parameters(case, stream, i)) for stream in ("train", "validation") for i in range(4)
     )
     options = f"--mu={','.join(map(str, mu))}", "--controller", tiny_run / "controllers/best.npz", "--json"
     answer = json.loads(spod("simulate", tiny_run / "case.toml", *options).stdout)
@@ -83,9 +79,7 @@ for name in ("lqr", "sdre", "mpc", "tt", "constant"):
     print(spod_fenicsx.load_controller(f"{sys.argv[1]}/controllers/{name}.npz")(y, t=0.0, mu=np.zeros(64))[0])
 assert not {"mpi4py", "petsc4py", "slepc4py", "dolfinx", "torch", "tntorch"} & set(sys.modules)
 """
-    compiled, bare = (
-        np.array(python("-c", script, tiny_run, mode).stdout.split(), float) for mode in ("full", "bare")
-    )
+    compiled, bare = (np.array(python("-c", script, tiny_run, mode).stdout.split(), float) for mode in ("full", "bare"))
     np.testing.assert_allclose(bare, compiled, rtol=1e-9)
     assert not load_controller(tiny_run / "controllers/tt.npz")(np.zeros(36)).any()
 
@@ -144,9 +138,7 @@ def test_a_controller_from_another_mesh_is_refused(tiny_run, tmp_path):
     stretched = tmp_path / "stretched.geo"
     stretched.write_text((ROOT / "meshes/square.geo").read_text().replace("{1, 1, 0", "{1, 1.5, 0"))
     settings = flags(TINY_BURGERS | {"mesh.file": stretched})
-    assert (
-        "another mesh" in spod("simulate", "burgers", *settings, "--controller", controller, expect=2).stderr
-    )
+    assert "another mesh" in spod("simulate", "burgers", *settings, "--controller", controller, expect=2).stderr
 
 
 @pytest.mark.parametrize("source", ["plain", "sdre", "file", "controlled", "uncontrolled"])
@@ -165,9 +157,7 @@ def test_other_sources_of_snapshots(tiny_run, tmp_path, source):
     else:
         assert stored[0]["cost"] == pytest.approx(optimum, rel=0.1 if source in ("sdre", "file") else 1e-8)
     if source == "plain":
-        np.testing.assert_allclose(
-            values[:5], load_model(tiny_run / "model.npz").singular_values[:5], rtol=1e-4
-        )
+        np.testing.assert_allclose(values[:5], load_model(tiny_run / "model.npz").singular_values[:5], rtol=1e-4)
 
 
 def test_closed_loops_that_leave_the_basis_are_added(tmp_path):

@@ -141,9 +141,7 @@ def _boundary_groups(raw: RawMesh, renumber: Array, data: MeshData) -> tuple[Bou
     for number in sorted({number for block in lines for number in block.groups}):
         keys = edge_keys(renumber[np.vstack([b.nodes[:, :2] for b in lines if number in b.groups])])
         edges = data.boundary[np.isin(boundary, keys), :2]
-        groups.append(
-            BoundaryGroup(number, raw.names.get((1, number)), edges, int(np.isin(inner, keys).sum()))
-        )
+        groups.append(BoundaryGroup(number, raw.names.get((1, number)), edges, int(np.isin(inner, keys).sum())))
     if not any(len(group.edges) for group in groups):
         raise InputError(
             'it has no groups on its boundary. Add lines like Physical Curve("inlet") = {1}; in gmsh, and do '

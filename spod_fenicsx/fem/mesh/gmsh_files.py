@@ -38,9 +38,7 @@ def read_geo(path: Path, size: float | None, order: int | None) -> RawMesh:
             home = os.fsencode(script.parent) + b"/"
             script = Path(folder, path.name)
             script.write_bytes(_INCLUDED.sub(lambda match: match[1] + home, text))
-        return _run_gmsh(
-            Path(folder), {"script": str(script), "size": size, "order": order, "memory": machine_bytes()}
-        )
+        return _run_gmsh(Path(folder), {"script": str(script), "size": size, "order": order, "memory": machine_bytes()})
 
 
 def read_msh(path: Path) -> RawMesh:
@@ -86,7 +84,6 @@ def _run_gmsh(folder: Path, request: dict[str, object]) -> RawMesh:
         raise InputError(answer["error"].replace(f"{folder}{os.sep}", ""))
     with np.load(folder / "arrays.npz") as arrays:
         blocks = [
-            Block(corners, arrays[f"arr_{i}"], tuple(groups))
-            for i, (corners, groups) in enumerate(answer["blocks"])
+            Block(corners, arrays[f"arr_{i}"], tuple(groups)) for i, (corners, groups) in enumerate(answer["blocks"])
         ]
         return RawMesh(arrays["points"], blocks, {(dim, tag): name for dim, tag, name in answer["names"]})

@@ -57,9 +57,7 @@ def scale_sizes(factor: float) -> None:
 
 def survey() -> tuple[float, float]:
     """The longest edge on a curve and the likely number of cells, without making the full mesh."""
-    floor = max(
-        gmsh.option.getNumber("Mesh.MeshSizeMin"), 1e-4 * gmsh.option.getNumber("General.BoundingBoxSize")
-    )
+    floor = max(gmsh.option.getNumber("Mesh.MeshSizeMin"), 1e-4 * gmsh.option.getNumber("General.BoundingBoxSize"))
     gmsh.option.setNumber("Mesh.MeshSizeMin", floor)
     gmsh.option.setNumber("Mesh.ElementOrder", 1)
     gmsh.model.mesh.clear()

@@ -22,25 +22,18 @@ def read_mesh(spec: Mesh) -> MeshData:
         if not path.stat().st_size:
             raise InputError("the file is empty. Write it again.")
         if suffix == ".geo":
-            raw = (_read_builtin_geo if spec.file.startswith("builtin:") else read_geo)(
-                path, spec.size, spec.order
-            )
+            raw = (_read_builtin_geo if spec.file.startswith("builtin:") else read_geo)(path, spec.size, spec.order)
         elif spec.size is not None or spec.order is not None:
-            source = (
-                spec.file[: -len(suffix)] + ".geo" if path.with_suffix(".geo").exists() else "a .geo file"
-            )
+            source = spec.file[: -len(suffix)] + ".geo" if path.with_suffix(".geo").exists() else "a .geo file"
             raise InputError(
-                "mesh.size and mesh.order cannot change a finished mesh. "
-                f"Remove them, or set mesh.file to {source}."
+                f"mesh.size and mesh.order cannot change a finished mesh. Remove them, or set mesh.file to {source}."
             )
         elif suffix in (".msh", ".msh2", ".msh4"):
             raw = read_msh(path)
         elif suffix in (".xdmf", ".xmf"):
             raw = read_xdmf(path)
         else:
-            raise InputError(
-                "its name must end in .geo, .msh or .xdmf. gmsh and meshio convert other formats."
-            )
+            raise InputError("its name must end in .geo, .msh or .xdmf. gmsh and meshio convert other formats.")
         return build_mesh(raw, spec.surface)
     except (InputError, OSError) as error:
         raise InputError(f"Cannot use the mesh {path}: {error}") from error

@@ -162,7 +162,5 @@ def _facets_beside(path: Path, points: Array) -> list[Block]:
         return fitting[preferred]
     if len(fitting) > 1:
         names = ", ".join(other.name for other in fitting)
-        raise InputError(
-            f"any of {names} could hold its boundary groups. Name the right one {preferred.name}."
-        )
+        raise InputError(f"any of {names} could hold its boundary groups. Name the right one {preferred.name}.")
     return next(iter(fitting.values()), [])

@@ -38,9 +38,7 @@ def test_unknown_group_lists_those_that_exist(fluid):
         Domain(fluid, MPI.COMM_SELF).ds("inlet")
 
 
-@pytest.mark.parametrize(
-    ("incomplete", "quadrilaterals"), [(0, 0), pytest.param(0, 1, marks=pytest.mark.slow), (1, 1)]
-)
+@pytest.mark.parametrize(("incomplete", "quadrilaterals"), [(0, 0), pytest.param(0, 1, marks=pytest.mark.slow), (1, 1)])
 def test_second_order_cells_follow_a_circle(read, incomplete, quadrilaterals):
     script = f"""SetFactory("OpenCASCADE"); Disk(1) = {{0, 0, 0, 1}}; Physical Curve(5) = {{1}};
         Mesh.RecombineAll = {quadrilaterals}; Mesh.SecondOrderIncomplete = {incomplete};"""
@@ -53,9 +51,7 @@ def test_second_order_cells_follow_a_circle(read, incomplete, quadrilaterals):
 
 def test_three_ranks_agree_and_fail_together(tmp_path, two_squares):
     (tmp_path / "two.msh").write_text(two_squares, encoding="utf-8")
-    done = python(
-        __file__, tmp_path / "two.msh", ranks=3, timeout=120, env={"PYTHONPATH": str(ROOT / "tests")}
-    )
+    done = python(__file__, tmp_path / "two.msh", ranks=3, timeout=120, env={"PYTHONPATH": str(ROOT / "tests")})
     assert done.stdout == ""
 
 

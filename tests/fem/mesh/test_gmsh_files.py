@@ -19,9 +19,7 @@ def edge_counts(data):
 
 def test_all_four_formats_hold_the_same_mesh(read, capfd):
     formats = [(version, binary) for version in (2.2, 4.1) for binary in (0, 1)]
-    saves = "".join(
-        f'Mesh.MshFileVersion = {v}; Mesh.Binary = {b}; Save "{v}-{b}.msh";\n' for v, b in formats
-    )
+    saves = "".join(f'Mesh.MshFileVersion = {v}; Mesh.Binary = {b}; Save "{v}-{b}.msh";\n' for v, b in formats)
     made = read("a.geo", RECTANGLE + GROUPS + 'Printf("noise"); Recombine Surface{1}; Mesh 2;\n' + saves)
     assert made.cell_type == "quadrilateral"
     for version, binary in formats:
