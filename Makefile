@@ -26,7 +26,7 @@ test: lint docs
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 test-slow: $(READY)
-	$(BIN)/pytest -v -m slow
+	$(BIN)/pytest -v -rP -m slow
 
 bench: $(READY)
 	SPOD_EXTRAS=dev,bench scripts/setup.sh

@@ -3,6 +3,7 @@ import os
 # Tests run side by side, one a core.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+import json
 import shutil
 
 import pytest
@@ -26,3 +27,8 @@ def tiny_original(tmp_path_factory, tiny_settings):
 @pytest.fixture
 def tiny_run(tiny_original, tmp_path):
     return shutil.copytree(tiny_original[0], tmp_path / "runs" / "burgers")
+
+
+@pytest.fixture
+def tiny_results(tiny_original):
+    return json.loads((tiny_original[0] / "results.json").read_text())["controllers"]

@@ -15,7 +15,7 @@ _COMPONENTS = {"burgers": 1, "navier-stokes": 2}
 def resolve(case: Case) -> Case:
     """The case with its dependent defaults filled in. Keys that contradict each other are refused."""
     check_sizes(case)
-    checks = (_equation, _boundaries, _profiles, _parameters, _inputs, _files)
+    checks = (_equation, _boundaries, _profiles, _parameters, _inputs, _files, _sensors)
     if problems := [problem for check in checks for problem in check(case)]:
         raise InputError("\n  ".join(problems))
     flow = case.equation == "navier-stokes"
@@ -42,6 +42,11 @@ def _table_rows(case: Case, table: str) -> int:
     if "count" in case.sampling.model_fields_set and case.sampling.count > rows:
         raise InputError(f"sampling.count is {case.sampling.count}, but {table} has {rows} row(s). Lower the count.")
     return rows
+
+
+def _sensors(case: Case) -> Iterator[str]:
+    if case.sensors.count and case.sensors.points:
+        yield "sensors.count places sensors, and sensors.points gives your own. Keep one of the two."
 
 
 def _equation(case: Case) -> Iterator[str]:

@@ -116,6 +116,12 @@ class Feedback(Section):
         return tuple(dict.fromkeys(choose(name, get_args(ControllerName)) for name in names))
 
 
+class Sensors(Section):
+    count: Count = 0  # placed from the basis
+    points: tuple[tuple[Real, Real], ...] = ()  # or the user's own
+    noise: PositiveReal = 0.01  # standard deviation, as a share of the state's typical root mean square
+
+
 class Evaluation(Section):
     count: Annotated[PositiveCount, Field(le=10**5)] = 10
     spread: NonNegativeReal = 1.0  # test samples use this multiple of parameters.scale
@@ -150,6 +156,7 @@ class Case(Section):
     sampling: Sampling = Sampling()
     basis: Basis = Basis()
     feedback: Feedback = Feedback()
+    sensors: Sensors = Sensors()
     evaluation: Evaluation = Evaluation()
     solver: Solver = Solver()
     output: Output = Output()

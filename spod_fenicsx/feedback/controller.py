@@ -62,6 +62,9 @@ class Controller(ABC):
     def _from_arrays(cls, stored: StoredArrays) -> Self: ...
 
     def save(self, path: PathLike) -> None:
+        write_arrays(path, "controller", self._entries())
+
+    def _entries(self) -> dict[str, Any]:
         entries = {
             "law": self.law,
             "projector": self.measurement.projector,
@@ -72,7 +75,7 @@ class Controller(ABC):
             "flags": np.array(self.info.get("flags", []), dtype=str),
             "info": json.dumps(self.info),
         }
-        write_arrays(path, "controller", entries | self._arrays())
+        return entries | self._arrays()
 
 
 def stored_interface(stored: StoredArrays) -> tuple[Measurement, Bounds]:

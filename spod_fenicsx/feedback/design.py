@@ -163,7 +163,7 @@ def _fit(teacher: Controller, model: ReducedModel, scenarios: list[Scenario], se
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"The seed must be a whole number from 0, not {brief(seed)}.")
     generator = np.random.default_rng(seed)
-    typical = model.singular_values[: model.modes] if len(model.singular_values) else np.ones(model.modes)
+    typical = model.amplitudes
     size = 0.15 * np.sqrt(np.mean([start.z @ start.z for start in scenarios])) / np.linalg.norm(typical)
     copies = [scenarios[index % len(scenarios)] for index in range(len(scenarios), options.samples)]
     nearby = [replace(start, z=start.z + size * typical * generator.standard_normal(model.modes)) for start in copies]

@@ -6,13 +6,14 @@ import warnings
 
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback.controller import Controller
-from spod_fenicsx.storage import PathLike, read_arrays
+from spod_fenicsx.storage import PathLike, StoredArrays, read_arrays
 
 # Imported on demand, since some of them load numba.
 _LAWS = {
     "open-loop": ("open_loop", "OpenLoop"),
     "riccati": ("regulator", "Regulator"),
     "planner": ("planner", "Planner"),
+    "observer": ("observer", "Observer"),
     "tensor-train": ("train", "TensorTrain"),
 }
 
@@ -26,9 +27,12 @@ def load_controller(path: PathLike) -> Controller:
 
 
 def read_controller(path: PathLike) -> Controller:
-    stored = read_arrays(path, "controller")
+    return controller_from(read_arrays(path, "controller"))
+
+
+def controller_from(stored: StoredArrays) -> Controller:
     if (law := str(stored["law"])) not in _LAWS:
-        raise InputError(f"{path} holds a controller of the unknown kind '{law}'. Upgrade spod_fenicsx.")
+        raise InputError(f"{stored.path} holds a controller of the unknown kind '{law}'. Upgrade spod_fenicsx.")
     module, name = _LAWS[law]
     controller = getattr(importlib.import_module(f"spod_fenicsx.feedback.{module}"), name)._from_arrays(stored)
     controller.info = json.loads(str(stored["info"]))

@@ -49,8 +49,8 @@ def ask(teacher: Controller, x: Array) -> Array:
 def lesson(model: ReducedModel, teacher: Controller, scenario: Scenario, modes: int, seed: int) -> Lesson | None:
     """One closed loop of the teacher and nudged copies of its states; None if the teacher cannot hold the state.
 
-    Points hold the first `modes` modes, which the pupil sees. A planner's lesson is one optimum: its gains label the copies, and its curvature weighs each error by
-    what it adds to the relative cost.
+    Points hold the first `modes` modes, which the pupil sees. A planner's lesson is one optimum: its gains label
+    the copies, and its curvature weighs each error by what it adds to the relative cost.
     """
     with suppress(NumericalError):
         if isinstance(teacher, Planner):

@@ -22,7 +22,7 @@ _TOLERANCE = 1e-5
 
 
 def tracking_gains(system: ReducedSystem, optimum: Optimum) -> Array:
-    """(steps, inputs, modes): time-varying LQR about an optimum. Unlike Newton's gains, these are always stabilising."""
+    """(steps, inputs, modes): time-varying LQR about an optimum. Unlike Newton's, these gains always stabilise."""
     path = optimum.trajectory
     on_bound = (path.controls <= system.bounds.lower) | (path.controls >= system.bounds.upper)
     return design_gains(system, path.states, path.controls, on_bound).feedback

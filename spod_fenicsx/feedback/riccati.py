@@ -32,7 +32,7 @@ def continuous_gain(drift: Array, inputs: Array, cost: Array, discount: float, p
 
 @kernel
 def discrete_gain(drift: Array, inputs: Array, cost: Array, discount: float, dt: float, second_order: bool) -> Array:
-    """K of u = K z held over implicit Euler steps, or (0, 2) Pade steps, with the discounted cost taken after each step."""
+    """K of u = K z held over implicit Euler or (0, 2) Pade steps, with the discounted cost taken after each."""
     n, m = inputs.shape
     identity = np.eye(n)
     half = identity - dt / 2 * drift if second_order else identity

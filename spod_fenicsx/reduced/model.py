@@ -73,6 +73,13 @@ class ReducedModel:
         """How many entries of mu enter the dynamics: all of them, or none."""
         return len(self.cost) - 1 - self.modes - self.inputs
 
+    @property
+    def amplitudes(self) -> Array:
+        """(modes,): the root mean square of each mode over the snapshots, or ones if there were none."""
+        if not len(self.singular_values):
+            return np.ones(self.modes)
+        return self.singular_values[: self.modes] / np.sqrt(self.provenance.get("snapshots", 1))
+
     @cached_property
     def rests_at_origin(self) -> bool:
         """Whether z = 0 with u = 0 is, for every mu, an equilibrium at which the cost is stationary."""

@@ -25,6 +25,7 @@ _DESCRIPTIONS = {
     "sdre-reference": "State-dependent Riccati law about the steady state of a reference control.",
     "tracking": "Follows the reduced optimum with time-varying gains.",
     "mpc": "Receding-horizon control on the reduced model.",
+    "sensors": "The best controller on the state that a Kalman filter estimates from a few noisy sensors.",
     "tt": "A tensor train fitted to another controller, its teacher.",
 }
 

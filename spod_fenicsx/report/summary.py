@@ -66,6 +66,8 @@ def percent(value: float | None) -> str:
     """Three digits, since an excess matters from a millionth to a thousandfold."""
     if value is None:
         return MISSING
+    if 0 < abs(value) < 1e-6:
+        return "<0.0001%"
     return f"{100 * value:,.0f}%" if 9.99 <= abs(value) < 1e4 else f"{100 * value:.3g}%"
 
 
@@ -76,5 +78,7 @@ def share(value: float | None) -> str:
 def duration(seconds: float | None) -> str:
     if seconds is None:
         return MISSING
+    if seconds >= 100:
+        return f"{seconds / 60:.1f} min"
     unit, scale = ("us", 1e6) if seconds < 0.9995e-3 else ("ms", 1e3) if seconds < 0.9995 else ("s", 1.0)
     return f"{seconds * scale:.3g} {unit}"

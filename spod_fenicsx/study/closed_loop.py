@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.sampling import draw_within_reach
 from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.observer import Observer
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.optimal.model import Law, accuracy_for
@@ -22,15 +24,24 @@ _DIVERGENCE = 100
 
 
 def controller_law(full: FullModel, controller: Controller, mu: Array) -> Law:
-    """The controller as a law for `simulate`, after checking that it belongs to this mesh and these inputs."""
+    """The controller as a law for `simulate`, after checking that it belongs to this mesh and these inputs.
+
+    Sensors are read with the noise that their filter expects.
+    """
     measurement = controller.measurement
     measurement.require_size(full.dofs)
     if measurement.space not in ("", full.space_fingerprint):
         raise InputError("The controller was built on another mesh. Use that mesh, or build a controller for this one.")
     if controller.bounds.inputs != full.bounds.inputs or measurement.parameters not in (0, len(mu)):
         raise InputError(
-            f"The controller has {controller.bounds.inputs} input(s) and {measurement.parameters} parameter(s), the case "
-            f"{full.bounds.inputs} and {len(mu)}. Use the case that it was built for."
+            f"The controller has {controller.bounds.inputs} input(s) and {measurement.parameters} parameter(s), the "
+            f"case {full.bounds.inputs} and {len(mu)}. Use the case that it was built for."
+        )
+    if isinstance(controller, Observer):
+        noise = np.random.default_rng(int(key_of(mu), 16))
+        readings = len(controller.sensors)
+        return lambda k, y: controller.reduced(
+            y[controller.sensors] + controller.noise * noise.standard_normal(readings), k * full.grid.dt, mu
         )
     return lambda k, y: controller(y, k * full.grid.dt, mu)
 
@@ -87,3 +98,17 @@ def stored_outcome(context: Context, identity: object, run: Callable[[], Traject
         entries = vars(outcome)
         on_root(context.workers.group, lambda: write_arrays(path, "outcome", entries))
     return outcome
+
+
+def validate(context: Context, model: ReducedModel, controllers: dict[str, Controller]) -> dict[str, list[float]]:
+    """Each controller's costs on the validation samples."""
+    case, full = context.case, context.full
+
+    def cost(task: tuple[int, str]) -> float:
+        mu, controller = draw_within_reach(case, "validation", task[0]), controllers[task[1]]
+        law, identity = controller_law(full, controller, mu), ("validation", controller.info["key"], mu)
+        return stored_outcome(context, identity, lambda: attempt(full, model, mu, law, tolerance=1e-5)).cost
+
+    tasks = [(index, name) for index in range(case.feedback.validation_count) for name in controllers]
+    costs = context.workers.map(cost, tasks, "Validation on the full model")
+    return {name: costs[offset :: len(controllers)] for offset, name in enumerate(controllers)}

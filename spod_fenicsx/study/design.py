@@ -118,7 +118,6 @@ class Designer:
         case, full, model = self.context.case, self.context.full, self.model
         # Developing a flow costs a full run, so design states are later moments of the training samples' starts.
         recycle = stream == "design" and case.initial.develop > 0
-        typical = model.singular_values[: model.modes] / np.sqrt(model.provenance["snapshots"])
 
         def scenario(index: int) -> Scenario:
             generator = sample_generator(case, stream, 10**7 + index)
@@ -133,7 +132,7 @@ class Designer:
                 z = z + generator.uniform(-1.5, 0.5) * model.measure(model.initial_state)
             if stream == "design":
                 # Starts beside the sampled ones stand for disturbances; without them the data would be flat.
-                z = z + _jitter(z, typical) * generator.standard_normal(model.modes)
+                z = z + _jitter(z, model.amplitudes) * generator.standard_normal(model.modes)
             return self._scenario(z, mu)
 
         return self.context.workers.map(scenario, range(count), f"Initial states for {stream}")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spod_fenicsx.basis import projection_error
-from spod_fenicsx.case import draw_parameters, dump_case
+from spod_fenicsx.case import dump_case
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.files import read_controller
 from spod_fenicsx.reduced import ReducedModel
@@ -20,8 +20,9 @@ from spod_fenicsx.study.folder import key_of
 from spod_fenicsx.study.pictures import store_pictures
 from spod_fenicsx.study.reduction import share_of_snapshots, side_by_side
 from spod_fenicsx.study.robustness import assess_robustness
-from spod_fenicsx.study.samples import Sample, compute_samples, named_sample, optimal_steering
+from spod_fenicsx.study.samples import Sample, compute_samples, optimal_steering
 from spod_fenicsx.study.scores import latency, score
+from spod_fenicsx.study.snapshots import unseen_samples
 
 
 def make_results(
@@ -51,12 +52,8 @@ def _evaluate(
     key: str,
 ) -> dict[str, Any]:
     case, full, workers = context.case, context.full, context.workers
-    steering = optimal_steering(context)
-    draws = (draw_parameters(case, "test", index, case.evaluation.spread) for index in range(case.evaluation.count))
-    samples = [
-        named_sample(context, context.folder.evaluation, f"test-{i:04d}", mu, steering) for i, mu in enumerate(draws)
-    ]
-    failures = compute_samples(context, samples, steering, "Optima of the test samples", training)
+    samples = unseen_samples(context)
+    failures = compute_samples(context, samples, optimal_steering(context), "Optima of the test samples", training)
     for name, reason in failures.items():
         workers.say("Sample %s has no optimum to compare with. %s", name, reason, level=logging.WARNING)
     solved = [sample for sample in samples if sample.name not in failures]

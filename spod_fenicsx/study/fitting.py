@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from spod_fenicsx.case.sampling import draw_within_reach
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.files import read_controller
 from spod_fenicsx.feedback.tuning import best_of
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_json, write_json
-from spod_fenicsx.study.closed_loop import attempt, controller_law, stored_outcome
+from spod_fenicsx.study.closed_loop import validate
 from spod_fenicsx.study.context import Context
 from spod_fenicsx.study.design import Designer
 from spod_fenicsx.study.folder import RunFolder, key_of
 from spod_fenicsx.study.samples import Sample
+from spod_fenicsx.study.sensing import stored_observer
 
 BASELINES = ("replay", "constant")
 FEEDBACK = ("lqr", "sdre", "lqr-reference", "sdre-reference", "tracking", "mpc", "tt")
@@ -40,7 +40,7 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
     keys = {
         name: key_of(shared, name, name not in BASELINES and tuning, name == "tt" and settings.tt) for name in names
     }
-    key = key_of(keys)
+    key = key_of(keys, case.sensors)
     earlier = context.read_for_all(folder.selection, read_json) or {}
     failed: dict[str, str] = earlier["failed"] if earlier.get("key") == key else {}
 
@@ -60,14 +60,15 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
     for name, reason in failed.items():
         context.workers.say("There is no %s controller. %s", name, reason, level=logging.WARNING)
     candidates = [name for name in built if name in FEEDBACK]
-    current = {*built, "best"} if candidates else set(built)
-    context.workers.on_root(_remove_controllers, folder, {*BASELINES, *FEEDBACK, "best"} - current)
+    sensing = bool(case.sensors.count or case.sensors.points)
+    current = {*built, *["best"] * bool(candidates), *["sensors"] * sensing}
+    context.workers.on_root(_remove_controllers, folder, {*BASELINES, *FEEDBACK, "best", "sensors"} - current)
     if not candidates:
         raise NumericalError(
             f"No feedback controller could be built. {' '.join(failed.values()) or 'List one in feedback.controllers.'}"
         )
 
-    costs = _validate(context, model, {name: built[name] for name in candidates})
+    costs = validate(context, model, {name: built[name] for name in candidates})
     winner = candidates[best_of([costs[name] for name in candidates])]
     best = context.read_for_all(folder.controller("best"), read_controller)
     if best is None or best.info.get("key") != keys[winner]:
@@ -81,6 +82,8 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
     if any(earlier.get(entry) != value for entry, value in selection.items()):
         context.workers.on_root(write_json, folder.selection, selection)
         context.workers.say("Best on the validation samples: %s", winner)
+    if sensing:
+        built["sensors"] = stored_observer(context, model, built[winner])
     return built | {"best": built[winner]}
 
 
@@ -88,20 +91,3 @@ def _remove_controllers(folder: RunFolder, names: set[str]) -> None:
     """Those of an earlier model or case must not pass for current ones."""
     for name in names:
         folder.controller(name).unlink(missing_ok=True)
-
-
-def _validate(context: Context, model: ReducedModel, controllers: dict[str, Controller]) -> dict[str, list[float]]:
-    case, full = context.case, context.full
-
-    def cost(task: tuple[int, str]) -> float:
-        mu, controller = draw_within_reach(case, "validation", task[0]), controllers[task[1]]
-        law = controller_law(full, controller, mu)
-        return stored_outcome(
-            context,
-            ("validation", controller.info["key"], mu),
-            lambda: attempt(full, model, mu, law, tolerance=1e-5),
-        ).cost
-
-    tasks = [(index, name) for index in range(case.feedback.validation_count) for name in controllers]
-    costs = context.workers.map(cost, tasks, "Validation on the full model")
-    return {name: costs[offset :: len(controllers)] for offset, name in enumerate(controllers)}

@@ -27,12 +27,13 @@ def progress(label: str, total: int, *, alone: bool) -> Iterator[Callable[[int],
             task = bar.add_task(label, total=total)
             yield lambda done: bar.update(task, completed=done)
         return
-    started = printed = time.monotonic()
+    started = time.monotonic()
 
     def report(done: int) -> None:
-        nonlocal printed
-        if (now := time.monotonic()) - printed >= _SECONDS_BETWEEN_LINES and done < total:
-            printed = now
-            logger.info("%s: %d/%d, about %s left", label, done, total, duration((now - started) * (total / done - 1)))
+        # Only the rank that finishes an item sees that count, so the count decides who prints.
+        spent = time.monotonic() - started
+        stride = max(1, total // 20, round(_SECONDS_BETWEEN_LINES * done / spent))
+        if done < total and spent >= _SECONDS_BETWEEN_LINES and done % stride == 0:
+            logger.info("%s: %d/%d, about %s left", label, done, total, duration(spent * (total / done - 1)))
 
     yield report

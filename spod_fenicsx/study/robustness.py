@@ -35,11 +35,10 @@ def assess_robustness(
     names = ["uncontrolled", "open-loop", *(name for name in ("tt", "best") if name in controllers)]
     tasks = [(index, name) for index in range(min(_SAMPLES, len(optima))) for name in names]
     troubles = [trouble for trouble in _DESCRIPTIONS if trouble != "viscosity" or case.equation != "custom"]
-    typical = model.singular_values[: model.modes] / np.sqrt(model.provenance["snapshots"])
 
     def run(plant: FullModel, trouble: str, sample: Sample, index: int, name: str) -> Trajectory | None:
         generator = sample_generator(case, "test", 10**7 + index)
-        kick = model.basis @ (typical * generator.choice([-1.0, 1.0], model.modes))
+        kick = model.basis @ (model.amplitudes * generator.choice([-1.0, 1.0], model.modes))
         law = controller_law(plant, controllers[name], sample.mu) if name in controllers else None
         if name == "open-loop":
             law = _replayed(sample.trajectory().controls)

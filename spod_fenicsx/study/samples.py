@@ -120,6 +120,15 @@ def compute_samples(
     return {sample.name: reason for sample, reason in zip(missing, reasons, strict=True) if reason}
 
 
+def require_all(failures: dict[str, str], count: int) -> None:
+    if failures:
+        name, reason = next(iter(failures.items()))
+        raise NumericalError(
+            f"{len(failures)} of {count} samples failed twice ({', '.join(failures)}); the others are stored. "
+            f"{name}: {reason}"
+        )
+
+
 def write_sample(context: Context, sample: Sample, trajectory: Trajectory, iterations: int, seconds: float) -> None:
     entries = vars(trajectory) | {"mu": sample.mu, "iterations": iterations, "seconds": seconds}
     on_root(context.workers.group, lambda: write_arrays(sample.path, "trajectory", entries))

@@ -1,19 +1,19 @@
 """Stage 1: the controlled trajectories of the training samples."""
 
 import hashlib
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import draw_parameters
-from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.files import read_controller
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.study.closed_loop import controller_law
 from spod_fenicsx.study.context import Context
-from spod_fenicsx.study.samples import Sample, Steering, compute_samples, named_sample, optimal_steering
+from spod_fenicsx.study.samples import Sample, Steering, compute_samples, named_sample, optimal_steering, require_all
 
 
 def training_steering(context: Context) -> Steering:
@@ -53,6 +53,14 @@ def mean_sample(context: Context) -> Sample:
     return named_sample(context, context.folder.evaluation, "baseline", mu, optimal_steering(context))
 
 
+def unseen_samples(context: Context, mus: Sequence[Array] | None = None) -> list[Sample]:
+    """The optima at the given mu, or at the case's test samples."""
+    case, steering = context.case, optimal_steering(context)
+    if mus is None:
+        mus = [draw_parameters(case, "test", index, case.evaluation.spread) for index in range(case.evaluation.count)]
+    return [named_sample(context, context.folder.evaluation, f"test-{i:04d}", mu, steering) for i, mu in enumerate(mus)]
+
+
 def make_snapshots(context: Context, *, with_mean: bool = False) -> list[Sample]:
     """`with_mean` solves `mean_sample` alongside, where it would later keep all ranks but one waiting."""
     steering = training_steering(context)
@@ -60,10 +68,5 @@ def make_snapshots(context: Context, *, with_mean: bool = False) -> list[Sample]
     mean = [mean_sample(context)] if with_mean and steering.key == optimal_steering(context).key else []
     failures = compute_samples(context, [*samples[:2], *mean, *samples[2:]], steering, "Snapshots")
     failures.pop("baseline", None)
-    if failures:
-        name, reason = next(iter(failures.items()))
-        raise NumericalError(
-            f"{len(failures)} of {len(samples)} samples failed twice ({', '.join(failures)}); the others are stored. "
-            f"{name}: {reason}"
-        )
+    require_all(failures, len(samples))
     return samples

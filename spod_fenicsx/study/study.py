@@ -1,15 +1,16 @@
 """A case, a run folder and the ranks that work on it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from spod_fenicsx.case import Case, load_case
+from spod_fenicsx.case import Case, load_case, parse_mu
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.fem.model import EquationFactory, FullModel
 from spod_fenicsx.parallel import on_root
@@ -17,13 +18,14 @@ from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.report.table import results_table
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import PathLike
+from spod_fenicsx.study import indicators
 from spod_fenicsx.study.context import Context
 from spod_fenicsx.study.evaluation import make_results
 from spod_fenicsx.study.fitting import make_controllers
 from spod_fenicsx.study.folder import RunFolder
 from spod_fenicsx.study.reduction import make_model
 from spod_fenicsx.study.samples import Sample
-from spod_fenicsx.study.snapshots import make_snapshots
+from spod_fenicsx.study.snapshots import make_snapshots, unseen_samples
 from spod_fenicsx.study.workers import Workers
 
 type CaseSource = Case | PathLike | Mapping[str, Any]
@@ -93,6 +95,26 @@ class Study:
         self._context.workers.on_root(write)
         return folder.report
 
+    def reduction_errors(
+        self, model: ReducedModel | None = None, *, mu: Iterable[ArrayLike] | None = None, tracked: bool = False
+    ) -> dict[str, list[float]]:
+        """E_J and E_y of a reduced model on this mesh (by default the study's), for each `mu` or each test sample.
+
+        Its optimal control is replayed on the full model, or with `tracked` held by time-varying LQR, as an
+        unstable system needs. An error is infinite if that run diverges or there is no reduced optimum.
+        """
+        samples = self._unseen(mu)
+        return indicators.reduction_errors(self._context, self._model if model is None else model, samples, tracked)
+
+    def tt_errors(
+        self, train: Controller, teacher: Controller, *, mu: Iterable[ArrayLike] | None = None
+    ) -> list[float]:
+        """E_TT, for each `mu` or each test sample. It is infinite if either closed loop diverges."""
+        return indicators.tt_errors(self._context, train, teacher, [sample.mu for sample in self._unseen(mu)])
+
+    def _unseen(self, mu: Iterable[ArrayLike] | None) -> list[Sample]:
+        return unseen_samples(self._context, None if mu is None else [parse_mu(row, self.case) for row in mu])
+
     @cached_property
     def _samples(self) -> list[Sample]:
         return make_snapshots(self._context)
@@ -109,7 +131,8 @@ class Study:
 
     @cached_property
     def _results(self) -> dict[str, Any]:
-        return make_results(self._context, self._model, self._controllers, self._samples)
+        controllers = self._controllers  # first, so that the snapshots include the mean sample
+        return make_results(self._context, self._model, controllers, self._samples)
 
     def close(self) -> None:
         self._cleanup.close()

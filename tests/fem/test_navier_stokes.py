@@ -37,7 +37,7 @@ def test_the_gradient_passes_a_taylor_test(scheme, cost):
 
 
 def manufactured_flow(cells, steps, scheme, amplitude):
-    """y = a(t) curl(sin^2(pi x) sin^2(pi y)) / pi and p = a(t) cos(pi x) y in a closed box: the end state and its error."""
+    """y = a(t) curl(sin^2(pi x) sin^2(pi y)) / pi and p = a(t) cos(pi x) y in a closed box: end state and error."""
     start = {"mean": ["sin(pi*x)^2*sin(2*pi*y)", "-sin(2*pi*x)*sin(pi*y)^2"]}
     physics = load_case(cavity([1, 0], 1 / cells, initial=start, time={"end": 1.0, "steps": steps, "scheme": scheme}))
 

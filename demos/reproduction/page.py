@@ -1,0 +1,38 @@
+"""Put our figures beside the paper's. The numbers come from the results; the verdicts' words are in the template."""
+
+from pathlib import Path
+
+import numpy as np
+from jinja2 import Environment, StrictUndefined
+
+from reproduction.lab import Lab
+from reproduction.pictures import PICTURES
+
+
+def _small(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.1e}".replace("e-0", "e-").replace("e+0", "e") if np.isfinite(value) else "diverged"
+
+
+def _fixed(value: float, digits: int = 4) -> str:
+    return f"{value:.{digits}f}" if np.isfinite(value) else "diverged"
+
+
+def _verdict(ours: float, paper: float, within: float = 3.0) -> str:
+    """For a figure of which less is better."""
+    return "better" if ours < paper / within else "matches" if ours <= paper * within else "worse"
+
+
+def write_page(lab: Lab, names: list[str], folder: Path) -> str:
+    results = {name: lab.result(name) for name in names}
+    if missing := [name for name, result in results.items() if result is None]:
+        return f"The results are in {lab.folder}. The page needs these too: {' '.join(missing)}"
+    (folder / "img").mkdir(parents=True, exist_ok=True)
+    for picture in PICTURES:
+        picture(results).savefig(folder / "img" / f"paper-{picture.__name__.replace('_', '-')}.png", dpi=90)
+    environment = Environment(undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
+    environment.filters |= {"small": _small, "fixed": _fixed, "verdict": _verdict}
+    template = environment.from_string(Path(__file__).with_name("page.md.j2").read_text(encoding="utf-8"))
+    (folder / "paper.md").write_text(template.render(r=results, quick=lab.quick), encoding="utf-8")
+    return f"The page is {folder / 'paper.md'}"

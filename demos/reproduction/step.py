@@ -1,0 +1,110 @@
+"""Section 6: the backward-facing step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import spod_fenicsx as spod
+from reproduction.lab import Lab, Result, closed_loop, leading, shared
+
+MU_STAR = np.array([0.0984, -0.3838, -0.1259, 0.0398, -0.4314, 0.1589, 0.2323, 0.0947])
+
+
+def _bases(lab: Lab) -> dict[str, spod.ReducedModel]:
+    return {source: lab.model("step", source, lab.sized(15, 3), 70) for source in ("statistical", "controlled")}
+
+
+def singular_values(lab: Lab) -> Result:
+    models = {count: lab.model("step", "statistical", count, 70) for count in lab.sized((15, 10, 5, 1), (3, 1))}
+    values = {count: models[count].singular_values.tolist() for count in sorted(models)}
+    return {"values": values, "risk": models[max(models)].provenance["risk"]}
+
+
+def errors_by_size(lab: Lab) -> Result:
+    sizes, models = lab.sized((10, 20, 40, 70), (2, 4)), _bases(lab)
+    tests = {"mean": {"evaluation.spread": 0, "evaluation.count": 1}, "c1": {}, "c2": {"evaluation.spread": 2}}
+    return {"sizes": sizes} | {name: lab.errors("step", settings, models, sizes) for name, settings in tests.items()}
+
+
+def _train(lab: Lab, study: spod.Study, model: spod.ReducedModel) -> tuple[spod.Controller, spod.Controller] | None:
+    """A tensor train for all inflows and its teacher, or None if either fails."""
+    mu = [spod.draw_parameters(study.case, "design", index) for index in range(lab.sized(60, 12))]
+    states = [study.full_model.initial_state(row) for row in mu]
+    try:
+        teacher = spod.design_controller(model, "mpc", states[0], mu=mu[0])
+        return spod.fit_tensor_train(teacher, model, states, mu=mu, samples=len(mu)), teacher
+    except spod.NumericalError:
+        return None
+
+
+def feedback(lab: Lab) -> Result:
+    """E_TT at mu*, and the flows there."""
+    sizes, models = lab.sized((5, 10, 20), (3,)), _bases(lab)
+    with lab.study("step", {"basis.source": "controlled"}) as study:
+        mean_controls = np.load(study.snapshots()[0])["controls"]
+    with lab.study("step") as study:
+        full, y0 = study.full_model, study.full_model.initial_state(MU_STAR)
+        tasks = [(source, size) for size in sizes for source in models]
+        trains = shared(lambda task: _train(lab, study, leading(models[task[0]], task[1])), tasks)
+        pairs = dict(zip(tasks, trains, strict=True))
+        errors = {
+            source: [study.tt_errors(*pair, mu=[MU_STAR])[0] if (pair := pairs[source, n]) else np.inf for n in sizes]
+            for source in models
+        }
+        model = leading(models["statistical"], sizes[-1])
+
+        def under(name: str) -> Any:
+            try:
+                return closed_loop(full, spod.design_controller(model, name, y0, mu=MU_STAR), y0, MU_STAR)
+            except spod.NumericalError:
+                return None
+
+        def under_train(source: str) -> Any:
+            pair = pairs[source, sizes[-1]]
+            return pair and closed_loop(full, pair[0], y0, MU_STAR)
+
+        flows = {
+            "optimal": lambda: spod.optimize(full.at(MU_STAR), y0, tolerance=study.case.solver.tolerance).trajectory,
+            "none": lambda: spod.simulate(full.at(MU_STAR), y0),
+            "replay": lambda: spod.replay(full.at(MU_STAR), y0, mean_controls),
+            "lqr": lambda: under("lqr"),
+            "sdre": lambda: under("sdre"),
+            "tt-controlled": lambda: under_train("controlled"),
+            "tt-statistical": lambda: under_train("statistical"),
+        }
+        paper_cost = _paper_cost(full)
+
+        def summary(name: str) -> Result:
+            if (run := flows[name]()) is None:
+                return {"cost": np.inf, "paper_cost": np.inf, "velocity": []}
+            return {"cost": run.cost, "paper_cost": paper_cost(run), "velocity": run.states[-1].round(4).tolist()}
+
+        return {
+            "sizes": sizes,
+            "errors": errors,
+            "flows": dict(zip(flows, shared(summary, list(flows)), strict=True)),
+            "nodes": full.coordinates[::2].tolist(),
+        }
+
+
+def _paper_cost(full: spod.FullModel) -> Callable[[Any], float]:
+    """J with the paper's vorticity: the sum of (curl y, q_i)^2 over the pressure basis, which scales with cell area."""
+    import ufl
+    from dolfinx import fem
+    from scipy.spatial import KDTree
+
+    mesh = full.domain.mesh
+    velocity, pressure = fem.functionspace(mesh, ("Lagrange", 2, (2,))), fem.functionspace(mesh, ("Lagrange", 1))
+    curl = fem.assemble_matrix(fem.form(ufl.curl(ufl.TrialFunction(velocity)) * ufl.TestFunction(pressure) * ufl.dx))
+    nodes = KDTree(full.coordinates[::2]).query(velocity.tabulate_dof_coordinates()[:, :2])[1]
+    order = (2 * nodes[:, None] + [0, 1]).ravel()
+
+    def cost(run: Any) -> float:
+        vorticity = np.sum((curl.to_scipy() @ run.states[1:, order].T) ** 2)
+        return float(full.grid.dt * (vorticity + full.case.cost.control_weight * np.sum(run.controls**2)))
+
+    return cost
+
+
+EXPERIMENTS = {"step-spectrum": singular_values, "step-sizes": errors_by_size, "step-feedback": feedback}

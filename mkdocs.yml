@@ -1,0 +1,31 @@
+site_name: spod_fenicsx
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - install.md
+  - tutorial.md
+  - How to:
+      - controllers.md
+      - meshes.md
+      - equations.md
+      - sensors.md
+      - other-solvers.md
+      - export.md
+      - gymnasium.md
+      - clusters.md
+      - troubleshooting.md
+  - Background:
+      - method.md
+      - risk.md
+      - paper.md
+      - benchmarks.md
+  - Reference:
+      - commands.md
+      - case.md
+      - files.md
+      - api.md
