@@ -109,7 +109,10 @@ def more_dofs(folder: Path) -> list[Row]:
     """One optimum from a cold start over the first eighth of the horizon, on the step's mesh and on a finer one."""
     short = ["--set=time.end=2.5", "--set=time.steps=10"]
     rows = []
-    for name, mesh in (("11,801", []), ("about 120,000", ["--set=mesh.file=builtin:step.geo", "--set=mesh.size=0.031"])):
+    for name, mesh in (
+        ("11,801", []),
+        ("about 120,000", ["--set=mesh.file=builtin:step.geo", "--set=mesh.size=0.031"]),
+    ):
         seconds, megabytes = spod("optimize", "step", *short, *mesh)
         rows.append(Row(f"`spod optimize step`, 10 steps, {name} unknowns", seconds, megabytes=megabytes))
     return rows

@@ -83,7 +83,9 @@ def offline(results: Results) -> Figure:
 
 def running_costs(results: Results) -> Figure:
     figure, panels = _panels(["stable", "unstable"], "step", "running cost from the cos state")
-    for axes, runs in zip(panels, (results["stable-tt"]["runs"], results["unstable-costs"]["runs"]["cos"]), strict=True):
+    for axes, runs in zip(
+        panels, (results["stable-tt"]["runs"], results["unstable-costs"]["runs"]["cos"]), strict=True
+    ):
         for name, style in (("lqr", "C0-"), ("sdre", "C1-"), ("tt", "C3--"), ("optimal", "k:")):
             if name in runs:
                 axes.plot(runs[name]["running"], style, label=name if runs[name]["running"] else f"{name} (diverged)")

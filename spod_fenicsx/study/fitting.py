@@ -32,7 +32,7 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
     case, folder = context.case, context.folder
     settings = case.feedback
     shared = model.provenance["key"], case.parameters, case.sampling.seed, case.solver.tolerance
-    tuning = settings.model_dump(exclude={"controllers", "tt"})
+    tuning = settings.model_dump(exclude={"controllers", "tt"}, exclude_defaults=True)
     names = [*BASELINES, *(name for name in FEEDBACK if name in settings.controllers)]
     if model.rests_at_origin:
         # About an equilibrium at the origin, the paper's laws are the laws about a reference.

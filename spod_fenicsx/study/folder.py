@@ -23,10 +23,15 @@ _CASE_HEADER = "# The resolved case of this run folder. Every run rewrites it.\n
 
 
 def key_of(*parts: Any) -> str:
-    """A short digest of everything that a stored result depends on."""
+    """A short digest of everything that a stored result depends on.
+
+    Case keys at their defaults are left out, so that a key which a later release adds outdates nothing.
+    """
 
     def plain(part: Any) -> Any:
-        return part.model_dump() if isinstance(part, BaseModel) else (np.asarray(part) + 0.0).tolist()
+        if isinstance(part, BaseModel):
+            return part.model_dump(exclude_defaults=True)
+        return (np.asarray(part) + 0.0).tolist()
 
     return hashlib.sha256(json.dumps(parts, default=plain, sort_keys=True).encode()).hexdigest()[:12]
 
