@@ -76,14 +76,20 @@ class Lab:
             return None
         return stored if (stored["format_version"], stored["quick"]) == (_FORMAT_VERSION, self.quick) else None
 
+    def sample_seconds(self) -> float:
+        """One core's time for all full-order samples, which experiments share and a resumed run finds stored."""
+        paths = [*self.folder.glob("*/snapshots/[!.]*.npz"), *self.folder.glob("*/evaluation/[bt]*.npz")]
+        return sum(float(np.load(path)["seconds"]) for path in paths)
+
     def run(self, name: str, experiment: Callable[["Lab"], Result]) -> None:
         if COMM.bcast(COMM.rank == 0 and self.result(name) is not None):
             return
-        started = time.monotonic()
+        earlier, started = self.sample_seconds(), time.monotonic()
         result = experiment(self)
         about = {"format_version": _FORMAT_VERSION, "quick": self.quick, "ranks": COMM.size}
         if COMM.rank == 0:
-            self.path(name).write_text(json.dumps(result | about | {"seconds": time.monotonic() - started}))
+            about["other_seconds"] = time.monotonic() - started - (self.sample_seconds() - earlier) / COMM.size
+            self.path(name).write_text(json.dumps(result | about))
             print(f"Finished {name}", flush=True)
 
 

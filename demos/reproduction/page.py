@@ -34,5 +34,6 @@ def write_page(lab: Lab, names: list[str], folder: Path) -> str:
     environment = Environment(undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
     environment.filters |= {"small": _small, "fixed": _fixed, "verdict": _verdict}
     template = environment.from_string(Path(__file__).with_name("page.md.j2").read_text(encoding="utf-8"))
-    (folder / "paper.md").write_text(template.render(r=results, quick=lab.quick), encoding="utf-8")
+    page = template.render(r=results, quick=lab.quick, sample_seconds=lab.sample_seconds())
+    (folder / "paper.md").write_text(page, encoding="utf-8")
     return f"The page is {folder / 'paper.md'}"

@@ -106,21 +106,23 @@ class Assembler:
         size = self.layout.state_size
         return self.matrix(compiled)[:size, :size]
 
-    def galerkin(self, compiled: Any, test: Array, trial: Array, points: Iterable[Array]) -> Array:
+    def galerkin(
+        self, compiled: Any, test: Array, trial: Array, points: Iterable[Array], precision: type = np.float64
+    ) -> Array:
         """test' A(x) trial for a bilinear form A at each point x: (points, test columns, trial columns)."""
         index = self.layout.index
-        test, trial = self.layout.padded(test)[index], self.layout.padded(trial)[index]
+        test, trial = (self.layout.padded(columns)[index].astype(precision) for columns in (test, trial))
         local = fem.create_matrix(compiled)
         blocks = []
         for x in points:
             self.place(x)
             local.data[:] = 0
             fem.assemble_matrix(local, compiled)
-            share = sparse.csr_array(local.to_scipy(ghosted=True), copy=True)
+            share = sparse.csr_array(local.to_scipy(ghosted=True), dtype=precision, copy=True)
             share.eliminate_zeros()
             share.resize(len(index), len(index))
             blocks.append(test.T @ (share @ trial))
-        return self.comm.allreduce(np.array(blocks))
+        return self.comm.allreduce(np.array(blocks, dtype=float))
 
     @cached_property
     def is_quadratic(self) -> bool:

@@ -21,6 +21,11 @@ def project(model: "FullModel", basis: Array, *, states: Array | None = None) ->
     control's lifting is orthogonal to V, so no du/dt appears. Quadratic dynamics are projected exactly.
     Any other nonlinearity is interpolated (DEIM) from its values at `states` (count, dofs).
     """
+    return project_in(np.float64, model, basis, states)
+
+
+def project_in(precision: type, model: "FullModel", basis: Array, states: Array | None) -> ReducedModel:
+    """`project` with the convection in the given precision. Single precision is enough to guide an optimiser."""
     assembler, modes, split = model.assembler, basis.shape[1], 1 + model.parameters
     width = modes + model.lifting.shape[1]
     if (needed := 8e-9 * modes * width**2) > _LARGEST_TENSOR_GB:
@@ -39,7 +44,8 @@ def project(model: "FullModel", basis: Array, *, states: Array | None = None) ->
     dynamics[:, 0] += linear
     points = model.layout.padded(columns).T
     if assembler.frozen_convection is not None:
-        dynamics += assembler.galerkin(assembler.frozen_convection, basis, columns, points).transpose(1, 0, 2)
+        convection = assembler.galerkin(assembler.frozen_convection, basis, columns, points, precision)
+        dynamics += convection.transpose(1, 0, 2)
     interpolation = None
     if not assembler.is_quadratic:
         from spod_fenicsx.fem.deim import interpolate
