@@ -58,9 +58,11 @@ extras=${SPOD_EXTRAS-dev}
 project=(--constraint constraints.txt --editable ".${extras:+[$extras]}")
 # uv is several times faster; pip serves where only pip is set up to reach a package index.
 if ! { { [ -x .venv/bin/uv ] || .venv/bin/python -m pip install --quiet uv; } &&
-    .venv/bin/uv pip install --quiet --python .venv/bin/python "${project[@]}"; }; then
+    .venv/bin/uv pip install --quiet --compile-bytecode --python .venv/bin/python "${project[@]}"; }; then
     .venv/bin/python -m pip install --quiet "${project[@]}"
 fi
+# Where Python may not write bytecode (images, shared installs), every start would otherwise take seconds.
+.venv/bin/python -m compileall -q spod_fenicsx
 .venv/bin/python -c 'import spod_fenicsx.fem.model, gmsh' ||
     fail "the solver stack does not load. See docs/troubleshooting.md"
 echo "setup: .venv/bin/spod and .venv/bin/mpirun are ready" >&2

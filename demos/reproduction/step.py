@@ -27,15 +27,18 @@ def errors_by_size(lab: Lab) -> Result:
     return {"sizes": sizes} | {name: lab.errors("step", settings, models, sizes) for name, settings in tests.items()}
 
 
-def _train(lab: Lab, study: spod.Study, model: spod.ReducedModel) -> tuple[spod.Controller, spod.Controller] | None:
-    """A tensor train for all inflows and its teacher, or None if either fails."""
+def _train(lab: Lab, study: spod.Study, model: spod.ReducedModel) -> spod.Controller | None:
+    """A tensor train of receding-horizon control for all inflows, or None if the fit fails."""
     mu = [spod.draw_parameters(study.case, "design", index) for index in range(lab.sized(60, 12))]
     states = [study.full_model.initial_state(row) for row in mu]
     try:
-        teacher = spod.design_controller(model, "mpc", states[0], mu=mu[0])
-        return spod.fit_tensor_train(teacher, model, states, mu=mu, samples=len(mu)), teacher
+        return spod.fit_tensor_train(_teacher(study, model), model, states, mu=mu, samples=len(mu))
     except spod.NumericalError:
         return None
+
+
+def _teacher(study: spod.Study, model: spod.ReducedModel) -> spod.Controller:
+    return spod.design_controller(model, "mpc", study.full_model.initial_state())
 
 
 def feedback(lab: Lab) -> Result:
@@ -45,13 +48,15 @@ def feedback(lab: Lab) -> Result:
         mean_controls = np.load(study.snapshots()[0])["controls"]
     with lab.study("step") as study:
         full, y0 = study.full_model, study.full_model.initial_state(MU_STAR)
-        tasks = [(source, size) for size in sizes for source in models]
-        trains = shared(lambda task: _train(lab, study, leading(models[task[0]], task[1])), tasks)
-        pairs = dict(zip(tasks, trains, strict=True))
-        errors = {
-            source: [study.tt_errors(*pair, mu=[MU_STAR])[0] if (pair := pairs[source, n]) else np.inf for n in sizes]
-            for source in models
-        }
+        small = {(source, size): leading(models[source], size) for size in sizes for source in models}
+        trains = dict(zip(small, shared(lambda task: _train(lab, study, small[task]), list(small)), strict=True))
+
+        def error(source: str, size: int) -> float:
+            if (train := trains[source, size]) is None:
+                return np.inf
+            return study.tt_errors(train, _teacher(study, small[source, size]), mu=[MU_STAR])[0]
+
+        errors = {source: [error(source, size) for size in sizes] for source in models}
         model = leading(models["statistical"], sizes[-1])
 
         def under(name: str) -> Any:
@@ -61,8 +66,8 @@ def feedback(lab: Lab) -> Result:
                 return None
 
         def under_train(source: str) -> Any:
-            pair = pairs[source, sizes[-1]]
-            return pair and closed_loop(full, pair[0], y0, MU_STAR)
+            train = trains[source, sizes[-1]]
+            return train and closed_loop(full, train, y0, MU_STAR)
 
         flows = {
             "optimal": lambda: spod.optimize(full.at(MU_STAR), y0, tolerance=study.case.solver.tolerance).trajectory,

@@ -48,6 +48,10 @@ class Newton:
                 return x
         fresh = None
         for _ in range(newton_steps):
+            # PETSc gives up on a defect whose norm overflows, and would leave the new solver without factors.
+            with np.errstate(all="ignore"):
+                if not np.isfinite(np.linalg.norm(self._free_defect(x))):
+                    break
             fresh = self.factors.claim(x, self._purpose, fresh)
             x, moved = self._newton_step(fresh, x)
             x, solved = self._chord(fresh, self._free_defect, x, accuracy, _PATIENT_RATE if moved else _FRESH_RATE)

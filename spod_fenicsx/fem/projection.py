@@ -14,6 +14,17 @@ if TYPE_CHECKING:
 _LARGEST_TENSOR_GB = 4
 
 
+def admissible_basis(model: "FullModel", modes: Array) -> Array:
+    """Mass-orthonormal modes (dofs, count) that meet the equation's constraint.
+
+    Snapshots meet it to the solver's accuracy, and the SVD magnifies that by sigma_1 / sigma_i in mode i.
+    """
+    if model.equation.constraint is None:
+        return modes
+    modes = np.column_stack([model.admissible(mode) for mode in modes.T])
+    return np.linalg.solve(np.linalg.cholesky(modes.T @ (model.mass @ modes)), modes.T).T
+
+
 def project(model: "FullModel", basis: Array, *, states: Array | None = None) -> ReducedModel:
     """The reduced model on a mass-orthonormal basis (dofs, modes) that meets homogeneous boundary conditions.
 

@@ -11,7 +11,7 @@ from spod_fenicsx import __version__
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.basis import assess_risk, pod, projection_error
 from spod_fenicsx.case import dump_case
-from spod_fenicsx.fem.projection import project
+from spod_fenicsx.fem.projection import admissible_basis, project
 from spod_fenicsx.parallel import on_root, together
 from spod_fenicsx.reduced import ReducedModel, load_model
 from spod_fenicsx.study.context import Context
@@ -79,7 +79,7 @@ def _reduce(context: Context, samples: Sequence[Sample], added: Sequence[Sample]
             states.append(run.states[index % stride :: stride].copy())
     quadratic = full.assembler.is_quadratic
     seen = None if quadratic else np.vstack(world.allgather(np.vstack(states)))
-    model = project(full, result.modes, states=seen)
+    model = project(full, world.bcast(admissible_basis(full, result.modes)), states=seen)
     provenance = {
         "key": key,
         "case": dump_case(case),

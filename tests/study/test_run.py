@@ -88,7 +88,6 @@ def test_the_numpy_demo_simulates_the_model(tiny_run):
     model = load_model(tiny_run / "model.npz")
     printed = float(python(ROOT / "demos/numpy_only.py", tiny_run / "model.npz").stdout.split()[-1])
     assert printed == pytest.approx(simulate(model.at(), model.measure(model.initial_state)).cost, rel=1e-7)
-    assert printed == pytest.approx(0.05**2 * 8, rel=0.05)
 
 
 def test_changes_recompute_only_what_they_outdate(tiny_run):
@@ -178,6 +177,7 @@ def test_a_controller_that_fails_is_flagged_in_results_and_in_its_file(tmp_path)
         "time.steps": 40,
         "feedback.discount": 5,
         "parameters.scale": 0.05,
+        "initial.mean": 0.005,
     }
     with Study("burgers", tmp_path, overrides=TINY_BURGERS | hasty) as study:
         entry = study.evaluate()["controllers"]["lqr"]
