@@ -19,9 +19,10 @@ def resolve(case: Case) -> Case:
     if problems := [problem for check in checks for problem in check(case)]:
         raise InputError("\n  ".join(problems))
     flow = case.equation == "navier-stokes"
-    defaults: dict[str, dict[str, Any]] = {"sampling": {}, "basis": {}, "solver": {}}
+    defaults: dict[str, dict[str, Any]] = {"sampling": {}, "basis": {}, "feedback": {}, "solver": {}}
     if flow:
         defaults["sampling"]["count"] = 15
+        defaults["feedback"]["enrich"] = 8 if case.basis.source == "statistical" else 0
         defaults["solver"]["tolerance"] = 5e-7
     if case.sampling.table is not None:
         defaults["sampling"]["count"] = _table_rows(case, case.sampling.table)

@@ -106,7 +106,7 @@ class Feedback(Section):
     # Controllers are designed for this multiple of parameters.scale; a pair is for negative and positive mu.
     reach: Annotated[tuple[PositiveReal, ...], Field(min_length=1, max_length=2), LoneValue] = (1.0,)
     validation_count: Annotated[PositiveCount, Field(le=10**5)] = 4
-    enrich: Annotated[Count, Field(le=10**5)] = 0  # closed-loop trajectories that may be added to the basis
+    enrich: Annotated[Count, Field(le=10**5)] = 0  # closed loops that may join the basis; navier-stokes: 8
     tt: TensorTrain = TensorTrain()
 
     @field_validator("controllers", mode="before")

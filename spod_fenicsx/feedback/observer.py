@@ -59,6 +59,9 @@ class Observer(Controller):
         unresolved = model.amplitudes[-1] * np.abs(model.basis[:, -1]).max()
         self._reading_covariance = (noise**2 + unresolved**2) * np.eye(len(sensors))
         self._step = -1
+        self._u: Array
+        self._covariance: Array
+        self._estimates: list[Array]
 
     def _control(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
         k, model = step_index(t, self.model.grid.dt), self.model

@@ -1,4 +1,7 @@
-"""Closed loops that leave the basis, to be added to it."""
+"""Closed loops that leave the basis, to be added to it.
+
+A basis of optimal runs does not know what other controls do, and the reduced optimum exploits that.
+"""
 
 import time
 from collections.abc import Sequence
@@ -15,11 +18,13 @@ from spod_fenicsx.study.folder import key_of
 from spod_fenicsx.study.samples import Sample, read_trajectory, write_sample
 
 # A run has left the basis at this multiple of the projection error in training.
-_ESCAPE = 3.0
+_ESCAPE = 2.0
 
 
-def escaping_samples(context: Context, model: ReducedModel, training: Sequence[Sample]) -> list[Sample]:
-    """Of `feedback.enrich` receding-horizon runs on the full model, those whose projection error is too large."""
+def escaping_samples(
+    context: Context, model: ReducedModel, training: Sequence[Sample], indices: Sequence[int]
+) -> list[Sample]:
+    """Of receding-horizon runs on the full model, one for each index, those whose projection error is too large."""
     case, full = context.case, context.full
     basis = key_of([sample.path.name for sample in training], case.basis)
 
@@ -39,7 +44,7 @@ def escaping_samples(context: Context, model: ReducedModel, training: Sequence[S
         limit = (_ESCAPE * model.provenance["training_error"][-1]) ** 2 * np.vdot(snapshots, full.mass @ snapshots)
         return sample if np.vdot(outside, full.mass @ outside) > limit else None
 
-    tried = context.workers.map(try_sample, range(case.feedback.enrich), "Closed loops to enrich the basis")
+    tried = context.workers.map(try_sample, indices, "Closed loops to enrich the basis")
     escaping = [sample for sample in tried if sample is not None]
     if tried:
         context.workers.say(

@@ -30,9 +30,14 @@ def make_model(context: Context, samples: Sequence[Sample]) -> ReducedModel:
     stored = context.read_for_all(context.folder.model, load_model)
     if stored is not None and stored.provenance.get("key") == key:
         return stored
-    model = _reduce(context, samples, [], key)
-    if added := escaping_samples(context, model, samples):
-        model = _reduce(context, samples, added, key)
+    added: list[Sample] = []
+    model = _reduce(context, samples, added, key)
+    # The second half runs on the mended model, and finds what that one exploits.
+    half = (feedback.enrich + 1) // 2
+    for indices in (range(half), range(half, feedback.enrich)):
+        if escaping := escaping_samples(context, model, [*samples, *added], indices):
+            added += escaping
+            model = _reduce(context, samples, added, key)
     on_root(context.workers.world, lambda: model.save(context.folder.model))
     context.workers.say(
         "Reduced model: %d modes, projection error %.1e in training",

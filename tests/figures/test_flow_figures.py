@@ -46,7 +46,8 @@ def test_feedback_wins_most_of_the_gain_on_the_step(study):
 
 
 def test_feedback_beats_the_open_loops_on_inflows_twice_as_wide(study):
-    _, controllers = study("step", "wide", {"evaluation.spread": 2, "evaluation.robustness": False})
+    wide = {"evaluation.spread": 2, "evaluation.robustness": False, "feedback.controllers": "mpc,tt"}
+    _, controllers = study("step", "wide", wide)
     for name in ("best", "tt"):
         assert controllers[name]["share"] > max(0, *(controllers[other]["share"] for other in ("constant", "replay")))
 
