@@ -86,9 +86,9 @@ class Lab:
             return
         earlier, started = self.sample_seconds(), time.monotonic()
         result = experiment(self)
-        about = {"format_version": _FORMAT_VERSION, "quick": self.quick, "ranks": COMM.size}
+        about = {"format_version": _FORMAT_VERSION, "quick": self.quick}
         if COMM.rank == 0:
-            about["other_seconds"] = time.monotonic() - started - (self.sample_seconds() - earlier) / COMM.size
+            about["other_seconds"] = COMM.size * (time.monotonic() - started) - (self.sample_seconds() - earlier)
             self.path(name).write_text(json.dumps(result | about))
             print(f"Finished {name}", flush=True)
 

@@ -100,13 +100,13 @@ def _paper_cost(full: spod.FullModel) -> Callable[[Any], float]:
     from scipy.spatial import KDTree
 
     mesh = full.domain.mesh
-    velocity, pressure = fem.functionspace(mesh, ("Lagrange", 2, (2,))), fem.functionspace(mesh, ("Lagrange", 1))
-    curl = fem.assemble_matrix(fem.form(ufl.curl(ufl.TrialFunction(velocity)) * ufl.TestFunction(pressure) * ufl.dx))
-    nodes = KDTree(full.coordinates[::2]).query(velocity.tabulate_dof_coordinates()[:, :2])[1]
-    order = (2 * nodes[:, None] + [0, 1]).ravel()
+    component, pressure = fem.functionspace(mesh, ("Lagrange", 2)), fem.functionspace(mesh, ("Lagrange", 1))
+    forms = (fem.form(ufl.TrialFunction(component).dx(i) * ufl.TestFunction(pressure) * ufl.dx) for i in (0, 1))
+    by_x, by_y = (fem.assemble_matrix(form).to_scipy() for form in forms)
+    nodes = KDTree(full.coordinates[::2]).query(component.tabulate_dof_coordinates()[:, :2])[1]
 
     def cost(run: Any) -> float:
-        vorticity = np.sum((curl.to_scipy() @ run.states[1:, order].T) ** 2)
+        vorticity = np.sum((by_x @ run.states[1:, 2 * nodes + 1].T - by_y @ run.states[1:, 2 * nodes].T) ** 2)
         return float(full.grid.dt * (vorticity + full.case.cost.control_weight * np.sum(run.controls**2)))
 
     return cost
