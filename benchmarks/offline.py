@@ -1,6 +1,7 @@
 """Optimal control, whole runs, the POD and scaling. Each function takes the benchmark's folder."""
 
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -91,6 +92,20 @@ def pod(folder: Path) -> list[Row]:
     note = f"the singular values agree to {np.abs(values['ours'] / values['theirs'] - 1).max():.0e}"
     shape = f"{snapshots.shape[0]:,} x {snapshots.shape[1]:,}"
     return [Row(f"POD, {shape}, 100 modes", mine, "pyMOR's method of snapshots", other, "2x", note=note)]
+
+
+def two_cores(folder: Path) -> list[Row]:
+    """What the machine allows two ranks: the same optimum in two processes that share nothing."""
+
+    def optimum(_: object = None) -> tuple[float, float]:
+        return spod("optimize", "step", "--set=time.end=5", "--set=time.steps=20")
+
+    _warm_caches(folder, "step")
+    before, megabytes = optimum()
+    with ThreadPoolExecutor(2) as pool:
+        together = max(pool.map(optimum, range(2)))[0]
+    in_turn = before + optimum()[0]
+    return [Row("two short step optima, side by side", together, "in turn", in_turn, megabytes=megabytes)]
 
 
 def more_samples(folder: Path) -> list[Row]:

@@ -24,6 +24,7 @@ MODULE_OF = {
     "latency": "online",
     "tt_fit": "online",
     "start_up": "offline",
+    "two_cores": "offline",
     "more_samples": "offline",
     "more_dofs": "offline",
 }

@@ -123,4 +123,4 @@ def closed_loop(full: spod.FullModel, controller: spod.Controller, y0: Any, mu: 
 
 def _means(errors: Iterable[dict[str, list[float]]]) -> dict[str, list[float]]:
     rows = list(errors)
-    return {indicator: [float(np.mean(row[indicator])) for row in rows] for indicator in ("E_J", "E_y")}
+    return {indicator: [float(np.mean(row[indicator])) for row in rows] for indicator in rows[0]}

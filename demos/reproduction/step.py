@@ -6,9 +6,16 @@ from typing import Any
 import numpy as np
 
 import spod_fenicsx as spod
-from reproduction.lab import Lab, Result, closed_loop, leading, shared
+from reproduction.lab import Lab, Result, basis_settings, closed_loop, leading, shared
 
 MU_STAR = np.array([0.0984, -0.3838, -0.1259, 0.0398, -0.4314, 0.1589, 0.2323, 0.0947])
+_COARSE = {
+    "mesh.file": "builtin:step.geo",
+    "mesh.size": 0.25,
+    "viscosity": 0.005,
+    "time.steps": 40,
+    "solver.tolerance": 1e-5,
+}
 
 
 def _bases(lab: Lab) -> dict[str, spod.ReducedModel]:
@@ -25,6 +32,25 @@ def errors_by_size(lab: Lab) -> Result:
     sizes, models = lab.sized((10, 20, 40, 70), (2, 4)), _bases(lab)
     tests = {"mean": {"evaluation.spread": 0, "evaluation.count": 1}, "c1": {}, "c2": {"evaluation.spread": 2}}
     return {"sizes": sizes} | {name: lab.errors("step", settings, models, sizes) for name, settings in tests.items()}
+
+
+def greedy(lab: Lab) -> Result:
+    """Unseen projection errors by seed: the built-in step with one, and a coarse step with several."""
+    few, many = lab.sized((8, 15), (2, 3))
+    plans = {"greedy": ("greedy", few), "random-few": ("random", few), "random-many": ("random", many)}
+
+    def errors(folder: str, settings: Result, seed: int) -> Result:
+        found = {}
+        for name, (method, count) in plans.items():
+            sampling = {"sampling.method": method, "sampling.seed": seed, "sampling.candidates": lab.sized(40, 4)}
+            with lab.study("step", settings | sampling | basis_settings("statistical", count, 70), folder) as study:
+                model = study.reduce()
+            with lab.study("step", settings, folder) as study:
+                found[name] = float(np.mean(study.reduction_errors(model)["projection"]))
+        return found
+
+    coarse = {f"coarse, seed {seed}": errors("step-coarse", _COARSE, seed) for seed in range(lab.sized(4, 0))}
+    return {"errors": coarse | {"built-in, seed 0": errors("step", {}, 0)}}
 
 
 def _train(lab: Lab, study: spod.Study, model: spod.ReducedModel) -> spod.Controller | None:
@@ -112,4 +138,9 @@ def _paper_cost(full: spod.FullModel) -> Callable[[Any], float]:
     return cost
 
 
-EXPERIMENTS = {"step-spectrum": singular_values, "step-sizes": errors_by_size, "step-feedback": feedback}
+EXPERIMENTS = {
+    "step-spectrum": singular_values,
+    "step-sizes": errors_by_size,
+    "step-feedback": feedback,
+    "step-greedy": greedy,
+}

@@ -35,6 +35,8 @@ def resolve(case: Case) -> Case:
         unset = {key: value for key, value in values.items() if key not in section.model_fields_set}
         case = case.model_copy(update={name: section.model_copy(update=unset)})
     check_sizes(case)
+    if case.sampling.method == "greedy" and case.sampling.count > case.sampling.candidates:
+        raise InputError(f"Greedy sampling chooses among sampling.candidates. Raise that to {case.sampling.count}.")
     return case
 
 
@@ -131,6 +133,8 @@ def _files(case: Case) -> Iterator[str]:
         yield "sampling.table needs parameters. Set parameters.count to its number of columns."
     if sampling.table is not None and sampling.method != "random":
         yield "sampling.table and sampling.method both choose the training samples. Remove one."
+    if sampling.tolerance is not None and sampling.method != "greedy":
+        yield 'sampling.tolerance stops greedy sampling. Add sampling.method = "greedy", or remove it.'
     if sampling.controller is None and sampling.control == "file":
         yield 'sampling.control = "file" needs sampling.controller. Add the path of a controller.'
     if sampling.controller and sampling.control != "file" and "control" in sampling.model_fields_set:

@@ -74,7 +74,9 @@ class Boundary(Section):
 class Sampling(Section):
     count: PositiveCount = 20  # navier-stokes: 15
     seed: Count = 0
-    method: Literal["random", "sobol"] = "random"
+    method: Literal["random", "sobol", "greedy"] = "random"
+    candidates: Annotated[PositiveCount, Field(le=10**5)] = 40  # random samples among which greedy chooses
+    tolerance: Fraction | None = None  # the indicator at which greedy stops short of count
     table: str | None = None  # CSV file with one training mu a row; count then defaults to its rows
     control: Literal["optimal", "sdre", "none", "file"] = "optimal"  # what steers the snapshots
     controller: str | None = None  # the controller file; giving it makes control default to "file"

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.basis.projection import split
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.planner import Planner
@@ -18,24 +19,29 @@ from spod_fenicsx.study.samples import Sample, compute_samples, optimal_steering
 def reduction_errors(
     context: Context, model: ReducedModel, samples: Sequence[Sample], tracked: bool
 ) -> dict[str, list[float]]:
-    """E_J = |J(u*) - J(u_red)| and E_y = dt sum_k |y_k(u*) - y_k(u_red)|, in the mass norm, for each sample."""
+    """E_J = |J(u*) - J(u_red)| and E_y = dt sum_k |y_k(u*) - y_k(u_red)|, in the mass norm, for each sample.
+
+    "projection" is the relative root-mean-square error of the optimum's snapshots in the basis.
+    """
     full = context.full
 
-    def errors(sample: Sample) -> tuple[float, float]:
+    def errors(sample: Sample) -> tuple[float, float, float]:
         best, mu = sample.trajectory(), sample.mu
         y0, follow = best.states[0], controller_law(full, Planner(model), mu)
+        inside, outside = split(full.homogeneous(best.states, best.controls, mu), model.basis, full.mass)
+        missed = float(np.sqrt(outside.sum() / (outside.sum() + np.sum(inside**2) or 1.0)))
         try:
             if tracked:
                 run = simulate(full.at(mu), y0, follow)
             else:
                 run = replay(full.at(mu), y0, optimize(model.at(mu), model.measure(y0, mu)).trajectory.controls)
         except NumericalError:
-            return np.inf, np.inf
-        return abs(run.cost - best.cost), _distance(context, run, best)
+            return np.inf, np.inf, missed
+        return abs(run.cost - best.cost), _distance(context, run, best), missed
 
     require_all(compute_samples(context, samples, optimal_steering(context), "Optima to compare with"), len(samples))
     found = context.workers.map(errors, samples, f"Errors with {model.modes} modes")
-    return {"E_J": [pair[0] for pair in found], "E_y": [pair[1] for pair in found]}
+    return {name: [row[column] for row in found] for column, name in enumerate(("E_J", "E_y", "projection"))}
 
 
 def _distance(context: Context, first: Trajectory, second: Trajectory) -> float:

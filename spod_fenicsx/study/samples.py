@@ -39,6 +39,7 @@ class Steering:
 
     key: object
     solve: Callable[[Array], tuple[Trajectory, int]]
+    optimises: bool = True
 
 
 def read_trajectory(path: Path) -> Trajectory:
@@ -100,7 +101,7 @@ def compute_samples(
     def compute(sample: Sample) -> str:
         started = time.perf_counter()
         seen.add(sample.name)
-        if context.case.sampling.warm_start:
+        if steering.optimises and context.case.sampling.warm_start:
             catch_up()
         try:
             trajectory, iterations = steering.solve(sample.mu)

@@ -13,6 +13,7 @@ from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.study.closed_loop import controller_law
 from spod_fenicsx.study.context import Context
+from spod_fenicsx.study.greedy import greedy_indices
 from spod_fenicsx.study.samples import Sample, Steering, compute_samples, named_sample, optimal_steering, require_all
 
 
@@ -36,15 +37,17 @@ def training_steering(context: Context) -> Steering:
         law = sdre if control == "sdre" else controller_law(full, controller, mu) if control == "file" else None
         return simulate(full.at(mu), full.initial_state(mu), law), 0
 
-    return Steering(key, solve)
+    return Steering(key, solve, optimises=False)
 
 
 def training_samples(context: Context, steering: Steering) -> list[Sample]:
     case, folder = context.case, context.folder.snapshots
     if case.basis.source != "statistical":
         return [named_sample(context, folder, "mean", np.zeros(case.parameters.count), steering)]
-    draws = (draw_parameters(case, "train", index) for index in range(case.sampling.count))
-    return [named_sample(context, folder, f"train-{index:04d}", mu, steering) for index, mu in enumerate(draws)]
+    indices = greedy_indices(context) if case.sampling.method == "greedy" else range(case.sampling.count)
+    return [
+        named_sample(context, folder, f"train-{i:04d}", draw_parameters(case, "train", i), steering) for i in indices
+    ]
 
 
 def mean_sample(context: Context) -> Sample:

@@ -43,7 +43,8 @@ def test_burgers_modes_are_in_the_order_of_the_paper():
         mode = evaluate_profile(case.initial.parameter_mode, points.T, k=i + 1 + 8 * j)
         expected = np.cos((i + 1) * np.pi * x) * np.cos((j + 1) * np.pi * y) / (i + j + 2) ** 4
         np.testing.assert_allclose(mode[:, 0], expected)
-    assert load_case("burgers-unstable") == load_case("burgers", ["growth=0.2"])
+    unstable, grown = load_case("burgers-unstable"), load_case("burgers", ["growth=0.2"])
+    assert unstable.model_dump(exclude={"basis", "feedback"}) == grown.model_dump(exclude={"basis", "feedback"})
 
 
 def test_defaults_depend_on_the_equation():

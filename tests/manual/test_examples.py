@@ -25,7 +25,7 @@ def test_every_public_name_loads_and_is_in_the_manual():
 
 def test_the_paper_demo_runs_every_experiment_and_resumes(tmp_path):
     first = python(ROOT / "demos/paper.py", "--quick", "-o", tmp_path, ranks=2)
-    assert first.stdout.count("Finished") == len(list(tmp_path.glob("*.json"))) == 13
+    assert first.stdout.count("Finished") == len(list(tmp_path.glob("*.json"))) == 14
     errors = json.loads((tmp_path / "stable-sizes.json").read_text())["errors"]
     assert errors["statistical"]["E_y"][-1] < errors["uncontrolled"]["E_y"][-1] / 10
     page = (tmp_path / "paper.md").read_text()
