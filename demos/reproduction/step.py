@@ -49,7 +49,7 @@ def greedy(lab: Lab) -> Result:
                 found[name] = float(np.mean(study.reduction_errors(model)["projection"]))
         return found
 
-    coarse = {f"coarse, seed {seed}": errors("step-coarse", _COARSE, seed) for seed in range(lab.sized(4, 0))}
+    coarse = {f"coarse, seed {seed}": errors("step-coarse", _COARSE, seed) for seed in range(lab.sized(3, 0))}
     return {"errors": coarse | {"built-in, seed 0": errors("step", {}, 0)}}
 
 

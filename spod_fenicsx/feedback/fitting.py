@@ -20,6 +20,7 @@ from spod_fenicsx.feedback.lessons import Lesson, ask, lesson, path_points
 from spod_fenicsx.feedback.planner import Planner
 from spod_fenicsx.feedback.train import TensorTrain, TrainLaw
 from spod_fenicsx.feedback.tuning import Mapper, Scenario, best_of, closed_loop, closed_loop_costs, serial
+from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.reduced import ReducedModel
 
 logger = logging.getLogger(__name__)
@@ -62,6 +63,15 @@ def fit_train(
 def _pupil(model: ReducedModel, settings: Settings) -> ReducedModel:
     """The modes that the train measures. Its teacher and its trials use them all."""
     return model.truncated(min(settings.modes or model.modes, model.modes))
+
+
+def _saturated(pupil: ReducedModel, controls: Sequence[Array]) -> ReducedModel:
+    """Bound the train by its teacher's controls, or gains that were learnt nearby run away with a distant state.
+
+    Holding an equilibrium may take any strength, so only forced models get these bounds.
+    """
+    seen = np.vstack(controls)
+    return pupil if pupil.rests_at_origin else replace(pupil, bounds=Bounds(seen.min(axis=0), seen.max(axis=0)))
 
 
 def _controller(law: TrainLaw, model: ReducedModel, info: dict[str, Any]) -> TensorTrain:
@@ -116,6 +126,7 @@ def _by_cross(
     law, info = result
     if model.rests_at_origin and teacher.uses_time:
         law = without_drift_at_rest(replace(law, linear=law.linear * (np.arange(law.linear.shape[1]) != 1)))
+    pupil = _saturated(pupil, [run.controls for run in runs if run is not None])
     return _controller(law, pupil, {"method": "cross"} | info)
 
 
@@ -139,6 +150,7 @@ def _by_regression(
             f"The teacher holds only {len(pairs)} of {len(scenarios)} design states, too few to learn from. "
             "Lower feedback.reach, or choose another feedback.tt.teacher."
         )
+    pupil = _saturated(pupil, [model.bounds.clip(item.u[: item.steps]) for _, item in pairs])
     held_out = pairs[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
     training = [item for index, (_, item) in enumerate(pairs, 1) if index % _HELD_OUT_EVERY]
 

@@ -24,6 +24,7 @@ def test_reference_costs_from_a_cold_start(name, start, uncontrolled, optimal):
     with FullModel(load_case(name, {"initial.mean": start})) as model:
         assert model.dofs == 289
         assert optimize(model.at(), model.initial_state()).cost == pytest.approx(optimal, rel=1e-5)
+        model.forget()
         assert simulate(model.at(), model.initial_state()).cost == pytest.approx(uncontrolled, rel=1e-5)
 
 

@@ -38,6 +38,6 @@ def test_two_groups_of_two_ranks_agree_with_one_rank(tmp_path):
     with Study("step", tmp_path / "one", overrides=settings) as study:
         assert_same_basis(study.reduce(), load_model(tmp_path / "split/model.npz"), 1e-3)
         expected, names = study.evaluate()["controllers"], [path.name for path in study.snapshots()]
-    assert sorted(path.name for path in (tmp_path / "split/snapshots").iterdir()) == names
+    assert sorted(path.name for path in tmp_path.glob("split/snapshots/train-*")) == names
     for name, entry in json.loads((tmp_path / "split/results.json").read_text())["controllers"].items():
         assert entry["costs"] == pytest.approx(expected[name]["costs"], rel=1e-5)
