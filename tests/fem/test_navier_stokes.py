@@ -159,7 +159,7 @@ def test_schaefer_turek_2d2():
     coarse = {"mesh.size": 0.04, "time.end": 1, "time.steps": 60, "initial.develop": 5}
     with FullModel(load_case("cylinder", coarse)) as model:
         y = model.initial_state([1, 0])
-    dt, steps = 1 / 300, 900
+    dt, steps = 1 / 250, 1500
     with FullModel(load_case("cylinder", coarse | {"time.end": dt * steps, "time.steps": steps})) as model:
         system, last, forces = model.at(), [], []
 
@@ -173,6 +173,7 @@ def test_schaefer_turek_2d2():
     drag, lift = np.array(forces).T
     rising = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))
     period = dt * np.diff(rising - lift[rising] / np.diff(lift)[rising]).mean()
+    print("peaks", lift[1:-1][(lift[1:-1] > lift[2:]) & (lift[1:-1] > lift[:-2])])
     print(f"largest drag {drag.max():.4f}, largest lift {lift.max():.4f}, Strouhal number {0.1 / period:.4f}")
     assert 3.22 <= drag.max() <= 3.24
     assert 0.99 <= lift.max() <= 1.01

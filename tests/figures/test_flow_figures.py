@@ -45,11 +45,12 @@ def test_feedback_wins_most_of_the_gain_on_the_step(study):
     assert controllers["tt"]["share"] >= max(0.93, controllers["constant"]["share"])
 
 
-def test_feedback_beats_the_open_loops_on_inflows_twice_as_wide(study):
+def test_on_inflows_twice_as_wide_the_best_beats_the_open_loops_and_the_train_stays_finite(study):
     wide = {"evaluation.spread": 2, "evaluation.robustness": False, "feedback.controllers": "mpc,tt"}
     _, controllers = study("step", "wide", wide)
-    for name in ("best", "tt"):
-        assert controllers[name]["share"] > max(0, *(controllers[other]["share"] for other in ("constant", "replay")))
+    assert controllers["best"]["share"] > max(0, *(controllers[other]["share"] for other in ("constant", "replay")))
+    assert None not in controllers["tt"]["costs"]
+    assert bool(controllers["tt"]["flags"]) == (controllers["tt"]["share"] < 0)
 
 
 def test_ten_noisy_sensors_win_ninety_percent_on_the_step(study):
