@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.fem.projection import project_in
+from spod_fenicsx.fem.projection import orthonormalised, project_in
 from spod_fenicsx.optimal.model import Expansion, Trajectory
 from spod_fenicsx.reduced import ReducedModel
 
@@ -92,10 +92,9 @@ class Experience:
 
     def guide(self, mu: Array, modes: int | None = None) -> ProjectedGuide:
         if self._reduced is None:
-            basis = self._directions[:, : self.modes]
             # The Gram matrix has cost the weakest directions some orthogonality.
-            factor = np.linalg.cholesky(basis.T @ (self.model.mass @ basis))
-            self._reduced = project_in(np.float32, self.model, basis @ np.linalg.inv(factor).T, self._states)
+            basis = orthonormalised(self.model, self._directions[:, : self.modes])
+            self._reduced = project_in(np.float32, self.model, basis, self._states)
         reduced = self._reduced.truncated(min(modes or self.modes, self._reduced.modes))
         return ProjectedGuide(replace(reduced, typical_controls=self._controls), mu)
 

@@ -21,8 +21,12 @@ def admissible_basis(model: "FullModel", modes: Array) -> Array:
     """
     if model.equation.constraint is None:
         return modes
-    modes = np.column_stack([model.admissible(mode) for mode in modes.T])
-    return np.linalg.solve(np.linalg.cholesky(modes.T @ (model.mass @ modes)), modes.T).T
+    return orthonormalised(model, np.column_stack([model.admissible(mode) for mode in modes.T]))
+
+
+def orthonormalised(model: "FullModel", modes: Array) -> Array:
+    """V L^-T with V' M V = L L', for modes V (dofs, count) that are nearly mass-orthonormal."""
+    return modes @ np.linalg.inv(np.linalg.cholesky(modes.T @ (model.mass @ modes))).T
 
 
 def project(model: "FullModel", basis: Array, *, states: Array | None = None) -> ReducedModel:

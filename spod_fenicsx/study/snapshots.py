@@ -68,7 +68,7 @@ def make_snapshots(context: Context, *, with_mean: bool = False) -> list[Sample]
     """`with_mean` solves `mean_sample` alongside, where it would later keep all ranks but one waiting."""
     steering = training_steering(context)
     samples = training_samples(context, steering)
-    mean = [mean_sample(context)] if with_mean and steering.key == optimal_steering(context).key else []
+    mean = [mean_sample(context)] if with_mean and steering.optimises else []
     failures = compute_samples(context, [*samples[:2], *mean, *samples[2:]], steering, "Snapshots")
     failures.pop("baseline", None)
     require_all(failures, len(samples))
