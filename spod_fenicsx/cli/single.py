@@ -8,7 +8,7 @@ from pathlib import Path
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import load_case, parse_mu
 from spod_fenicsx.cli.console import Answer
-from spod_fenicsx.feedback.files import read_controller
+from spod_fenicsx.feedback.registry import read_controller
 from spod_fenicsx.fem.fields import check_fields_path, write_fields
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.optimal import Trajectory, simulate
@@ -16,7 +16,7 @@ from spod_fenicsx.parallel import on_root
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.study.closed_loop import controller_law
 from spod_fenicsx.study.samples import full_optimum
-from spod_fenicsx.study.workers import Workers
+from spod_fenicsx.study.workspace.workers import Workers
 
 logger = logging.getLogger(__name__)
 

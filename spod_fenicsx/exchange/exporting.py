@@ -24,7 +24,7 @@ from spod_fenicsx.exchange.source import (
     python_source,
 )
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.files import read_controller
+from spod_fenicsx.feedback.registry import read_controller
 from spod_fenicsx.reduced import ReducedModel, load_model
 from spod_fenicsx.storage import PathLike, write_text
 

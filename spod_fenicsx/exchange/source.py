@@ -14,8 +14,8 @@ from spod_fenicsx import __version__
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.regulator import Regulator
-from spod_fenicsx.feedback.train import TensorTrain, TrainLaw
+from spod_fenicsx.feedback.laws.regulator import Regulator
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
 from spod_fenicsx.reduced.measurement import Measurement
 from spod_fenicsx.storage import FORMAT_VERSION
 

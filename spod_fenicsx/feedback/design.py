@@ -15,10 +15,10 @@ from spod_fenicsx.case import schema
 from spod_fenicsx.case.messages import describe
 from spod_fenicsx.case.text import brief, suggest
 from spod_fenicsx.errors import InputError, NumericalError
-from spod_fenicsx.feedback.controller import Controller
-from spod_fenicsx.feedback.fitting import fit_train
-from spod_fenicsx.feedback.planner import Planner
-from spod_fenicsx.feedback.regulator import Regulator
+from spod_fenicsx.feedback.interface import Controller
+from spod_fenicsx.feedback.laws.planner import Planner
+from spod_fenicsx.feedback.laws.regulator import Regulator
+from spod_fenicsx.feedback.surrogate.fitting import fit_train
 from spod_fenicsx.feedback.tuning import Scenario, closed_loop_costs, tune_regulator
 from spod_fenicsx.optimal import optimize
 from spod_fenicsx.reduced import ReducedModel

@@ -8,8 +8,8 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.controller import Controller
-from spod_fenicsx.feedback.regulator import Regulator
+from spod_fenicsx.feedback.interface import Controller
+from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.reduced import ReducedModel
 

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.fem.compiler import compile_form
-from spod_fenicsx.fem.equation import Equation, Form
-from spod_fenicsx.fem.forms import element_of
+from spod_fenicsx.fem.equations.forms import element_of
+from spod_fenicsx.fem.equations.interface import Equation, Form
 from spod_fenicsx.fem.integrand import form_degree
 from spod_fenicsx.fem.layout import Layout
 from spod_fenicsx.fem.mesh import Domain

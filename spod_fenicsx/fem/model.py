@@ -14,15 +14,15 @@ from spod_fenicsx.case.expression import evaluate_profile
 from spod_fenicsx.case.schema import Case, Profile
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.assembler import Assembler
-from spod_fenicsx.fem.boundary import boundary_data, nodal_values, node_points
-from spod_fenicsx.fem.builtin import BUILTIN_EQUATIONS
-from spod_fenicsx.fem.equation import Equation
-from spod_fenicsx.fem.experience import Experience
-from spod_fenicsx.fem.forms import custom_equation, refuse
+from spod_fenicsx.fem.equations.boundary import boundary_data, nodal_values, node_points
+from spod_fenicsx.fem.equations.builtin import BUILTIN_EQUATIONS
+from spod_fenicsx.fem.equations.forms import custom_equation, refuse
+from spod_fenicsx.fem.equations.interface import Equation
+from spod_fenicsx.fem.equations.soundness import model_problems
 from spod_fenicsx.fem.mesh import Domain, load_domain
-from spod_fenicsx.fem.newton import Newton
-from spod_fenicsx.fem.soundness import model_problems
-from spod_fenicsx.fem.steady import steady_state
+from spod_fenicsx.fem.reduction.running_pod import Experience
+from spod_fenicsx.fem.solvers.newton import Newton
+from spod_fenicsx.fem.solvers.steady import steady_state
 from spod_fenicsx.fem.system import FullSystem
 from spod_fenicsx.optimal import Bounds, TimeGrid, simulate
 from spod_fenicsx.stack import MPI

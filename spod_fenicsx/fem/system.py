@@ -9,7 +9,7 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.fem.experience import ProjectedGuide
+from spod_fenicsx.fem.reduction.running_pod import ProjectedGuide
 from spod_fenicsx.optimal import Trajectory, optimize, simulate
 from spod_fenicsx.optimal.model import Law
 

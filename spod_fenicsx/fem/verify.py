@@ -8,9 +8,9 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import Case, load_case
 from spod_fenicsx.errors import InputError, NumericalError
-from spod_fenicsx.fem.forms import refuse
+from spod_fenicsx.fem.equations.forms import refuse
 from spod_fenicsx.fem.model import EquationFactory, FullModel
-from spod_fenicsx.fem.quadrature import nonlinear_terms
+from spod_fenicsx.fem.reduction.quadrature import nonlinear_terms
 from spod_fenicsx.optimal import cost_gradient, replay
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.stack import MPI

@@ -10,15 +10,15 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.sampling import draw_within_reach
 from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.observer import Observer
+from spod_fenicsx.feedback.estimation.observer import Observer
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.optimal.model import Law, accuracy_for
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_arrays, write_arrays
-from spod_fenicsx.study.context import Context
-from spod_fenicsx.study.folder import key_of
+from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.folder import key_of
 
 _DIVERGENCE = 100
 

@@ -8,18 +8,18 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.sampling import Stream, draw_within_reach, is_widened, sample_generator
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.fitting import fit_train
-from spod_fenicsx.feedback.open_loop import OpenLoop
-from spod_fenicsx.feedback.planner import Planner
-from spod_fenicsx.feedback.regulator import Regulator
+from spod_fenicsx.feedback.laws.open_loop import OpenLoop
+from spod_fenicsx.feedback.laws.planner import Planner
+from spod_fenicsx.feedback.laws.regulator import Regulator
+from spod_fenicsx.feedback.surrogate.fitting import fit_train
 from spod_fenicsx.feedback.tuning import Scenario, tune_regulator
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.baselines import best_constant
 from spod_fenicsx.study.closed_loop import divergence_level
-from spod_fenicsx.study.context import Context
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_steering
 from spod_fenicsx.study.snapshots import mean_sample
+from spod_fenicsx.study.workspace.context import Context
 
 
 class Designer:

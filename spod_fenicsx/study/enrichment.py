@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from spod_fenicsx.case.sampling import draw_within_reach
-from spod_fenicsx.feedback.planner import Planner
+from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.optimal import Trajectory
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.closed_loop import attempt, controller_law
-from spod_fenicsx.study.context import Context
-from spod_fenicsx.study.folder import key_of
 from spod_fenicsx.study.samples import Sample, read_trajectory, write_sample
+from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.folder import key_of
 
 # A run has left the basis at this multiple of the projection error in training.
 _ESCAPE = 2.0

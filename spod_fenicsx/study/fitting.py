@@ -7,16 +7,16 @@ import numpy as np
 
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.files import read_controller
+from spod_fenicsx.feedback.registry import read_controller
 from spod_fenicsx.feedback.tuning import best_of
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_json, write_json
 from spod_fenicsx.study.closed_loop import validate
-from spod_fenicsx.study.context import Context
 from spod_fenicsx.study.design import Designer
-from spod_fenicsx.study.folder import RunFolder, key_of
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.sensing import stored_observer
+from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.folder import RunFolder, key_of
 
 BASELINES = ("replay", "constant")
 FEEDBACK = ("lqr", "sdre", "lqr-reference", "sdre-reference", "tracking", "mpc", "tt")

@@ -8,9 +8,9 @@ from spod_fenicsx.basis.projection import split
 from spod_fenicsx.case import draw_parameters
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.optimal import Trajectory, simulate
-from spod_fenicsx.study.context import Context
 from spod_fenicsx.study.reduction import share_of_snapshots, side_by_side
 from spod_fenicsx.study.samples import Steering, compute_samples, named_sample
+from spod_fenicsx.study.workspace.context import Context
 
 _ACCURACY = 1e-5
 

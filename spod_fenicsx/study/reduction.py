@@ -11,13 +11,13 @@ from spod_fenicsx import __version__
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.basis import assess_risk, pod, projection_error
 from spod_fenicsx.case import dump_case
-from spod_fenicsx.fem.projection import admissible_basis, project
+from spod_fenicsx.fem.reduction.projection import admissible_basis, project
 from spod_fenicsx.parallel import on_root, together
 from spod_fenicsx.reduced import ReducedModel, load_model
-from spod_fenicsx.study.context import Context
 from spod_fenicsx.study.enrichment import escaping_samples
-from spod_fenicsx.study.folder import key_of
 from spod_fenicsx.study.samples import Sample
+from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.folder import key_of
 
 # States that DEIM sees, in all.
 _INTERPOLATION_STATES = 1500

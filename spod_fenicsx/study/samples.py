@@ -12,8 +12,8 @@ from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.optimal import Optimum, Trajectory, optimize
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.storage import read_arrays, write_arrays
-from spod_fenicsx.study.context import Context
-from spod_fenicsx.study.folder import intact, key_of
+from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.folder import intact, key_of
 
 logger = logging.getLogger(__name__)
 

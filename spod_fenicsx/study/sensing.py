@@ -3,13 +3,13 @@
 import numpy as np
 
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.files import read_controller
-from spod_fenicsx.feedback.observer import Observer, place_sensors, sensors_at
+from spod_fenicsx.feedback.estimation.observer import Observer, place_sensors, sensors_at
+from spod_fenicsx.feedback.registry import read_controller
 from spod_fenicsx.feedback.tuning import best_of
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.closed_loop import validate
-from spod_fenicsx.study.context import Context
-from spod_fenicsx.study.folder import key_of
+from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.folder import key_of
 
 _DRIFTS = (0.003, 0.02, 0.1)
 

@@ -18,15 +18,15 @@ from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.report.table import results_table
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import PathLike
-from spod_fenicsx.study import indicators
-from spod_fenicsx.study.context import Context
-from spod_fenicsx.study.evaluation import make_results
+from spod_fenicsx.study.evaluation import indicators
+from spod_fenicsx.study.evaluation.results import make_results
 from spod_fenicsx.study.fitting import make_controllers
-from spod_fenicsx.study.folder import RunFolder
 from spod_fenicsx.study.reduction import make_model
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.snapshots import make_snapshots, unseen_samples
-from spod_fenicsx.study.workers import Workers
+from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.folder import RunFolder
+from spod_fenicsx.study.workspace.workers import Workers
 
 type CaseSource = Case | PathLike | Mapping[str, Any]
 type Overrides = Sequence[str] | Mapping[str, Any]

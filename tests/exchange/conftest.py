@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse
 
 from spod_fenicsx.exchange.quadratic import quadratic_model
-from spod_fenicsx.feedback.regulator import Regulator
-from spod_fenicsx.feedback.train import TensorTrain, TrainLaw
+from spod_fenicsx.feedback.laws.regulator import Regulator
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
 
 
 @pytest.fixture(scope="session")

@@ -5,8 +5,8 @@ import pytest
 from toy import random_model
 
 from spod_fenicsx import InputError, load_controller, simulate
-from spod_fenicsx.feedback.observer import Observer, place_sensors, sensors_at
-from spod_fenicsx.feedback.regulator import Regulator
+from spod_fenicsx.feedback.estimation.observer import Observer, place_sensors, sensors_at
+from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.optimal import TimeGrid
 
 

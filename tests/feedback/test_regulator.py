@@ -6,8 +6,8 @@ from scipy.linalg import solve_continuous_are, solve_discrete_are
 from toy import random_model
 
 from spod_fenicsx import InputError, NumericalError, load_controller, optimize
-from spod_fenicsx.feedback.planner import Planner
-from spod_fenicsx.feedback.regulator import Regulator
+from spod_fenicsx.feedback.laws.planner import Planner
+from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.feedback.tuning import Scenario, best_of, closed_loop, tune_regulator
 from spod_fenicsx.optimal import TimeGrid
 

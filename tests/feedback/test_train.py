@@ -7,13 +7,13 @@ from toy import random_model
 
 from spod_fenicsx import InputError, NumericalError, load_controller, optimize
 from spod_fenicsx.case.schema import TensorTrain as Settings
-from spod_fenicsx.feedback.box import Box, pole_free_boxes
-from spod_fenicsx.feedback.cross_process import CrossProcess
-from spod_fenicsx.feedback.fit_cross import fit_by_cross, without_drift_at_rest
-from spod_fenicsx.feedback.fitting import fit_train
-from spod_fenicsx.feedback.planner import Planner
-from spod_fenicsx.feedback.regulator import Regulator
-from spod_fenicsx.feedback.train import TensorTrain, TrainLaw
+from spod_fenicsx.feedback.laws.planner import Planner
+from spod_fenicsx.feedback.laws.regulator import Regulator
+from spod_fenicsx.feedback.surrogate.box import Box, pole_free_boxes
+from spod_fenicsx.feedback.surrogate.cross_process import CrossProcess
+from spod_fenicsx.feedback.surrogate.fit_cross import fit_by_cross, without_drift_at_rest
+from spod_fenicsx.feedback.surrogate.fitting import fit_train
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
 from spod_fenicsx.feedback.tuning import Scenario, closed_loop
 
 pytestmark = pytest.mark.xdist_group("train")

@@ -8,8 +8,8 @@ from scipy.linalg import null_space
 from toy import TINY_STEP, orders, taylor_orders
 
 from spod_fenicsx import FullModel, InputError, load_case, optimize, project, replay, simulate
-from spod_fenicsx.fem.builtin import navier_stokes
-from spod_fenicsx.fem.forces import boundary_force, pressure_at
+from spod_fenicsx.fem.equations.builtin import navier_stokes
+from spod_fenicsx.fem.equations.forces import boundary_force, pressure_at
 
 WALLS = ["left", "right", "bottom"]
 MU = np.array([0.4, -0.7])

@@ -1,0 +1,1 @@
+"""Control from a few sensors: their placement, the filter, and trust in it."""

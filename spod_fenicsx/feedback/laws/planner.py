@@ -1,0 +1,118 @@
+"""Controllers that solve the reduced optimal control problem: tracking and receding-horizon control."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.feedback.interface import Controller
+from spod_fenicsx.feedback.laws.open_loop import step_index
+from spod_fenicsx.optimal import Optimum, Trajectory, optimize, simulate
+from spod_fenicsx.optimal.gains import design_gains
+from spod_fenicsx.optimal.model import Law
+from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.system import ReducedSystem
+from spod_fenicsx.storage import StoredArrays
+
+_TOLERANCE = 1e-5
+
+
+def tracking_gains(system: ReducedSystem, optimum: Optimum) -> Array:
+    """(steps, inputs, modes): time-varying LQR about an optimum. Unlike Newton's, these gains always stabilise."""
+    path = optimum.trajectory
+    on_bound = (path.controls <= system.bounds.lower) | (path.controls >= system.bounds.upper)
+    return design_gains(system, path.states, path.controls, on_bound).feedback
+
+
+class Planner(Controller):
+    """Plans the reduced optimum from the measured state to the end of the horizon, and tracks it.
+
+    With `interval` it plans again after that many steps (receding-horizon control); a new plan that does not
+    converge leaves the last converged one in force. Past the horizon it plans a whole horizon ahead and
+    renews that halfway. It remembers its plan, and forgets it when time restarts or mu changes.
+    """
+
+    law = "planner"
+    uses_time = True
+
+    def __init__(self, model: ReducedModel, interval: int | None = None) -> None:
+        super().__init__(model.measurement, model.bounds)
+        self.model, self.interval = model, interval
+        self._mu = b""
+        self._first = self._latest = self._renewal = self._end = 0
+        self._follow: Law | None = None
+        self._nominal: dict[bytes, Law] = {}
+
+    @classmethod
+    def receding(cls, model: ReducedModel) -> Self:
+        """The planner that plans ten times in a horizon."""
+        return cls(model, max(1, model.grid.steps // 10))
+
+    def _control(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
+        k = step_index(t, self.model.grid.dt)
+        key = self.measurement.augmented(mu).tobytes()
+        if key != self._mu:
+            self._mu, self._system, self._follow = key, self.model.at(mu), None
+        if k == 0 or k < self._latest or k >= self._end:
+            self._follow = None
+        if self._follow is None:
+            try:
+                self._plan(z, k)
+            except NumericalError:
+                return self._with_half_steps(z, k, mu)
+        elif k >= self._renewal:
+            self._renewal = k + (self.interval or 1)
+            with suppress(NumericalError):
+                self._plan(z, k)
+        self._latest = k
+        assert self._follow is not None
+        return self._follow(k - self._first, z)
+
+    def _plan(self, z: Array, k: int) -> None:
+        horizon = self.model.grid.steps
+        steps = horizon - k if k < horizon else horizon
+        start = None
+        if (follow := self._follow) is not None and k < horizon:
+            with suppress(NumericalError):
+                start = simulate(self._system, z, lambda j, state: follow(k - self._first + j, state), steps=steps)
+        self._follow = _optimal_law(self._system, z, steps, start)
+        self._first, self._end = k, k + steps
+        self._renewal = k + min(self.interval or steps, steps if k < horizon else steps // 2 + 1)
+
+    def _with_half_steps(self, z: Array, k: int, mu: ArrayLike | None) -> Array:
+        """One control from a plan with half the time step: for large states a reduced step may have no solution."""
+        grid = self.model.grid
+        finer = replace(
+            self.model, grid=replace(grid, dt=grid.dt / 2, steps=2 * grid.steps), typical_controls=np.zeros(0)
+        )
+        steps = 2 * (grid.steps - k if k < grid.steps else grid.steps)
+        return optimize(finer.at(mu), z, steps=steps, tolerance=_TOLERANCE).trajectory.controls[:2].mean(axis=0)
+
+    def _memoryless(self, z: Array, t: float, mu: Array) -> Array:
+        """Receding horizon: a fresh optimum from (t, z). Tracking: the plan from the model's initial state."""
+        grid = self.model.grid
+        k = min(step_index(t, grid.dt), grid.steps - 1)
+        if self.interval is not None:
+            return self.bounds.clip(_optimal_law(self.model.at(mu), z, grid.steps - k)(0, z))
+        if (key := mu.tobytes()) not in self._nominal:
+            z0 = self.model.measure(self.model.initial_state)
+            self._nominal[key] = _optimal_law(self.model.at(mu), z0, grid.steps)
+        return self.bounds.clip(self._nominal[key](k, z))
+
+    def _arrays(self) -> dict[str, Any]:
+        return {"interval": self.interval or 0, **self.model.arrays("model_")}
+
+    @classmethod
+    def _from_arrays(cls, stored: StoredArrays) -> Self:
+        return cls(ReducedModel.from_arrays(stored.section("model_")), int(stored["interval"]) or None)
+
+
+def _optimal_law(system: ReducedSystem, z: Array, steps: int, start: Trajectory | None = None) -> Law:
+    optimum = optimize(system, z, steps=steps, start=start, tolerance=_TOLERANCE)
+    states, controls = optimum.trajectory.states, optimum.trajectory.controls
+    gains = tracking_gains(system, optimum)
+    return lambda k, state: controls[k] + gains[k] @ (state - states[k])

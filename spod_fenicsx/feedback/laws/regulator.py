@@ -1,0 +1,155 @@
+"""LQR and SDRE laws on the reduced model, about the origin or about a steady state."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.feedback.interface import Controller
+from spod_fenicsx.feedback.laws.riccati import continuous_gain, discrete_gain
+from spod_fenicsx.optimal.model import TimeGrid
+from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.system import ReducedSystem
+from spod_fenicsx.storage import StoredArrays
+
+
+class RiccatiDesign:
+    """Gains of one linear-quadratic design for matrices [A, B] (modes, modes + inputs) near `nominal`."""
+
+    # The mean Jacobian on the ray to a state factorises any nonlinearity; these Gauss points give it up to degree four.
+    RAY = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
+
+    def __init__(self, nominal: Array, cost: Array, grid: TimeGrid, discrete: bool, discount: float) -> None:
+        self.cost, self.grid, self.discrete, self.discount = (
+            np.ascontiguousarray(cost),
+            grid,
+            discrete,
+            discount,
+        )
+        modes = len(nominal)
+        a, b = nominal[:, :modes], nominal[:, modes:]
+        hamiltonian = np.block([[a, b @ np.linalg.solve(cost[modes:, modes:], b.T)], [cost[:modes, :modes], -a.T]])
+        speeds = np.abs(np.linalg.eigvals(hamiltonian))
+        # An odd factor keeps the pole off the eigenvalues of small textbook systems.
+        self._pole = 1.1372 * float(np.sqrt(speeds.max() * max(speeds.min(), 1e-4 * speeds.max()))) or 1.0
+
+    def gain(self, matrices: Array) -> Array:
+        modes = len(matrices)
+        arguments = matrices[:, :modes].copy(), matrices[:, modes:].copy(), self.cost, self.discount
+        with np.errstate(all="ignore"):
+            if self.discrete:
+                gain = discrete_gain(*arguments, self.grid.dt, self.grid.second_order)
+            else:
+                gain = continuous_gain(*arguments, self._pole)
+        if not np.isfinite(gain).all():
+            raise NumericalError(
+                "The Riccati equation has no stabilising solution: the inputs cannot reach an unstable mode. "
+                "Raise feedback.discount above its growth rate, or add a control input."
+            )
+        return gain
+
+
+@dataclass(frozen=True)
+class OperatingPoint:
+    """A regulator at one mu: its reference (z, u), the Jacobian and the LQR gain there."""
+
+    system: ReducedSystem
+    z: Array
+    u: Array
+    jacobian: Array
+    slopes: Array
+    design: RiccatiDesign
+    gain: Array
+
+
+class Regulator(Controller):
+    """u = u* + K (z - z*), with K from a Riccati equation: once (LQR), or anew at each state (SDRE).
+
+    Without `reference` this is the paper's law about (z*, u*) = 0, which ignores constant forcing. With a
+    constant control `reference`, z* is the steady state that it holds at the given mu. The SDRE freezes the
+    convecting velocity and drops the terms in u u. `discount` shifts the spectrum to the left.
+    """
+
+    law = "riccati"
+
+    def __init__(
+        self,
+        model: ReducedModel,
+        *,
+        state_dependent: bool = False,
+        discrete: bool = True,
+        discount: float = 0.0,
+        reference: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(model.measurement, model.bounds)
+        if not 0 <= discount < np.inf:
+            raise InputError(f"The discount must be zero or positive, not {discount}.")
+        self.model, self.state_dependent, self.discrete = model, state_dependent, discrete
+        self.discount = float(discount)
+        self.reference = None if reference is None else np.asarray(reference, dtype=float).reshape(model.inputs)
+        self._points: dict[bytes, OperatingPoint] = {}
+        self._mean = self._build(None, np.zeros(model.modes))
+
+    def operating_point(self, mu: ArrayLike | None = None) -> OperatingPoint:
+        if mu is None or not self.model.parameters:
+            return self._mean
+        key = self.measurement.augmented(mu).tobytes()
+        if key not in self._points:
+            if len(self._points) >= 16:
+                del self._points[next(iter(self._points))]
+            self._points[key] = self._build(mu, self._mean.z)
+        return self._points[key]
+
+    def _build(self, mu: ArrayLike | None, guess: Array) -> OperatingPoint:
+        system = self.model.at(mu)
+        if self.reference is None:
+            z, u = np.zeros(system.modes), np.zeros(self.model.inputs)
+        else:
+            z, u = system.steady_state(self.reference, guess), self.reference
+        jacobian = system.linearise(z, u)[1]
+        design = RiccatiDesign(jacobian, system.cost[1:, 1:], system.grid, self.discrete, self.discount)
+        states = slice(1, 1 + system.modes)
+        slopes = system.dynamics[:, states, 1:].copy()
+        slopes[:, :, system.modes :] += system.dynamics[:, 1 + system.modes :, states].transpose(0, 2, 1)
+        slopes = np.ascontiguousarray(slopes.transpose(1, 0, 2)).reshape(system.modes, -1)
+        return OperatingPoint(system, z, u, jacobian, slopes, design, design.gain(jacobian))
+
+    def _control(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
+        point = self.operating_point(mu)
+        offset = z - point.z
+        if not self.state_dependent:
+            return point.u + point.gain @ offset
+        return point.u + point.design.gain(self.frozen_matrices(point, offset)) @ offset
+
+    @staticmethod
+    def frozen_matrices(point: OperatingPoint, offset: Array) -> Array:
+        """[A, B] at z* + offset, with f(z* + offset, u*) - f(z*, u*) = A offset."""
+        matrices = point.jacobian + (offset @ point.slopes).reshape(point.jacobian.shape)
+        if (terms := point.system.interpolation) is not None:
+            points = [np.concatenate([[1.0], point.z + share * offset, point.u]) for share in (0, *RiccatiDesign.RAY)]
+            base, near, far = terms.linearise(np.array(points))[1][:, :, 1:]
+            matrices += (near + far) / 2 - base
+        return matrices
+
+    def _arrays(self) -> dict[str, Any]:
+        entries = {
+            "state_dependent": self.state_dependent,
+            "discrete": self.discrete,
+            "discount": self.discount,
+            "gain": self._mean.gain,
+            **self.model.arrays("model_"),
+        }
+        return entries if self.reference is None else entries | {"reference": self.reference}
+
+    @classmethod
+    def _from_arrays(cls, stored: StoredArrays) -> Self:
+        return cls(
+            ReducedModel.from_arrays(stored.section("model_")),
+            state_dependent=bool(stored["state_dependent"]),
+            discrete=bool(stored["discrete"]),
+            discount=float(stored["discount"]),
+            reference=stored.get("reference"),
+        )

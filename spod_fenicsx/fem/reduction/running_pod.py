@@ -1,0 +1,123 @@
+"""The reduced model built so far, which starts and preconditions the full-order optimiser."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.fem.reduction.projection import orthonormalised, project_in
+from spod_fenicsx.optimal.model import Expansion, Trajectory
+from spod_fenicsx.reduced import ReducedModel
+
+if TYPE_CHECKING:
+    from spod_fenicsx.fem.model import FullModel
+
+# Relative projection error of a trajectory above which its guide is rebuilt.
+_MISFIT = 0.15
+# The same for a finished trajectory, which has to serve as a start.
+_NOVELTY = 0.02
+# Weight of what was learnt before, at each rebuild.
+_FADING = 0.7
+_KEPT_STATES = 300
+
+
+class ProjectedGuide:
+    """A reduced model at one mu, seen from the full state."""
+
+    def __init__(self, reduced: ReducedModel, mu: Array) -> None:
+        self.system = reduced.at(mu)
+        self._projector = reduced.projector
+        self._offset = reduced.measurement.offset @ reduced.measurement.augmented(mu)
+
+    def measure(self, y: Array) -> Array:
+        return y @ self._projector.T - self._offset
+
+    def measure_adjoint(self, weight: Array) -> Array:
+        return weight @ self._projector
+
+    def expand(self, z: Array, u: Array) -> Expansion:
+        return self.system.expand(z, u)
+
+
+class Experience:
+    """A running POD of the states and adjoints that this model has seen, in memory that does not grow.
+
+    Every snapshot counts with norm one, so that a state that decays or blows up shapes it evenly.
+    """
+
+    def __init__(self, model: "FullModel") -> None:
+        self.model = model
+        self.modes = int(np.clip(np.sqrt(model.dofs) * 2, 1, 100))
+        self.clear()
+
+    def clear(self) -> None:
+        self._directions = np.zeros((self.model.dofs, 0))
+        self._weights = np.zeros(0)
+        self._states = np.zeros((0, self.model.dofs))
+        self._reduced: ReducedModel | None = None
+        self._latest: tuple[Array, Array | None] | None = None
+        self._controls = np.zeros(0)
+
+    def __bool__(self) -> bool:
+        return bool(len(self._weights))
+
+    def add(self, trajectory: Trajectory, mu: Array) -> None:
+        states = self.model.homogeneous(trajectory.states, trajectory.controls, mu)
+        if self._misfit(states) > _NOVELTY:
+            self.add_directions(states)
+            self._remember(trajectory)
+        self._controls = trajectory.controls
+
+    def _remember(self, trajectory: Trajectory) -> None:
+        if not self.model.assembler.is_quadratic:
+            self._states = np.vstack([trajectory.states, self._states])[: max(_KEPT_STATES, len(trajectory.states))]
+
+    def add_directions(self, columns: Array) -> None:
+        """Merge columns (dofs, count) that meet the homogeneous boundary conditions."""
+        mass = self.model.mass
+        weighted = mass @ columns
+        norms = np.sqrt(np.einsum("ij,ij->j", columns, weighted))
+        keep = norms > 1e-8 * norms.max(initial=0.0)
+        columns, weighted = columns[:, keep] / norms[keep], weighted[:, keep] / norms[keep]
+        known = self._directions * self._weights
+        cross = known.T @ weighted
+        energies, mixtures = np.linalg.eigh(
+            np.block([[np.diag(self._weights**2), cross], [cross.T, columns.T @ weighted]])
+        )
+        order = np.flatnonzero(energies > 1e-11 * energies.max(initial=0.0))[::-1][: 2 * self.modes]
+        self._weights = np.sqrt(energies[order])
+        self._directions = np.hstack([known, columns]) @ (mixtures[:, order] / self._weights)
+        self._reduced = None
+
+    def guide(self, mu: Array, modes: int | None = None) -> ProjectedGuide:
+        if self._reduced is None:
+            # The Gram matrix has cost the weakest directions some orthogonality.
+            basis = orthonormalised(self.model, self._directions[:, : self.modes])
+            self._reduced = project_in(np.float32, self.model, basis, self._states)
+        reduced = self._reduced.truncated(min(modes or self.modes, self._reduced.modes))
+        return ProjectedGuide(replace(reduced, typical_controls=self._controls), mu)
+
+    def guide_near(self, trajectory: Trajectory, multipliers: Array | None, mu: Array) -> ProjectedGuide:
+        """A guide whose basis holds the trajectory, its adjoints, and how both changed since the last call.
+
+        The changes are linear responses to the control, and the curvature of the cost consists of those.
+        """
+        states = self.model.homogeneous(trajectory.states, trajectory.controls, mu)
+        groups = [states] if multipliers is None else [states, multipliers.T]
+        if multipliers is not None and self._latest is not None:
+            groups += [now - then for now, then in zip(groups, self._latest, strict=True) if then is not None]
+        self._latest = (states, None if multipliers is None else multipliers.T)
+        sampled = [group[:, :: max(1, group.shape[1] // 40)] for group in groups]
+        if self._misfit(np.hstack(sampled)) > _MISFIT:
+            self._remember(trajectory)
+            self._weights = self._weights * _FADING
+            self.add_directions(np.hstack(sampled))
+        return self.guide(mu)
+
+    def _misfit(self, columns: Array) -> float:
+        weighted = self.model.mass @ columns
+        energies = np.einsum("ij,ij->j", columns, weighted)
+        captured = np.sum((self._directions[:, : self.modes].T @ weighted) ** 2, axis=0)
+        seen = energies > 1e-16 * energies.max()
+        return float(np.sqrt(max(0.0, 1 - np.mean(captured[seen] / energies[seen])))) if seen.any() else 0.0

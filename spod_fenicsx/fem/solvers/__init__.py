@@ -1,0 +1,1 @@
+"""Nonlinear, adjoint and steady solves of the full model."""

@@ -1,0 +1,64 @@
+"""The paper's error indicators, on the full model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.basis.projection import split
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.laws.planner import Planner
+from spod_fenicsx.optimal import Trajectory, optimize, replay, simulate
+from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.study.closed_loop import controller_law
+from spod_fenicsx.study.samples import Sample, compute_samples, optimal_steering, require_all
+from spod_fenicsx.study.workspace.context import Context
+
+
+def reduction_errors(
+    context: Context, model: ReducedModel, samples: Sequence[Sample], tracked: bool
+) -> dict[str, list[float]]:
+    """E_J = |J(u*) - J(u_red)| and E_y = dt sum_k |y_k(u*) - y_k(u_red)|, in the mass norm, for each sample.
+
+    "projection" is the relative root-mean-square error of the optimum's snapshots in the basis.
+    """
+    full = context.full
+
+    def errors(sample: Sample) -> tuple[float, float, float]:
+        best, mu = sample.trajectory(), sample.mu
+        y0, follow = best.states[0], controller_law(full, Planner(model), mu)
+        inside, outside = split(full.homogeneous(best.states, best.controls, mu), model.basis, full.mass)
+        missed = float(np.sqrt(outside.sum() / (outside.sum() + np.sum(inside**2) or 1.0)))
+        try:
+            if tracked:
+                run = simulate(full.at(mu), y0, follow)
+            else:
+                run = replay(full.at(mu), y0, optimize(model.at(mu), model.measure(y0, mu)).trajectory.controls)
+        except NumericalError:
+            return np.inf, np.inf, missed
+        return abs(run.cost - best.cost), _distance(context, run, best), missed
+
+    require_all(compute_samples(context, samples, optimal_steering(context), "Optima to compare with"), len(samples))
+    found = context.workers.map(errors, samples, f"Errors with {model.modes} modes")
+    return {name: [row[column] for row in found] for column, name in enumerate(("E_J", "E_y", "projection"))}
+
+
+def _distance(context: Context, first: Trajectory, second: Trajectory) -> float:
+    gaps = (first.states[1:] - second.states[1:]).T
+    return float(context.full.grid.dt * np.sqrt(np.einsum("ij,ij->j", gaps, context.full.mass @ gaps)).sum())
+
+
+def tt_errors(context: Context, train: Controller, teacher: Controller, mus: Sequence[Array]) -> list[float]:
+    """E_TT = |J(train) - J(teacher)| for each mu."""
+    full = context.full
+
+    def cost(task: tuple[Controller, Array]) -> float:
+        controller, mu = task
+        try:
+            return simulate(full.at(mu), full.initial_state(mu), controller_law(full, controller, mu)).cost
+        except NumericalError:
+            return np.nan
+
+    costs = context.workers.map(cost, [(law, mu) for mu in mus for law in (train, teacher)], "Train and teacher")
+    return np.nan_to_num(np.abs(np.subtract(costs[::2], costs[1::2])), nan=np.inf).tolist()

@@ -1,0 +1,126 @@
+"""Stage 4: every controller on the full model, for test samples that played no part in any choice."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spod_fenicsx.basis import projection_error
+from spod_fenicsx.case import dump_case
+from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.registry import read_controller
+from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.storage import read_arrays, read_json, write_json
+from spod_fenicsx.study.closed_loop import Outcome, attempt, controller_law, stored_outcome
+from spod_fenicsx.study.evaluation.pictures import store_pictures
+from spod_fenicsx.study.evaluation.robustness import assess_robustness
+from spod_fenicsx.study.evaluation.scores import latency, score
+from spod_fenicsx.study.fitting import BASELINES
+from spod_fenicsx.study.reduction import share_of_snapshots, side_by_side
+from spod_fenicsx.study.samples import Sample, compute_samples, optimal_steering
+from spod_fenicsx.study.snapshots import unseen_samples
+from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.folder import key_of
+
+
+def make_results(
+    context: Context, model: ReducedModel, controllers: dict[str, Controller], training: Sequence[Sample]
+) -> dict[str, Any]:
+    case, folder, workers = context.case, context.folder, context.workers
+    selection = workers.on_root(read_json, folder.selection)
+    key = key_of(selection["key"], selection["best"], case.evaluation, case.output)
+    results = context.read_for_all(folder.results, read_json)
+    pictures = context.read_for_all(folder.pictures, lambda path: str(read_arrays(path, "pictures")["key"]))
+    if results is None or results.get("key") != key or pictures != key:
+        results = _evaluate(context, model, controllers, training, key) | {
+            "key": key,
+            **{entry: selection[entry] for entry in ("best", "failed", "validation")},
+        }
+        workers.on_root(write_json, folder.results, results)
+    for name in controllers:
+        workers.on_root(_record_verdict, context, name, results["controllers"][name])
+    return results
+
+
+def _evaluate(
+    context: Context,
+    model: ReducedModel,
+    controllers: dict[str, Controller],
+    training: Sequence[Sample],
+    key: str,
+) -> dict[str, Any]:
+    case, full, workers = context.case, context.full, context.workers
+    samples = unseen_samples(context)
+    failures = compute_samples(context, samples, optimal_steering(context), "Optima of the test samples", training)
+    for name, reason in failures.items():
+        workers.say("Sample %s has no optimum to compare with. %s", name, reason, level=logging.WARNING)
+    solved = [sample for sample in samples if sample.name not in failures]
+
+    def outcome(task: tuple[int, str]) -> Outcome:
+        (index, name), mu = task, samples[task[0]].mu
+        if name == "optimal":
+            result = Outcome.of(None if samples[index].name in failures else samples[index].trajectory())
+        else:
+            law = controller_law(full, controllers[name], mu) if name in controllers else None
+            who = controllers[name].info["key"] if name in controllers else (name, case.solver.tolerance)
+            result = stored_outcome(context, ("test", who, mu), lambda: attempt(full, model, mu, law))
+        return result if index == 0 else replace(result, final_state=np.zeros(0))
+
+    names = ["uncontrolled", "optimal", *(name for name in controllers if name != "best")]
+    tasks = [(index, name) for index in range(len(samples)) for name in names]
+    outcomes = workers.map(outcome, tasks, "Closed loops on the test samples")
+    runs: dict[str, Sequence[Outcome]] = {name: outcomes[offset :: len(names)] for offset, name in enumerate(names)}
+    winner = controllers["best"].info["name"]
+    runs["best"] = runs[winner]
+    entries = {name: score(name, runs, case.cost.control_weight) for name in runs}
+
+    def seconds(name: str) -> dict[str, Any]:
+        return latency(controllers[name], solved[0].trajectory().states[:-1], full.grid.dt, solved[0].mu)
+
+    # One rank times them all while the others sleep.
+    timed = [name for name in names if name in controllers and name not in BASELINES and solved]
+    timings = workers.on_root(lambda: {name: seconds(name) for name in timed})
+    for name, timing in timings.items():
+        entries[name]["seconds"] = timing
+    for name, controller in controllers.items():
+        entries[name]["design"] = {k: v for k, v in controller.info.items() if k not in ("key", "flags", "test")}
+    entries["best"] = entries[winner]
+
+    unseen = side_by_side(context, share_of_snapshots(context, solved))
+    about = model.provenance
+    store_pictures(context, model, controllers, samples[0].mu, {name: runs[name][0] for name in runs}, key)
+    return {
+        "problem": {
+            "equation": case.equation,
+            "dofs": full.dofs,
+            "inputs": model.inputs,
+            "dt": full.grid.dt,
+            "steps": full.grid.steps,
+            "case": dump_case(case),
+            "versions": about["versions"],
+        },
+        "basis": {
+            "modes": model.modes,
+            "singular_values": model.singular_values.tolist(),
+            "unseen_error": projection_error(unseen, model.basis, full.mass, workers.world).tolist() if solved else [],
+            **{entry: about[entry] for entry in ("samples", "added_samples", "training_error", "risk")},
+        },
+        "samples": [sample.mu.tolist() for sample in samples],
+        "controllers": entries,
+        "robustness": assess_robustness(context, model, controllers, solved) if case.evaluation.robustness else {},
+    }
+
+
+def _record_verdict(context: Context, name: str, entry: dict[str, Any]) -> None:
+    """A controller travels without the report, so its own file says how it did."""
+    path = context.folder.controller(name)
+    controller = read_controller(path)
+    verdict = {
+        "flags": entry["flags"],
+        "test": {figure: entry[figure] for figure in ("mean_cost", "share", "excess")},
+    }
+    if any(controller.info.get(item) != value for item, value in verdict.items()):
+        controller.info |= verdict
+        controller.save(path)

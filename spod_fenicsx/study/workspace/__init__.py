@@ -1,0 +1,1 @@
+"""Where a study works: its run folder, the keys of stored results, and its ranks."""

@@ -1,0 +1,130 @@
+"""Hand work to groups of ranks as they fall free."""
+
+import itertools
+import logging
+import os
+import shutil
+import time
+import traceback
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from spod_fenicsx.errors import InputError, SpodError
+from spod_fenicsx.parallel import on_root, together
+from spod_fenicsx.stack import MPI
+from spod_fenicsx.storage import cannot_write
+from spod_fenicsx.study.workspace.progress import duration, progress
+
+logger = logging.getLogger(__name__)
+
+
+class Workers:
+    """The ranks of `world` in groups that each solve one sample; `group` is this rank's.
+
+    A group claims an item by creating a file in `scratch`. That needs no rank to listen, so all ranks
+    compute, and unlike one-sided MPI it does not wait for a busy rank to make progress.
+    """
+
+    def __init__(self, world: MPI.Intracomm, ranks_per_sample: int, scratch: Path) -> None:
+        if ranks_per_sample < 1 or world.size % ranks_per_sample:
+            raise InputError(
+                f"--ranks-per-sample is {ranks_per_sample}, but it must divide the number of ranks, {world.size}."
+            )
+        self.world, self._scratch = world, scratch
+        self.group = MPI.Intracomm(world.Split(world.rank // ranks_per_sample))
+        self._rounds = itertools.count()
+
+    def say(self, message: str, *arguments: object, level: int = logging.INFO) -> None:
+        """Log once, whatever the number of ranks."""
+        if self.world.rank == 0:
+            logger.log(level, message, *arguments)
+
+    def on_root[R](self, function: Callable[..., R], *arguments: object) -> R:
+        """Call the function on the world's first rank, and give every rank its result or its error."""
+        return on_root(self.world, lambda: function(*arguments))
+
+    def collect[R](self, function: Callable[[], list[R]]) -> list[R]:
+        """The lists that the function, which makes no collective call, gives on all ranks, joined."""
+        with together(self.world):
+            share = function()
+        return [item for part in self.world.allgather(share) for item in part]
+
+    def share_failure[R](self, function: Callable[[], R]) -> R:
+        """Call a function that is collective within each group; if it raises in one, it raises in all."""
+        with together(self.world):
+            try:
+                return function()
+            except Exception as error:
+                self._abort_if_stranded(error)
+                raise
+
+    def map[T, R](self, function: Callable[[T], R], items: Sequence[T], label: str) -> list[R]:
+        """function(item) for all items, on every rank. After an error no item starts, and all ranks raise it."""
+        if not items:
+            return []
+        started = time.monotonic()
+        board = self._scratch / str(next(self._rounds))
+        on_root(self.world, lambda: _make_board(board))
+        results: dict[int, R] = {}
+        with together(self.world), progress(label, len(items), alone=self.world.size == 1) as report:
+            try:
+                while (index := self._claim(board, next(reversed(results), -1) + 1, len(items))) is not None:
+                    results[index] = function(items[index])
+                    if self.group.rank == 0:
+                        report(_mark_done(board, index))
+            except Exception as error:
+                self._abort_if_stranded(error)
+                with suppress(OSError):  # another rank may have closed the board
+                    (board / "open").rename(board / "closed")
+                raise
+        shares = self.world.allgather(results if self.group.rank == 0 else {})
+        on_root(self.world, lambda: shutil.rmtree(board, ignore_errors=True))
+        if (seconds := time.monotonic() - started) >= 1:
+            self.say("%s: %d done in %s", label, len(items), duration(seconds))
+        merged = {index: result for share in shares for index, result in share.items()}
+        return [merged[index] for index in range(len(items))]
+
+    def _claim(self, board: Path, first: int, count: int) -> int | None:
+        return on_root(
+            self.group,
+            lambda: next((i for i in range(first, count) if _create(board / "open" / str(i))), None),
+        )
+
+    def _abort_if_stranded(self, error: Exception) -> None:
+        if self.group.size > 1 and not isinstance(error, SpodError):
+            # The group's other ranks wait inside a collective call, where no message can reach them.
+            traceback.print_exception(error)
+            self.world.Abort(1)
+
+    def close(self) -> None:
+        self.group.Free()
+
+
+def _make_board(board: Path) -> None:
+    try:
+        for name in ("open", "done"):
+            (board / name).mkdir(parents=True)
+    except OSError as error:
+        raise cannot_write(board, error) from error
+
+
+def _create(path: Path) -> bool:
+    try:
+        os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY))
+    except FileExistsError:
+        return False
+    except FileNotFoundError:
+        if not path.parents[1].exists():
+            raise InputError(
+                f"A rank cannot see {path.parents[1]}. Put the run folder on a shared file system."
+            ) from None
+        return False
+    except OSError as error:
+        raise cannot_write(path, error) from error
+    return True
+
+
+def _mark_done(board: Path, index: int) -> int:
+    _create(board / "done" / str(index))
+    return sum(1 for _ in (board / "done").iterdir())
