@@ -9,10 +9,10 @@ import numpy as np
 import tomli_w
 from pydantic import BaseModel, ValidationError
 
+from spod_fenicsx.case.defaults import resolve
 from spod_fenicsx.case.messages import describe
 from spod_fenicsx.case.overrides import Overrides, apply_overrides, parse_overrides
 from spod_fenicsx.case.paths import PATH_KEYS, absolute, builtin_names, builtin_text, is_file
-from spod_fenicsx.case.rules import resolve
 from spod_fenicsx.case.schema import Case
 from spod_fenicsx.case.syntax import parse_toml
 from spod_fenicsx.case.text import brief, read_text, suggest

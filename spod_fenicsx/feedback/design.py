@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pydantic import ValidationError
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case import schema
+from spod_fenicsx.case import settings as schema
 from spod_fenicsx.case.messages import describe
 from spod_fenicsx.case.text import brief, suggest
 from spod_fenicsx.errors import InputError, NumericalError

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case.schema import TensorTrain as Settings
+from spod_fenicsx.case.settings import TensorTrain as Settings
 from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.planner import Planner
