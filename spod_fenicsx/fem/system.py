@@ -23,6 +23,8 @@ _START_MODES = 60
 class FullSystem:
     """Satisfies the model protocol. Each step sets the Dirichlet values, so jumps of the control are kept."""
 
+    terminal = None
+
     def __init__(self, model: "FullModel", mu: Array) -> None:
         self.model, self.mu = model, mu
         self.grid, self.bounds = model.grid, model.bounds

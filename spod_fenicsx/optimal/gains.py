@@ -58,7 +58,7 @@ def _riccati_pass(expansion: Expansion, free: Array, second_order_share: float) 
     inputs = size - modes
     feedback = np.empty((steps, inputs, modes))
     inverse_curvature = np.empty((steps, inputs, inputs))
-    value, costate = np.zeros((modes, modes)), np.zeros(modes)
+    costate, value = expansion.final
     step_map = np.eye(size)
     pairs = free[:, :, None] & free[:, None, :]
     identity = np.eye(inputs)

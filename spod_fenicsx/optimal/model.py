@@ -80,18 +80,35 @@ class Trajectory:
 
 
 @dataclass(frozen=True)
+class TerminalCost:
+    """V(z) = slope . d + d' curvature d / 2 with d = z - point: the cost to go from the end of a plan."""
+
+    point: Array
+    slope: Array
+    curvature: Array
+
+    def __call__(self, z: Array) -> float:
+        offset = z - self.point
+        return float(offset @ (self.slope + 0.5 * (self.curvature @ offset)))
+
+    def gradient(self, z: Array) -> Array:
+        return self.slope + self.curvature @ (z - self.point)
+
+
+@dataclass(frozen=True)
 class Expansion:
     """A small model about a trajectory, in x = (z after the step, u), with n = modes + inputs.
 
     transition (steps, modes, n) is d z_after / d (z_before, u). cost_gradient (steps, n) and cost_hessian
     (n, n) belong to dt times the running cost. curvature(k, p) is the (n, n) Hessian in x that the
-    nonlinearity of step k adds to p . z_after.
+    nonlinearity of step k adds to p . z_after. final is the gradient and the Hessian of the terminal cost.
     """
 
     transition: Array
     cost_gradient: Array
     cost_hessian: Array
     curvature: Callable[[int, Array], Array]
+    final: tuple[Array, Array]
 
 
 class Guide(Protocol):
@@ -115,6 +132,10 @@ class Model(Protocol):
 
     @property
     def bounds(self) -> Bounds: ...
+
+    @property
+    def terminal(self) -> TerminalCost | None:
+        """What the last state adds to J. Only a model that is its own guide has one."""
 
     def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
         """Solve rate E (y - past) = f(y, u) for y, or raise NumericalError."""

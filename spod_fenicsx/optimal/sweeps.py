@@ -62,7 +62,12 @@ def simulate(
             states[k + 1] = advance(model, states, k, controls[k], guess, accuracy)
             running[k] = model.running_cost(states[k + 1], controls[k])
             cost += model.grid.dt * running[k]
-            if not (np.isfinite(cost) and cost <= ceiling and running[k] <= peak):
+            last = k + 1 == steps
+            if last and model.terminal is not None:
+                cost += model.terminal(states[-1])
+            # A terminal cost may be negative, so until it is counted the ceiling says nothing.
+            too_dear = cost > ceiling and (last or model.terminal is None)
+            if too_dear or not (np.isfinite(cost) and running[k] <= peak):
                 raise NumericalError(
                     f"The run diverged at t = {(k + 1) * model.grid.dt:g}. "
                     "Use a stabilising controller or a shorter time.end."
@@ -101,6 +106,8 @@ def adjoint_sweep(
     blocked = np.zeros(controls.shape, dtype=bool)
     multipliers = np.empty_like(states[1:])
     pending = [np.zeros(states.shape[1]), np.zeros(states.shape[1])]
+    if model.terminal is not None:
+        pending[0] = model.terminal.gradient(states[-1])
     for k in reversed(range(len(controls))):
         rate, weights = model.grid.stencil(k)
         by_state, by_control = model.running_cost_gradient(states[k + 1], controls[k])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from copy import copy
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.optimal.gains import design_gains
-from spod_fenicsx.optimal.model import Bounds, Expansion, Law, TimeGrid, Trajectory
+from spod_fenicsx.optimal.model import Bounds, Expansion, Law, TerminalCost, TimeGrid, Trajectory
 from spod_fenicsx.optimal.optimiser import optimize
 from spod_fenicsx.optimal.sweeps import simulate
 from spod_fenicsx.reduced.interpolation import Interpolation
@@ -38,6 +39,12 @@ class ReducedSystem:
         self._hessians = np.ascontiguousarray(dynamics + dynamics.transpose(0, 2, 1))
         self._hessian_rows = self._hessians.reshape(-1, size)
         self._identity = np.eye(self.modes)
+        self.terminal: TerminalCost | None = None
+
+    def with_terminal_cost(self, terminal: TerminalCost) -> Self:
+        system = copy(self)
+        system.terminal = terminal
+        return system
 
     def linearise(self, z: Array, u: Array) -> tuple[Array, Array]:
         """f (modes,) and df/d(z, u) (modes, modes + inputs)."""
@@ -127,7 +134,10 @@ class ReducedSystem:
             return ((dt * costate @ resolvent[k]) @ flat).reshape(size, size)[1:, 1:]
 
         cost_gradient = 2 * dt * np.hstack([ones, z[1:], u]) @ self.cost[:, 1:]
-        return Expansion(transition, cost_gradient, 2 * dt * self.cost[1:, 1:], curvature)
+        final = np.zeros(modes), np.zeros((modes, modes))
+        if self.terminal is not None:
+            final = self.terminal.gradient(z[-1]), self.terminal.curvature
+        return Expansion(transition, cost_gradient, 2 * dt * self.cost[1:, 1:], curvature, final)
 
     def starts(self, y0: Array, steps: int) -> Iterator[Trajectory]:
         """Runs under the typical controls, none, and regulators about z = 0; if all explode, from a shorter optimum."""

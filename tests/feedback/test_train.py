@@ -6,7 +6,7 @@ from numpy.polynomial.legendre import legval
 from toy import random_model
 
 from spod_fenicsx import InputError, NumericalError, load_controller, optimize
-from spod_fenicsx.case.schema import TensorTrain as Settings
+from spod_fenicsx.case.settings import TensorTrain as Settings
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.feedback.surrogate.box import Box, pole_free_boxes
