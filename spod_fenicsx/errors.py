@@ -15,3 +15,7 @@ class InputError(SpodError, ValueError):
 
 class NumericalError(SpodError, RuntimeError):
     """A solver, optimiser or fit failed, so there is no result."""
+
+
+class DivergenceError(NumericalError):
+    """A run left every sensible range. Unlike a solver's failure, that says something about its control."""
