@@ -4,7 +4,7 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.feedback.laws.regulator import RiccatiDesign
+from spod_fenicsx.feedback.laws.riccati import RiccatiDesign
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.optimal.model import Law
 

@@ -7,49 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback.interface import Controller
-from spod_fenicsx.feedback.laws.riccati import continuous_gain, discrete_gain
-from spod_fenicsx.optimal.model import TimeGrid
+from spod_fenicsx.feedback.laws.riccati import RiccatiDesign
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import StoredArrays
-
-
-class RiccatiDesign:
-    """Gains of one linear-quadratic design for matrices [A, B] (modes, modes + inputs) near `nominal`."""
-
-    # The mean Jacobian on the ray to a state factorises any nonlinearity; these Gauss points give it up to degree four.
-    RAY = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
-
-    def __init__(self, nominal: Array, cost: Array, grid: TimeGrid, discrete: bool, discount: float) -> None:
-        self.cost, self.grid, self.discrete, self.discount = (
-            np.ascontiguousarray(cost),
-            grid,
-            discrete,
-            discount,
-        )
-        modes = len(nominal)
-        a, b = nominal[:, :modes], nominal[:, modes:]
-        hamiltonian = np.block([[a, b @ np.linalg.solve(cost[modes:, modes:], b.T)], [cost[:modes, :modes], -a.T]])
-        speeds = np.abs(np.linalg.eigvals(hamiltonian))
-        # An odd factor keeps the pole off the eigenvalues of small textbook systems.
-        self._pole = 1.1372 * float(np.sqrt(speeds.max() * max(speeds.min(), 1e-4 * speeds.max()))) or 1.0
-
-    def gain(self, matrices: Array) -> Array:
-        modes = len(matrices)
-        arguments = matrices[:, :modes].copy(), matrices[:, modes:].copy(), self.cost, self.discount
-        with np.errstate(all="ignore"):
-            if self.discrete:
-                gain = discrete_gain(*arguments, self.grid.dt, self.grid.second_order)
-            else:
-                gain = continuous_gain(*arguments, self._pole)
-        if not np.isfinite(gain).all():
-            raise NumericalError(
-                "The Riccati equation has no stabilising solution: the inputs cannot reach an unstable mode. "
-                "Raise feedback.discount above its growth rate, or add a control input."
-            )
-        return gain
 
 
 @dataclass(frozen=True)
