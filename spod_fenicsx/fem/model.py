@@ -12,7 +12,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import check_memory, parse_mu
 from spod_fenicsx.case.expression import evaluate_profile
 from spod_fenicsx.case.schema import Case, Profile
-from spod_fenicsx.errors import InputError
+from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.fem.assembler import Assembler
 from spod_fenicsx.fem.equations.boundary import boundary_data, nodal_values, node_points
 from spod_fenicsx.fem.equations.builtin import BUILTIN_EQUATIONS
@@ -21,8 +21,9 @@ from spod_fenicsx.fem.equations.interface import Equation
 from spod_fenicsx.fem.equations.soundness import model_problems
 from spod_fenicsx.fem.mesh import Domain, load_domain
 from spod_fenicsx.fem.reduction.running_pod import Experience
+from spod_fenicsx.fem.solvers.eigenvalues import rightmost
 from spod_fenicsx.fem.solvers.newton import Newton
-from spod_fenicsx.fem.solvers.steady import steady_state
+from spod_fenicsx.fem.solvers.steady import continuation
 from spod_fenicsx.fem.system import FullSystem
 from spod_fenicsx.optimal import Bounds, TimeGrid, simulate
 from spod_fenicsx.stack import MPI
@@ -87,7 +88,13 @@ class FullModel:
 
     @cached_property
     def _mean_steady(self) -> Array:
-        return steady_state(self, self.augmented(np.zeros(self.parameters)))
+        data = np.eye(self.sources.shape[1])[0]
+        return continuation(self._solve_steady, np.zeros(self.layout.size), 0 * data, data, self.stokes[:, 0])
+
+    def _solve_steady(self, guess: Array, data: Array, newton_steps: int = 8) -> Array:
+        x = guess.copy()
+        x[self.boundary.dofs] = self.boundary.values @ data
+        return self.newton.solve(x, 0.0, self.sources @ data, 1e-11, newton_steps=newton_steps)
 
     @cached_property
     def lifting(self) -> Array:
@@ -104,10 +111,42 @@ class FullModel:
             lifting[:, columns] = slopes[: self.dofs]
         return lifting
 
-    def steady_state(self, mu: Array) -> Array:
-        """The uncontrolled steady state (dofs,)."""
-        data = self.augmented(mu)
-        return (steady_state(self, data, self._mean_steady) if data[1:].any() else self._mean_steady)[: self.dofs]
+    def steady_state(self, mu: Array, u: ArrayLike | None = None, guess: Array | None = None) -> Array:
+        """The steady state (dofs,) under the constant control u (zero by default).
+
+        Newton's method starts from the state `guess`. Without one, the state is continued from mu = 0 and u = 0.
+        """
+        control = np.zeros(self.bounds.inputs) if u is None else np.ravel(u)
+        if len(control) != self.bounds.inputs:
+            raise InputError(f"u has {len(control)} entries. Give {self.bounds.inputs}, one for each control input.")
+        data = np.concatenate([self.augmented(mu), control])
+        if guess is not None:
+            try:
+                return self._solve_steady(self.layout.padded(guess), data, 25)[: self.dofs]
+            except NumericalError:
+                raise NumericalError("No steady state was found near the guess. Give a closer one, or none.") from None
+        x, origin = self._mean_steady, np.eye(len(data))[0]
+        if data[1:].any():
+            x = continuation(self._solve_steady, x, origin, data, self.stokes @ (data - origin))
+        return x[: self.dofs].copy()
+
+    def eigenmodes(self, mu: Array, state: Array, count: int, *, adjoint: bool = False) -> tuple[Array, Array]:
+        """The `count` rightmost eigenvalues of lambda E v = A v, the equation linearised at `state`, and the v.
+
+        Both members of a pair count, the one of positive frequency first; a tiny mesh may have fewer than `count`.
+        The vectors (dofs, count) are complex, admissible and of unit mass norm. With `adjoint` they solve
+        lambda E w = A' w, so that w' E v = 0 (no conjugate) for different eigenvalues. Frequencies far above
+        1 / dt, which the time steps do not resolve either, may be missed. mu enters through the state alone.
+        """
+        if count < 1:
+            raise InputError(f"{count} eigenvalues cannot be computed. Ask for at least one.")
+        x, shift = self.layout.padded(state), 1 / self.grid.dt
+        self.assembler.place(x)
+        operator = -self.assembler.matrix(self.assembler.jacobian_form)
+        if adjoint:
+            operator = operator.T.tocsr()
+        inverse = self.newton.inverse(x, shift, transposed=adjoint)
+        return rightmost(operator, self.mass, self.boundary.dofs, self.layout, inverse, shift, count)
 
     def initial_state(self, mu: ArrayLike | None = None) -> Array:
         """(dofs,): the start, plus the case's initial fields, developed for `initial.develop` without control."""

@@ -104,6 +104,11 @@ class Newton:
         source = self.layout.padded(purpose.rate * weighted)[:, None]
         return self._solve_linear(factor, rest, np.zeros((len(self.fixed), 1)), source)[: len(weighted), 0]
 
+    def inverse(self, x: Array, rate: float, *, transposed: bool = False) -> Callable[[Array], Array]:
+        """Solves with dR/dx at x, or its transpose, with zero on the fixed dofs. Valid until the next other solve."""
+        factor = self.factors.refresh(x, self.factors.purpose(rate, transposed=transposed))
+        return lambda right: self.factors.solve(factor, self._free(right.copy()), transposed=transposed)
+
     def _solve_linear(self, factor: Factor, x: Array, values: Array, sources: Array | None) -> Array:
         self.assembler.place(x, factor.purpose.rate)
         jacobian = self.assembler.matrix(self.assembler.jacobian_form)
