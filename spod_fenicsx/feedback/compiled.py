@@ -1,10 +1,11 @@
-"""Compile small hot kernels with numba where it is installed; run them as they are elsewhere."""
+"""Compile small hot kernels where numba and SciPy are installed; run them as they are elsewhere."""
 
 from collections.abc import Callable
 from typing import Any
 
 try:
     import numba
+    import scipy  # noqa: F401  (numba's matrix products call SciPy's BLAS)
 except ImportError:
     numba = None
 
