@@ -7,14 +7,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from spod_fenicsx import __version__
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.definiteness import is_definite
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.exchange.matrix_files import MatrixLike, dense, read_matrix
 from spod_fenicsx.optimal import Bounds, TimeGrid
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.linear import affine_tensor
 
 _MOST_MODES = 500  # a tensor of 1 GB
 
@@ -76,8 +77,8 @@ class QuadraticSystem:
         """The model of y = basis @ z, where test (modes, n) has test @ E @ basis = I."""
         (n, modes), inputs = basis.shape, bounds.inputs
         z, u, width = slice(1, 1 + modes), slice(1 + modes, None), 1 + modes + inputs
-        dynamics, cost = np.zeros((modes, width, width)), np.zeros((width, width))
-        dynamics[:, 0] = test @ np.column_stack([self.f, self.A @ basis, self.B])
+        dynamics = affine_tensor(test @ np.column_stack([self.f, self.A @ basis, self.B]))
+        dynamics, cost = np.ascontiguousarray(dynamics) if self.F.nnz else dynamics, np.zeros((width, width))
         convecting, convected = np.divmod(self.F.col.astype(np.int64), n)
         for j in range(modes if self.F.nnz else 0):
             frozen = sparse.csr_array((self.F.data * basis[convecting, j], (self.F.row, convected)), shape=(n, n))
@@ -158,17 +159,7 @@ def _weight(source: Any, name: str, n: int, *, semidefinite: bool = False) -> An
             f"{name} is not symmetric. Store both triangles, and eliminate Dirichlet rows and columns alike."
         )
     matrix = (matrix + matrix.T) / 2
-    if not _is_definite(matrix + semidefinite * 1e-6 * (scale or 1.0) * identity):
+    if not is_definite(matrix + semidefinite * 1e-6 * (scale or 1.0) * identity):
         cure = "Eliminate constraints, such as a pressure, first." if name == "E" else "Check its signs."
         raise InputError(f"{name} is not positive {'semi' * semidefinite}definite. {cure}")
     return matrix
-
-
-def _is_definite(matrix: Any) -> bool:
-    """Elimination along the diagonal of a symmetric matrix meets only positive pivots exactly if it is."""
-    try:
-        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
-    pivots, diagonal = factors.U.diagonal()[factors.perm_c], np.abs(matrix.diagonal())
-    return bool((factors.perm_r == factors.perm_c).all() and (pivots > 1e-13 * diagonal).all())

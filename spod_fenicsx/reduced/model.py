@@ -13,6 +13,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.optimal.model import Bounds, TimeGrid
 from spod_fenicsx.reduced.interpolation import Interpolation
+from spod_fenicsx.reduced.linear import LinearSystem
 from spod_fenicsx.reduced.measurement import Measurement
 from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import PathLike, StoredArrays, read_arrays, write_arrays
@@ -81,6 +82,21 @@ class ReducedModel:
         return self.singular_values[: self.modes] / np.sqrt(self.provenance.get("snapshots", 1))
 
     @cached_property
+    def is_linear(self) -> bool:
+        """Whether the dynamics are affine in z and u."""
+        split = 1 + self.parameters
+        products = (self.dynamics[:, j, split:] for j in range(split, len(self.cost)))
+        return self.interpolation is None and not any(block.any() for block in products)
+
+    @cached_property
+    def _affine_terms(self) -> Array:
+        """(modes, 1 + parameters, len(w)): the terms of `dynamics` that hold a factor from [1, mu]."""
+        split = 1 + self.parameters
+        terms = self.dynamics[:, :split].copy()
+        terms[:, :, split:] += self.dynamics[:, split:, :split].transpose(0, 2, 1)
+        return terms
+
+    @cached_property
     def rests_at_origin(self) -> bool:
         """Whether z = 0 with u = 0 is, for every mu, an equilibrium at which the cost is stationary."""
         given = slice(1 + self.parameters)
@@ -88,7 +104,8 @@ class ReducedModel:
         if self.interpolation is not None:
             drift += np.abs(self.at().linearise(np.zeros(self.modes), np.zeros(self.inputs))[0]).max()
         pull = np.abs(self.cost[given, 1 + self.parameters :]).max()
-        within = drift <= 1e-9 * np.abs(self.dynamics).max() and pull <= 1e-9 * np.abs(self.cost).max()
+        largest = np.abs(self._affine_terms if self.is_linear else self.dynamics).max()
+        within = drift <= 1e-9 * largest and pull <= 1e-9 * np.abs(self.cost).max()
         return bool(within and self.bounds.lower.max() <= 0 <= self.bounds.upper.min())
 
     @cached_property
@@ -112,6 +129,10 @@ class ReducedModel:
         embedding = np.zeros((split + rest, 1 + rest))
         embedding[:split, 0] = self.measurement.augmented(mu)
         embedding[split:, 1:] = np.eye(rest)
+        if self.is_linear:
+            matrix = embedding[:split, 0] @ self._affine_terms @ embedding
+            cost = embedding.T @ self.cost @ embedding
+            return LinearSystem(matrix, cost, self.grid, self.bounds, self.typical_controls)
         return ReducedSystem(*self._substituted(embedding, self.modes), self.grid, self.bounds, self.typical_controls)
 
     def truncated(self, modes: int) -> "ReducedModel":

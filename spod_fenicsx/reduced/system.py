@@ -1,8 +1,9 @@
 """The reduced model at one value of mu: time stepping, adjoints and expansions."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from copy import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -24,6 +25,8 @@ class ReducedSystem:
     It satisfies the model protocol and is its own guide.
     """
 
+    is_linear = False
+
     def __init__(
         self,
         dynamics: Array,
@@ -35,11 +38,15 @@ class ReducedSystem:
     ) -> None:
         self.dynamics, self.cost, self.interpolation = dynamics, cost, interpolation
         self.grid, self.bounds, self.typical_controls = grid, bounds, typical_controls
-        self.modes, size, _ = dynamics.shape
-        self._hessians = np.ascontiguousarray(dynamics + dynamics.transpose(0, 2, 1))
-        self._hessian_rows = self._hessians.reshape(-1, size)
+        self.modes = len(dynamics)
         self._identity = np.eye(self.modes)
         self.terminal: TerminalCost | None = None
+
+    @cached_property
+    def _hessian_rows(self) -> Array:
+        """(modes * len(v), len(v)): the second derivatives of each equation."""
+        hessians = np.ascontiguousarray(self.dynamics + self.dynamics.transpose(0, 2, 1))
+        return hessians.reshape(-1, len(self.cost))
 
     def with_terminal_cost(self, terminal: TerminalCost) -> Self:
         system = copy(self)
@@ -114,30 +121,38 @@ class ReducedSystem:
 
     def expand(self, z: Array, u: Array) -> Expansion:
         """Linearise the one-step map of the grid's order, which for implicit Euler is the step itself."""
-        modes, dt, theta = self.modes, self.grid.dt, 0.5 if self.grid.second_order else 1.0
-        ones = np.ones((len(u), 1))
-        v = np.hstack([ones, theta * z[1:] + (1 - theta) * z[:-1], u])
-        jacobians = (v @ self._hessian_rows.T).reshape(len(u), modes, -1)
+        modes, dt = self.modes, self.grid.dt
+        transition, curvature = self._transitions(z, u)
+        cost_gradient = 2 * dt * np.hstack([np.ones((len(u), 1)), z[1:], u]) @ self.cost[:, 1:]
+        final = np.zeros(modes), np.zeros((modes, modes))
+        if self.terminal is not None:
+            final = self.terminal.gradient(z[-1]), self.terminal.curvature
+        return Expansion(transition, cost_gradient, 2 * dt * self.cost[1:, 1:], curvature, final)
+
+    def _transitions(self, z: Array, u: Array) -> tuple[Array, Callable[[int, Array], Array]]:
+        theta = 0.5 if self.grid.second_order else 1.0
+        v = np.hstack([np.ones((len(u), 1)), theta * z[1:] + (1 - theta) * z[:-1], u])
+        jacobians = (v @ self._hessian_rows.T).reshape(len(u), self.modes, -1)
         if self.interpolation is not None:
             jacobians += self.interpolation.linearise(v)[1]
-        by_state, by_control = jacobians[:, :, 1 : 1 + modes], jacobians[:, :, 1 + modes :]
+        transition, resolvent = self._discretised(jacobians[:, :, 1:])
+        flat, size = self._hessian_rows.reshape(self.modes, -1), v.shape[1]
+
+        def curvature(k: int, costate: Array) -> Array:
+            return ((self.grid.dt * costate @ resolvent[k]) @ flat).reshape(size, size)[1:, 1:]
+
+        return transition, curvature
+
+    def _discretised(self, jacobians: Array) -> tuple[Array, Array]:
+        """For each df/d(z, u): the derivative of the step by (z, u), and by dt times a constant added to f."""
+        dt, by_state, by_control = self.grid.dt, jacobians[:, :, : self.modes], jacobians[:, :, self.modes :]
         if self.grid.second_order:
             half = self._identity - dt / 2 * by_state
             propagator = np.linalg.inv(self._identity - dt * by_state @ half)
             resolvent = propagator @ half
         else:
             propagator = resolvent = np.linalg.inv(self._identity - dt * by_state)
-        transition = np.concatenate([propagator, dt * resolvent @ by_control], axis=2)
-        flat, size = self._hessians.reshape(modes, -1), v.shape[1]
-
-        def curvature(k: int, costate: Array) -> Array:
-            return ((dt * costate @ resolvent[k]) @ flat).reshape(size, size)[1:, 1:]
-
-        cost_gradient = 2 * dt * np.hstack([ones, z[1:], u]) @ self.cost[:, 1:]
-        final = np.zeros(modes), np.zeros((modes, modes))
-        if self.terminal is not None:
-            final = self.terminal.gradient(z[-1]), self.terminal.curvature
-        return Expansion(transition, cost_gradient, 2 * dt * self.cost[1:, 1:], curvature, final)
+        return np.concatenate([propagator, dt * resolvent @ by_control], axis=2), resolvent
 
     def starts(self, y0: Array, steps: int) -> Iterator[Trajectory]:
         """Runs under the typical controls, none, and regulators about z = 0; if all explode, from a shorter optimum."""

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
+from spod_fenicsx.definiteness import is_definite
 from spod_fenicsx.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,18 +41,7 @@ def _matrix_problems(name: str, matrix: sparse.csr_array, *, semidefinite: bool)
     shift = _ROUNDING * (
         size * sparse.eye_array(matrix.shape[0]) if semidefinite else -sparse.diags_array(matrix.diagonal())
     )
-    if not _is_definite(matrix + matrix.T + shift):
+    if not is_definite(matrix + matrix.T + shift):
         flaw = "negative for some y" if semidefinite else "not positive for every y"
         cure = "Check its signs" if semidefinite else "Check its signs, and that it covers every component and cell"
         yield f"`{name}(y, y)` is {flaw}. {cure}."
-
-
-def _is_definite(matrix: sparse.csr_array) -> bool:
-    """Eliminating a symmetric matrix along its diagonal gives pivots with the signs of its eigenvalues."""
-    if matrix.diagonal().min() <= 0:
-        return False
-    try:
-        factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
-    return bool((factors.perm_r == factors.perm_c).all() and factors.U.diagonal().min() > 0)
