@@ -45,7 +45,7 @@ class PlainNewton:
         (self.solver.solveTranspose if transposed else self.solver.solve)(self.right, self.solution)
         return self.assembler.layout.gather(self.solution.array_r)
 
-    def solve(self, x: Array, rate: float, source: Array, accuracy: float) -> Array:
+    def solve(self, x: Array, rate: float, source: Array, accuracy: float, past: Array | None = None) -> Array:
         for _ in range(20):
             defect = source - self.assembler.residual(x, rate)
             defect[self.fixed] = 0

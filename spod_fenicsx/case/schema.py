@@ -67,7 +67,7 @@ class Boundary(Section):
 class Solver(Section):
     tolerance: Fraction = 1e-10  # relative, on the optimal cost; navier-stokes: 5e-7
     max_iterations: PositiveCount = 300
-    memory: NonNegativeReal = 1.5  # GB a rank for kept LU factors
+    memory: NonNegativeReal = 0.4  # GB a rank for kept LU factors
     petsc: dict[str, OptionText] = Field(
         default_factory=dict
     )  # PETSc options; numbers and booleans are turned into text

@@ -71,10 +71,6 @@ class Assembler:
         return self.vector(self._transposed_action)
 
     @cached_property
-    def transposed_form(self) -> Any:
-        return self.compile(ufl.adjoint(self._jacobian))
-
-    @cached_property
     def _transposed_action(self) -> Any:
         return self.compile(ufl.action(ufl.adjoint(self._jacobian), self._weight))
 

@@ -1,9 +1,12 @@
 """The nonlinear part of a UFL integrand, as text that `Expression` evaluates without UFL."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from math import inf
+from operator import itemgetter
 from typing import Any
 
 import ufl
@@ -13,6 +16,9 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from spod_fenicsx.errors import InputError
+
+type Monomials = dict[tuple[tuple[int, int, int | None], ...], float]
+"""The coefficient of each product of fields. A field is (function, component, direction of its derivative or None)."""
 
 _LINEAR = (
     *(classes.Sum, classes.IndexSum, classes.Indexed, classes.ListTensor, classes.ComponentTensor),
@@ -113,6 +119,38 @@ def nonlinear_factors(integrand: Any, state: Any) -> list[Factor]:
 
     parts = {test: nonlinear(factor) for test, factor in _by_test(_scalar(integrand)).items()}
     return [_translate(test, part, state) for test, part in parts.items() if degree(part)]
+
+
+def monomials(integrand: Any, functions: list[Any]) -> Monomials:
+    """The integrand as a polynomial with constant coefficients, or NotImplementedError if it is none."""
+
+    def expand(node: Any) -> Monomials:
+        operands, result = node.ufl_operands, defaultdict[Any, float](float)
+        if isinstance(node, classes.RealValue) or (isinstance(node, classes.Constant) and not node.ufl_shape):
+            return {(): float(node)}
+        if isinstance(node, classes.Sum):
+            for fields, coefficient in (*expand(operands[0]).items(), *expand(operands[1]).items()):
+                result[fields] += coefficient
+        elif isinstance(node, classes.Product):
+            for (left, first), (right, second) in product(*(expand(operand).items() for operand in operands)):
+                result[tuple(sorted(left + right, key=itemgetter(0)))] += first * second
+        elif isinstance(node, classes.Division) and list(divisor := expand(operands[1])) == [()]:
+            return {fields: coefficient / divisor[()] for fields, coefficient in expand(operands[0]).items()}
+        else:
+            return {(field(node),): 1.0}
+        return result
+
+    def field(node: Any) -> tuple[int, int, int | None]:
+        indices, direction = [], None
+        if isinstance(node, classes.Indexed):
+            node, indices = node.ufl_operands[0], [int(index) for index in node.ufl_operands[1]]
+        if isinstance(node, classes.Grad):
+            node, direction = node.ufl_operands[0], indices.pop()
+        if len(indices) > 1 or not isinstance(node, classes.Coefficient) or node not in functions:
+            raise NotImplementedError
+        return functions.index(node), sum(indices), direction
+
+    return expand(_scalar(integrand))
 
 
 def _scalar(expression: Any) -> Any:

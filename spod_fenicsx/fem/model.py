@@ -21,6 +21,7 @@ from spod_fenicsx.fem.equations.interface import Equation
 from spod_fenicsx.fem.equations.soundness import model_problems
 from spod_fenicsx.fem.mesh import Domain, load_domain
 from spod_fenicsx.fem.reduction.running_pod import Experience
+from spod_fenicsx.fem.residual import residual_of
 from spod_fenicsx.fem.solvers.eigenvalues import rightmost
 from spod_fenicsx.fem.solvers.newton import Newton
 from spod_fenicsx.fem.solvers.steady import continuation
@@ -58,7 +59,8 @@ class FullModel:
             self.sources[:, column] = assembler.vector(assembler.compile(form(assembler.test)))
         if equation is not None:
             refuse(list(model_problems(self)))
-        self.newton = Newton(assembler, self.boundary.dofs, case.solver.petsc, case.solver.memory)
+        self.residual = residual_of(assembler, self.mass)
+        self.newton = Newton(assembler, self.residual, self.boundary.dofs, case.solver)
         self.experience = Experience(self)
         self._remembered_starts: dict[bytes, Array] = {}
 
@@ -204,7 +206,7 @@ class FullModel:
     def forget(self) -> None:
         """Drop the kept factors and the reduced model built so far, for a cold start."""
         self.experience.clear()
-        self.newton.factors.clear()
+        self.newton.clear()
 
     def close(self) -> None:
         """Free the PETSc objects now; left to the garbage collector, they can deadlock ranks."""

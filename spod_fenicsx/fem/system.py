@@ -48,7 +48,7 @@ class FullSystem:
     def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
         source = self._source + self._source_by_control @ u
         source[: self._size] += rate * (self.model.mass @ past)
-        x = self.model.newton.solve(self._with_boundary(guess, u), rate, source, accuracy)
+        x = self.model.newton.solve(self._with_boundary(guess, u), rate, source, accuracy, past=past)
         self.pressure = x[self._size :]
         return x[: self._size]
 
@@ -67,10 +67,11 @@ class FullSystem:
         layout = self.model.layout
         right = layout.padded(weight)
         start = np.zeros(layout.size) if guess is None else np.concatenate([guess, self._adjoint_pressure])
-        multiplier = self.model.newton.solve_transposed(layout.padded(y), rate, right, start, accuracy)
+        x = layout.padded(y)
+        multiplier = self.model.newton.solve_transposed(x, rate, right, start, accuracy)
         by_control = multiplier @ self._source_by_control
         if self._fixed_by_control.any():
-            reaction = right - self.model.assembler.transposed_jacobian_times(multiplier)
+            reaction = right - self.model.residual.transposed_action(x, rate, multiplier)
             by_control += reaction[self._fixed] @ self._fixed_by_control
         self._adjoint_pressure = multiplier[self._size :]
         return multiplier[: self._size], rate * (self.model.mass @ multiplier[: self._size]), by_control

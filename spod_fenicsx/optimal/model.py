@@ -17,7 +17,7 @@ type Law = Callable[[int, Array], Array]
 
 def accuracy_for(tolerance: float) -> float:
     """The accuracy of time steps that keeps the cost's relative error below `tolerance`."""
-    return min(max(FULL_ACCURACY, tolerance / 3), 1e-6)
+    return min(max(FULL_ACCURACY, tolerance / 3), 1e-5)
 
 
 @dataclass(frozen=True)

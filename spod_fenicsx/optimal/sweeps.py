@@ -2,12 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import comb
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.errors import DivergenceError, NumericalError
 from spod_fenicsx.optimal.model import FULL_ACCURACY, Law, Model, Trajectory
+
+_HIGHEST_ORDER = 6
+# Row j gives the j-th backward difference of values that are listed latest first.
+_DIFFERENCES = np.array(
+    [[(-1.0) ** i * comb(j, i) for i in range(_HIGHEST_ORDER + 1)] for j in range(_HIGHEST_ORDER + 1)]
+)
+
+
+def extrapolated(history: Array) -> Array:
+    """The next row of history (count, size), by Newton's backward series, cut at its smallest term."""
+    count = len(history)
+    if count < 3:
+        return 2 * history[-1] - history[0]
+    differences = np.ascontiguousarray(_DIFFERENCES[:count, count - 1 :: -1]) @ history
+    sizes = np.einsum("ij,ij->i", differences, differences).tolist()
+    # Each term is the error that the series before it made in the latest step.
+    terms = count if sizes[-1] < 0.25 * min(sizes[1:-1]) else sizes.index(min(sizes[1:]), 1)
+    return differences[:terms].sum(axis=0)
 
 
 def advance(
@@ -41,7 +60,8 @@ def simulate(
     """Run from y0 under u_k = clip(law(k, y_k)), or without control; J = dt sum_k L(y_{k+1}, u_k).
 
     A trajectory `near` the expected one speeds up Newton. `disturbance(k, y)` replaces the state before
-    step k. Raises NumericalError if a step fails, or once the cost passes `ceiling` or the running cost `peak`.
+    step k. Raises DivergenceError once the cost overflows or passes `ceiling`, or the running cost passes
+    `peak`, and a plain NumericalError if a step fails.
     """
     steps = model.grid.steps if steps is None else steps
     states = np.empty((steps + 1, len(y0)))
@@ -55,10 +75,12 @@ def simulate(
                 states[k] = disturbance(k, states[k])
             if law is not None:
                 controls[k] = model.bounds.clip(law(k, states[k]))
+            # The first state may not fit the dynamics.
+            recent = slice(max(min(k, 1), k - _HIGHEST_ORDER), k + 1)
             if near is not None:
-                guess = near.states[k + 1] + (states[k] - near.states[k])
+                guess = near.states[k + 1] + extrapolated(states[recent] - near.states[recent])
             else:
-                guess = 2 * states[k] - states[k - 1] if k > 1 else states[k]
+                guess = extrapolated(states[recent])
             states[k + 1] = advance(model, states, k, controls[k], guess, accuracy)
             running[k] = model.running_cost(states[k + 1], controls[k])
             cost += model.grid.dt * running[k]
@@ -68,7 +90,7 @@ def simulate(
             # A terminal cost may be negative, so until it is counted the ceiling says nothing.
             too_dear = cost > ceiling and (last or model.terminal is None)
             if too_dear or not (np.isfinite(cost) and running[k] <= peak):
-                raise NumericalError(
+                raise DivergenceError(
                     f"The run diverged at t = {(k + 1) * model.grid.dt:g}. "
                     "Use a stabilising controller or a shorter time.end."
                 )
@@ -113,7 +135,9 @@ def adjoint_sweep(
         by_state, by_control = model.running_cost_gradient(states[k + 1], controls[k])
         guess = None if near is None else near[k]
         if k + 1 < len(controls):
-            guess = multipliers[k + 1] + (0 if near is None else near[k] - near[k + 1])
+            later = slice(k + 1, k + 2 + _HIGHEST_ORDER)
+            known = multipliers[later] if near is None else multipliers[later] - near[later]
+            guess = extrapolated(known[::-1]) + (0 if near is None else near[k])
         multipliers[k], by_past, through_step = model.step_adjoint(
             rate, states[k + 1], controls[k], pending[0] + dt * by_state, guess, accuracy
         )

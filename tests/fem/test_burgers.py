@@ -6,7 +6,7 @@ import pytest
 import ufl
 from toy import COS, TINY_BURGERS, orders, taylor_orders
 
-from spod_fenicsx import FullModel, InputError, load_case, optimize, project, replay, simulate
+from spod_fenicsx import FullModel, InputError, SpodError, load_case, optimize, project, replay, simulate
 from spod_fenicsx.fem.dense_sdre import dense_sdre
 from spod_fenicsx.fem.equations.builtin import burgers
 
@@ -124,6 +124,16 @@ def test_the_dense_sdre_is_nearly_optimal_and_has_a_size_limit():
 def test_solver_settings_do_not_move_the_optimum(settings):
     with FullModel(load_case("burgers", settings | {"initial.mean": COS})) as model:
         assert optimize(model.at(), model.initial_state()).cost == pytest.approx(0.043929815, rel=1e-7)
+
+
+def test_a_misspelt_petsc_option_is_named():
+    with pytest.raises(InputError, match="does not use ksp_tpye in"):
+        FullModel(load_case("burgers", {"solver.petsc": {"ksp_tpye": "gmres", "mat_mumps_icntl_14": 50}}))
+
+
+def test_mumps_out_of_memory_is_named():
+    with pytest.raises(SpodError, match="MUMPS ran out of memory"):
+        FullModel(load_case("step", {"solver.petsc": {"mat_mumps_icntl_23": 1}}))
 
 
 def test_an_unknown_petsc_option_value_is_bad_input():

@@ -3,12 +3,13 @@ import json
 import numpy as np
 import pytest
 import ufl
-from processes import python
+from processes import ROOT, python
 
 from spod_fenicsx import Equation, FullModel, load_case, replay
 from spod_fenicsx.stack import MPI
 
 NO_MU = np.zeros(0)
+PATH = {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"}
 
 
 def oscillator(domain):
@@ -41,7 +42,7 @@ def test_an_analytic_spectrum(size, error):
 
 
 def test_two_ranks_find_it_too():
-    values = np.array(json.loads(python(__file__, ranks=2, timeout=120).stdout)) @ [1, 1j]
+    values = np.array(json.loads(python(__file__, ranks=2, timeout=120, env=PATH).stdout)) @ [1, 1j]
     assert values == pytest.approx(EXACT, abs=1e-4)
 
 

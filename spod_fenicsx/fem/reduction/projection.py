@@ -58,7 +58,9 @@ def project_in(precision: type, model: "FullModel", basis: Array, states: Array 
     linear = assembler.galerkin(assembler.dynamics_derivative, basis, columns, [rest])[0]
     dynamics[:, 0] += linear
     points = model.layout.padded(columns).T
-    if assembler.frozen_convection is not None:
+    if model.residual.convection is not None:
+        dynamics += model.residual.convection.tensor(basis, columns, precision)
+    elif assembler.frozen_convection is not None:
         convection = assembler.galerkin(assembler.frozen_convection, basis, columns, points, precision)
         dynamics += convection.transpose(1, 0, 2)
     interpolation = None

@@ -1,4 +1,7 @@
-"""Fixed-point iteration on a kept factorisation, with Anderson acceleration."""
+"""Fixed-point iteration on a kept factorisation, with Anderson acceleration.
+
+Source: Anderson, J. ACM 12 (1965), in the form of Walker and Ni, SIAM J. Numer. Anal. 49 (2011).
+"""
 
 from collections.abc import Callable
 
@@ -7,14 +10,23 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 
 _DEPTH = 30
+# Once a step changes the state by less than this share, its error is measured against the change.
+_SETTLING = 0.01
+_ROUNDING = 1e-10
 
 
 def iterate(
-    correction: Callable[[Array], Array], x: Array, measured: int, accuracy: float, required_rate: float
+    correction: Callable[[Array], Array],
+    x: Array,
+    measured: int,
+    accuracy: float,
+    required_rate: float,
+    past: Array | None = None,
 ) -> tuple[Array, bool]:
     """Seek correction(x) = 0, where x + correction(x) is a chord step. Returns the best x and whether it solves.
 
-    Errors are relative, in the first `measured` entries. The iteration gives up if a step shrinks
+    Errors are relative, in the first `measured` entries; near `past` they are relative to the distance from it,
+    so that a decay to a steady state is followed to the end. The iteration gives up if a step shrinks
     the error by less than `required_rate` on average, unless it is about to finish.
     """
     images, residuals = np.empty((_DEPTH, len(x))), np.empty((_DEPTH, measured))
@@ -28,7 +40,7 @@ def iterate(
         size = gram[count, count] ** 0.5
         if not np.isfinite(size):
             break
-        target = accuracy * np.linalg.norm(images[count, :measured])
+        target = _target(images[count, :measured], past, accuracy)
         if size <= target:
             return images[count], True
         if size <= min(sizes, default=np.inf):
@@ -45,6 +57,14 @@ def iterate(
         if rate > 1 or (count > 1 and rate > required_rate and size * rate**4 > target):
             break
     return best, False
+
+
+def _target(y: Array, past: Array | None, accuracy: float) -> float:
+    size = (y @ y) ** 0.5
+    if past is None or accuracy <= _ROUNDING:
+        return accuracy * size
+    change = y - past
+    return max(accuracy * min(size, (change @ change) ** 0.5 / _SETTLING), _ROUNDING * size)
 
 
 def _mixture(gram: Array) -> Array:

@@ -1,85 +1,88 @@
-"""Nonlinear and adjoint solves: chord steps on kept factors, and PETSc's Newton step when those are too slow."""
+"""Nonlinear and adjoint solves: chord steps on kept factors, and Newton's step when those are too slow."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
-from petsc4py import PETSc
+from scipy import sparse
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.case.schema import Solver as Settings
+from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.assembler import Assembler
+from spod_fenicsx.fem.residual import Residual
 from spod_fenicsx.fem.solvers.acceleration import iterate
-from spod_fenicsx.fem.solvers.factors import Factor, Factors
+from spod_fenicsx.fem.solvers.factors import Factors, KeptFactors
+from spod_fenicsx.fem.solvers.multifrontal import Multifrontal
+from spod_fenicsx.fem.solvers.petsc import PetscFactoriser
 
-# Error reduction a chord step must reach. While memory lasts, a new factor is an investment in later sweeps.
-_EAGER_RATE, _PATIENT_RATE, _FRESH_RATE = 0.12, 0.35, 0.9
+# Error reduction a chord step must reach. While memory lasts, new factors are an investment in later sweeps.
+_EAGER_RATE, _PATIENT_RATE, _FRESH_RATE = 0.25, 0.45, 0.9
+_LARGEST_MULTIFRONTAL = 300_000
 
 
 class Newton:
-    """Solves R(x) = source on the free dofs; the fixed dofs keep the values of the first guess."""
+    """The default `Solver`, on LU factors."""
 
-    def __init__(self, assembler: Assembler, fixed: Array, options: Mapping[str, str], memory: float) -> None:
-        self.assembler, self.layout, self.fixed = assembler, assembler.layout, fixed
-        self.factors = factors = Factors(assembler, fixed, options, memory)
-        self._iterate, self._defect = factors.matrix.createVecs()
-        self._owned = self.layout.index[: self.layout.owned]
-        self._purpose, self._source = factors.purpose(1.0), np.zeros(self.layout.size)
-        self._snes = PETSc.SNES().create(assembler.comm)
-        self._snes.setOptionsPrefix(factors.prefix)
-        self._snes.setFunction(self._snes_function, self._defect)
-        self._snes.setJacobian(self._snes_jacobian, factors.matrix)
-        try:
-            self._snes.setFromOptions()
-            if options:
-                factors.solve(factors.refresh(self._source, self._purpose), self._source + 1)
-                factors.clear()
-        except PETSc.Error as error:
-            reason = next((line for line in reversed(str(error).splitlines()) if line.strip()), "")
-            raise InputError(f"PETSc refuses solver.petsc = {dict(options)}: {reason}. Correct it.") from None
-        # One damped step at a time, so that its factors can be tried for chord steps.
-        self._snes.setTolerances(rtol=0, atol=0, stol=0, max_it=1)
+    def __init__(self, assembler: Assembler, residual: Residual, fixed: Array, settings: Settings) -> None:
+        self.assembler, self.residual, self.fixed = assembler, residual, fixed
+        self.layout = layout = assembler.layout
+        self.factors = KeptFactors(layout.state_size, settings.memory)
+        self._petsc = PetscFactoriser(assembler, fixed, settings.petsc)
+        self._multifrontal = None
+        if not settings.petsc and assembler.comm.size == 1 and len(fixed) < layout.size <= _LARGEST_MULTIFRONTAL:
+            self._multifrontal = Multifrontal(residual, layout.size, layout.state_size, fixed)
+        self._projection: sparse.csr_array | None = None
 
-    def solve(self, x: Array, rate: float, source: Array, accuracy: float, *, newton_steps: int = 12) -> Array:
-        self._purpose, self._source = self.factors.purpose(rate), source
-        if (kept := self.factors.nearest(x, self._purpose)) is not None:
-            x, solved = self._chord(kept, self._free_defect, x, accuracy, self._required_rate)
+    def solve(
+        self,
+        x: Array,
+        rate: float,
+        source: Array,
+        accuracy: float,
+        *,
+        past: Array | None = None,
+        newton_steps: int = 12,
+    ) -> Array:
+        def defect(point: Array) -> Array:
+            return self._free(source - self.residual(point, rate))
+
+        if (kept := self.factors.nearest(x, rate)) is not None:
+            x, solved = self._chord(kept, defect, x, accuracy, self._required_rate, past=past)
             if solved:
                 return x
-        fresh = None
-        for _ in range(newton_steps):
-            # PETSc gives up on a defect whose norm overflows, and would leave the new solver without factors.
-            with np.errstate(all="ignore"):
-                if not np.isfinite(np.linalg.norm(self._free_defect(x))):
+        fresh, careful = None, rate == 0 or self._multifrontal is None
+        with np.errstate(all="ignore"):
+            for _ in range(newton_steps):
+                if not np.isfinite(np.linalg.norm(defect(x))):
                     break
-            fresh = self.factors.claim(x, self._purpose, fresh)
-            x, moved = self._newton_step(fresh, x)
-            x, solved = self._chord(fresh, self._free_defect, x, accuracy, _PATIENT_RATE if moved else _FRESH_RATE)
-            if solved:
-                return x
-            if not moved:
-                if self._purpose.pivoted:
+                fresh = self._factorise(x, rate, careful=careful, replacing=fresh)
+                moved = fresh.damped_step(defect, x)
+                x, required = (x, _FRESH_RATE) if moved is None else (moved, _PATIENT_RATE)
+                x, solved = self._chord(fresh, defect, x, accuracy, required, past=past)
+                if solved:
+                    return x
+                if moved is None and careful:
                     break
-                self._purpose, fresh = self.factors.purpose(rate, careful=True), None
+                careful = careful or moved is None
+        if fresh is not None:
+            self.factors.remove(fresh)
         raise NumericalError(
             "Newton's method did not converge in a time step. Raise time.steps, refine the mesh or bound the control."
         )
 
     def solve_transposed(self, x: Array, rate: float, right: Array, guess: Array, accuracy: float) -> Array:
-        """Solve (dR/dx)' multiplier = right on the free dofs, with zero on the fixed ones."""
-
         def defect(multiplier: Array) -> Array:
-            return self._free(right - self.assembler.transposed_jacobian_times(multiplier))
+            return self._free(right - self.residual.transposed_action(x, rate, multiplier))
 
-        self.assembler.place(x, rate)
         if not right.any():
             return np.zeros_like(right)
-        if (kept := self.factors.nearest(x, self.factors.purpose(rate, transposed=True))) is not None:
+        if (kept := self.factors.nearest(x, rate)) is not None:
             guess, solved = self._chord(kept, defect, guess, accuracy, self._required_rate, transposed=True)
             if solved:
                 return guess
+        fresh = None
         for careful in (False, True):
-            fresh = self.factors.refresh(x, self.factors.purpose(rate, transposed=True, careful=careful))
+            fresh = self._factorise(x, rate, careful=careful, replacing=fresh)
             guess, solved = self._chord(fresh, defect, guess, accuracy, _FRESH_RATE, transposed=True)
             if solved:
                 return guess
@@ -87,34 +90,51 @@ class Newton:
             "The adjoint of a time step is singular or overflows. Raise time.steps or shorten time.end."
         )
 
-    def extend(self, x: Array, values: Array, sources: Array | None = None) -> Array:
-        """Steady solutions of the equation linearised at x, one for each column of `values` on the fixed dofs.
+    def inverse(self, x: Array, rate: float, *, transposed: bool = False) -> Callable[[Array], Array]:
+        factors: Factors | None = None
+        if self._multifrontal is not None:
+            factors = self._multifrontal.factorise(x, rate, np.float64)
+            probe = self._free(np.cos(np.arange(self.layout.size)))
+            image = self._free(self.residual.transposed_action(x, rate, probe))
+            if not np.abs(factors.solve(image, True) - probe)[: self.layout.state_size].max() < 1e-9:
+                factors = None
+        chosen = factors or self._factorise(x, rate, careful=True)
+        return lambda right: chosen.solve(right, transposed)
 
-        One factorisation serves all columns; the result is (size, columns).
-        """
-        return self._solve_linear(self.factors.refresh(x, self.factors.purpose(0.0)), x, values, sources)
+    def extend(self, x: Array, values: Array, sources: Array | None = None) -> Array:
+        return self._solve_linear(self._factorise(x, 0.0, careful=True), self._jacobian(x, 0.0), values, sources)
 
     def project(self, weighted: Array, dt: float) -> Array:
-        """The state nearest to a field, given as mass @ field, that meets the constraint and is zero where fixed.
+        """One linearised step, a millionth of dt long: too short to change what the constraint allows."""
+        rest, rate = np.zeros(self.layout.size), 1e6 / dt
+        factors = self.factors.nearest(rest, rate)
+        if factors is None or self._projection is None:
+            factors, self._projection = self._factorise(rest, rate, careful=True), self._jacobian(rest, rate)
+        source = self.layout.padded(rate * weighted)[:, None]
+        return self._solve_linear(factors, self._projection, np.zeros((len(self.fixed), 1)), source)[: len(weighted), 0]
 
-        It is one linearised step, a millionth of dt long: too short to change what the constraint allows.
-        """
-        rest, purpose = np.zeros(self.layout.size), self.factors.purpose(1e6 / dt, careful=True)
-        factor = self.factors.nearest(rest, purpose) or self.factors.refresh(rest, purpose)
-        source = self.layout.padded(purpose.rate * weighted)[:, None]
-        return self._solve_linear(factor, rest, np.zeros((len(self.fixed), 1)), source)[: len(weighted), 0]
+    def clear(self) -> None:
+        self.factors.clear()
 
-    def inverse(self, x: Array, rate: float, *, transposed: bool = False) -> Callable[[Array], Array]:
-        """Solves with dR/dx at x, or its transpose, with zero on the fixed dofs. Valid until the next other solve."""
-        factor = self.factors.refresh(x, self.factors.purpose(rate, transposed=transposed))
-        return lambda right: self.factors.solve(factor, self._free(right.copy()), transposed=transposed)
+    def close(self) -> None:
+        self.clear()
+        self._petsc.close()
 
-    def _solve_linear(self, factor: Factor, x: Array, values: Array, sources: Array | None) -> Array:
-        self.assembler.place(x, factor.purpose.rate)
-        jacobian = self.assembler.matrix(self.assembler.jacobian_form)
+    def _factorise(self, x: Array, rate: float, *, careful: bool, replacing: Factors | None = None) -> Factors:
+        """The mass matrix dominates a time step, which therefore needs no pivoting across fronts unless `careful`."""
+        if replacing is not None:
+            self.factors.remove(replacing)
+        factors = (self._petsc if careful or self._multifrontal is None else self._multifrontal).factorise(x, rate)
+        self.factors.add(factors, x, rate)
+        return factors
 
+    def _jacobian(self, x: Array, rate: float) -> sparse.csr_array:
+        self.assembler.place(x, rate)
+        return self.assembler.matrix(self.assembler.jacobian_form)
+
+    def _solve_linear(self, factors: Factors, matrix: sparse.csr_array, values: Array, sources: Array | None) -> Array:
         def solved_column(start: Array, source: Array) -> Array:
-            column, solved = self._chord(factor, lambda y: self._free(source - jacobian @ y), start, 1e-10, _FRESH_RATE)
+            column, solved = self._chord(factors, lambda y: self._free(source - matrix @ y), start, 1e-10, _FRESH_RATE)
             if not solved:
                 raise NumericalError(
                     "The linear problem that lifts the boundary data is singular. Check the boundary conditions, "
@@ -133,47 +153,22 @@ class Newton:
 
     def _chord(
         self,
-        factor: Factor,
+        factors: Factors,
         defect: Callable[[Array], Array],
         x: Array,
         accuracy: float,
         required_rate: float,
         *,
         transposed: bool = False,
+        past: Array | None = None,
     ) -> tuple[Array, bool]:
         def correction(point: Array) -> Array:
-            return self._free(self.factors.solve(factor, defect(point), transposed=transposed))
+            self.factors.solves += 1
+            return factors.solve(defect(point), transposed)
 
         with np.errstate(all="ignore"):
-            return iterate(correction, x, self.layout.state_size, accuracy, required_rate)
+            return iterate(correction, x, self.layout.state_size, accuracy, required_rate, past)
 
     def _free(self, vector: Array) -> Array:
         vector[self.fixed] = 0
         return vector
-
-    def _free_defect(self, x: Array) -> Array:
-        return self._free(self._source - self.assembler.residual(x, self._purpose.rate))
-
-    def _newton_step(self, factor: Factor, x: Array) -> tuple[Array, bool]:
-        self._snes.setKSP(factor.solver)
-        self._iterate.array_w[:] = x[self._owned]
-        factor.solver.pc.setReusePreconditioner(False)
-        self._snes.solve(None, self._iterate)
-        factor.solver.pc.setReusePreconditioner(True)
-        reason = self._snes.getConvergedReason()
-        if reason < 0 and reason != PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT:
-            return x, False
-        result = self.layout.gather(self._iterate.array_r)
-        result[self.fixed] = x[self.fixed]
-        return result, True
-
-    def _snes_function(self, snes: Any, x: Any, defect: Any) -> None:
-        defect.array_w[:] = -self._free_defect(self.layout.gather(x.array_r))[self._owned]
-
-    def _snes_jacobian(self, snes: Any, x: Any, *matrices: Any) -> None:
-        self.factors.assemble(self.layout.gather(x.array_r), self._purpose)
-
-    def close(self) -> None:
-        for item in (self._snes, self._iterate, self._defect):
-            item.destroy()
-        self.factors.close()

@@ -1,0 +1,213 @@
+"""A trilinear form as products of fields at quadrature points, evaluated without DOLFINx's assembly."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from scipy import sparse
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.feedback.compiled import kernel
+from spod_fenicsx.fem.integrand import Monomials, monomials
+from spod_fenicsx.fem.layout import Layout
+
+# Cells that the kernel takes side by side: enough for the vector units, few enough for the cache.
+_BATCH = 128
+# The three arguments of c(a, y, v), as columns of a table of terms.
+_A, _Y, _V = 0, 1, 2
+
+
+class Convection:
+    """c(a, y, v) = sum over terms t, points q and cells of weights[t] a[slot] y[slot] v[slot]. For one rank.
+
+    A slot is the value or a reference derivative of one component, so all cells share one table of shape
+    functions. Raises NotImplementedError unless the form is one integral over all cells, with constant coefficients.
+    """
+
+    def __init__(self, form: Any, layout: Layout) -> None:
+        space, self.size = layout.state_space, layout.size
+        arguments = [ufl.Coefficient(space) for _ in range(3)]
+        integrand, degree = _single_integral(form(*arguments))
+        points, weights = basix.make_quadrature(space.mesh.basix_cell(), degree)
+        element = space.ufl_element()
+        self._tables = np.ascontiguousarray((element.sub_elements or [element])[0].tabulate(1, points))
+        nodes = space.dofmap.list
+        if self._tables.shape[2:] != nodes.shape[1:]:
+            raise NotImplementedError
+        # The first cells fill up the last batch, with no weight.
+        cells = np.arange(-(-len(nodes) // _BATCH) * _BATCH) % len(nodes)
+        dofs = layout.state_index.reshape(-1, layout.width)[nodes[cells]]
+        self._dofs = np.ascontiguousarray(dofs.T, dtype=np.uint32)
+        jacobians = _jacobians(space.mesh, points)[:, cells]
+        volumes = weights[:, None] * np.abs(np.linalg.det(jacobians))
+        volumes[:, len(nodes) :] = 0
+        terms = _reference_terms(monomials(integrand, arguments), np.linalg.inv(jacobians))
+        self._weights = np.array([volumes * factor for factor in terms.values()])
+        self._terms = np.array([(*slots, index) for index, slots in enumerate(terms)])
+        self._forward = self._roles((_V, _A, _Y))
+        self._backward = self._roles((_A, _V, _Y), (_Y, _V, _A))
+        self._frozen = self._by_block(self._roles((_V, _Y, _A)))
+        self._derivative = self._by_block(self._roles((_V, _Y, _A), (_V, _A, _Y)))
+
+    def subtract(self, x: Array, result: Array) -> None:
+        """result -= c(x, x, .)"""
+        _subtract_products(x, x, self._dofs, self._tables, self._forward, self._weights, result)
+
+    def subtract_transposed(self, x: Array, weight: Array, result: Array) -> None:
+        """result -= c(., x, weight) + c(x, ., weight)"""
+        _subtract_products(weight, x, self._dofs, self._tables, self._backward, self._weights, result)
+
+    def derivative_entries(self) -> tuple[Array, Array]:
+        """Rows and columns, with repeats, of the matrix of c(., x, .) + c(x, ., .)."""
+        return self._entries(self._derivative)
+
+    def derivative_values(self, x: Array) -> Array:
+        return self._values(self._derivative, x)
+
+    def tensor(self, test: Array, columns: Array, precision: type) -> Array:
+        """T[i, j, k] = c(columns[:, j], columns[:, k], test[:, i])."""
+        rows, cols = self._entries(self._frozen)
+        keys, place = np.unique(rows * self.size + cols, return_inverse=True)
+        pattern = sparse.csr_array((np.ones(len(keys)), np.divmod(keys, self.size)), shape=(len(test), len(test)))
+        left, right = np.ascontiguousarray(test.T, precision), np.ascontiguousarray(columns, precision)
+        images = np.empty_like(right)
+        tensor = np.empty((len(left), right.shape[1], right.shape[1]))
+        for j, column in enumerate(np.ascontiguousarray(columns.T)):
+            values = np.bincount(place, self._values(self._frozen, column)).astype(precision)
+            _sparse_times_dense(pattern.indptr, pattern.indices, values, right, images)
+            tensor[:, j] = left @ images
+        return tensor
+
+    def _roles(self, *orders: tuple[int, int, int]) -> Array:
+        return np.ascontiguousarray(np.vstack([self._terms[:, [*order, 3]] for order in orders]))
+
+    def _by_block(self, terms: Array) -> dict[tuple[int, int], tuple[Array, Array]]:
+        """For each pair of components, its terms and their products of shape functions (nodes^2, terms * points)."""
+        components, derivatives = np.divmod(terms[:, :2], len(self._tables))
+        blocks = {}
+        for pair in sorted(set(map(tuple, components.tolist()))):
+            chosen = (components == pair).all(axis=1)
+            test, trial = self._tables[derivatives[chosen].T]
+            blocks[pair] = terms[chosen], np.einsum("tqi,tqj->ijtq", test, trial).reshape(test.shape[2] ** 2, -1)
+        return blocks
+
+    def _entries(self, blocks: dict[tuple[int, int], Any]) -> tuple[Array, Array]:
+        pairs = [np.broadcast_arrays(self._dofs[row][:, None], self._dofs[column]) for row, column in blocks]
+        rows, columns = np.array(pairs, dtype=np.int64).swapaxes(0, 1)
+        return rows.ravel(), columns.ravel()
+
+    def _values(self, blocks: dict[tuple[int, int], tuple[Array, Array]], x: Array) -> Array:
+        nodal, count = x[self._dofs], len(self._tables)
+        values = np.empty((len(blocks), nodal.shape[1] ** 2, nodal.shape[2]))
+        slots = {slot for terms, _ in blocks.values() for slot in terms[:, 2]}
+        fields = {slot: self._tables[slot % count] @ nodal[slot // count] for slot in slots}
+        for block, (terms, shapes) in zip(values, blocks.values(), strict=True):
+            np.matmul(shapes, np.vstack([self._weights[index] * fields[slot] for *_, slot, index in terms]), out=block)
+        return values.ravel()
+
+
+def _single_integral(form: Any) -> tuple[Any, int]:
+    integral, *others = expand_derivatives(form).integrals()
+    if others or integral.integral_type() != "cell" or integral.subdomain_id() != "everywhere":
+        raise NotImplementedError
+    degree = integral.metadata().get("quadrature_degree", -1)
+    return integral.integrand(), degree if degree >= 0 else estimate_total_polynomial_degree(integral.integrand())
+
+
+def _jacobians(mesh: Any, points: Array) -> Array:
+    """(points, cells, dimension, dimension): dx/dX of the map from the reference cell."""
+    slopes = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].tabulate(1, points)[1:]
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0], : len(slopes)]
+    return np.einsum("rqn,cnx->qcxr", slopes, corners, optimize=True)
+
+
+def _reference_terms(polynomial: Monomials, inverses: Array) -> dict[tuple[int, ...], Array]:
+    """The chain rule: the factor (points, cells) of each triple of slots."""
+    dimension = inverses.shape[-1]
+
+    def slots(component: int, direction: int | None) -> Iterator[tuple[int, Any]]:
+        first = component * (1 + dimension)
+        if direction is None:
+            yield first, 1.0
+        else:
+            yield from ((first + 1 + axis, inverses[:, :, axis, direction]) for axis in range(dimension))
+
+    terms: dict[tuple[int, ...], Array] = defaultdict(lambda: np.zeros(inverses.shape[:2]))
+    for fields, coefficient in polynomial.items():
+        for (a, by_a), (y, by_y), (v, by_v) in product(*(slots(*field[1:]) for field in fields)):
+            terms[a, y, v] += coefficient * by_a * by_y * by_v
+    return terms
+
+
+@kernel
+def _at_points(x: Array, dofs: Array, start: int, tables: Array, used: Array, nodal: Array, fields: Array) -> None:
+    derivatives, points, nodes = tables.shape
+    for component in range(len(dofs)):
+        for node in range(nodes):
+            index = dofs[component, node, start:]
+            for cell in range(_BATCH):
+                nodal[node, cell] = x[index[cell]]
+        for derivative in range(derivatives):
+            slot = component * derivatives + derivative
+            for point in range(points if used[slot] else 0):
+                for cell in range(_BATCH):
+                    fields[slot, point, cell] = 0.0
+                for node in range(nodes):
+                    shape = tables[derivative, point, node]
+                    for cell in range(nodal.shape[1]):
+                        fields[slot, point, cell] += shape * nodal[node, cell]
+
+
+@kernel
+def _subtract_products(
+    first: Array, second: Array, dofs: Array, tables: Array, terms: Array, weights: Array, result: Array
+) -> None:
+    """Each row of `terms` holds the slots of the result, of `first` and of `second`, and the index of its weights."""
+    derivatives, points, nodes = tables.shape
+    slots = len(dofs) * derivatives
+    used = np.zeros((3, slots))
+    for term in range(len(terms)):
+        for role in range(3):
+            used[role, terms[term, role]] = 1
+    nodal = np.zeros((nodes, _BATCH))
+    left, right = np.zeros((slots, points, _BATCH)), np.zeros((slots, points, _BATCH))
+    for start in range(0, dofs.shape[2], _BATCH):
+        _at_points(first, dofs, start, tables, used[1], nodal, left)
+        _at_points(second, dofs, start, tables, used[2], nodal, right)
+        sums = np.zeros((slots, points, _BATCH))
+        for term in range(len(terms)):
+            target, one, other = terms[term, 0], terms[term, 1], terms[term, 2]
+            for point in range(points):
+                weight = weights[terms[term, 3], point, start:]
+                for cell in range(nodal.shape[1]):
+                    sums[target, point, cell] += weight[cell] * left[one, point, cell] * right[other, point, cell]
+        for component in range(len(dofs)):
+            for node in range(nodes):
+                for cell in range(_BATCH):
+                    nodal[node, cell] = 0.0
+                for derivative in range(derivatives):
+                    slot = component * derivatives + derivative
+                    for point in range(points if used[0, slot] else 0):
+                        shape = tables[derivative, point, node]
+                        for cell in range(nodal.shape[1]):
+                            nodal[node, cell] += shape * sums[slot, point, cell]
+                index = dofs[component, node, start:]
+                for cell in range(_BATCH):
+                    result[index[cell]] -= nodal[node, cell]
+
+
+@kernel
+def _sparse_times_dense(starts: Array, columns: Array, values: Array, dense: Array, result: Array) -> None:
+    """SciPy's product does not use the wide vector units, and takes several times as long."""
+    for row in range(len(result)):
+        for j in range(dense.shape[1]):
+            result[row, j] = 0
+        for entry in range(starts[row], starts[row + 1]):
+            value, column = values[entry], columns[entry]
+            for j in range(dense.shape[1]):
+                result[row, j] += value * dense[column, j]

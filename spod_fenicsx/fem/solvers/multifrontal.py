@@ -1,0 +1,213 @@
+"""A multifrontal block LU for time steps on one rank, kept in single precision as a preconditioner.
+
+A study factorises one pattern hundreds of times and solves with the factors a hundred thousand times. So the
+analysis is done once for all factors, and they are dense blocks without indices, which serve the transpose too.
+Pivoting stays within a front; where that is not enough, the caller falls back on MUMPS.
+Source: Duff and Reid, ACM Trans. Math. Software 9 (1983).
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.feedback.compiled import kernel
+from spod_fenicsx.fem.residual import Residual
+from spod_fenicsx.fem.solvers.fronts import Fronts, analyse
+from spod_fenicsx.fem.solvers.prefetch import prefetch
+
+# Fronts between the request for a block and its use.
+_AHEAD = 2
+
+
+class Multifrontal:
+    """Factorises dR/dx on the free dofs."""
+
+    def __init__(self, residual: Residual, size: int, states: int, fixed: Array) -> None:
+        self.residual, self.size, self.states = residual, size, states
+        self._free = np.setdiff1d(np.arange(size), fixed)
+
+    @cached_property
+    def _analysis(self) -> tuple[Fronts, Array]:
+        entries, shape = self.residual.jacobian_entries(), (self.size, self.size)
+        pattern = sparse.csr_array((np.ones(len(entries[0])), entries), shape)
+        at_rest = sparse.csr_array((self.residual.jacobian_values(np.zeros(self.size), 0.0), entries), shape)
+        fronts = analyse(pattern, at_rest[self.states :], self._free)
+        return fronts, fronts.positions(*entries, self.size)
+
+    def factorise(self, x: Array, rate: float, precision: type = np.float32) -> "FrontalFactors":
+        """A singular front leaves factors that are not finite."""
+        fronts, positions = self._analysis
+        with np.errstate(all="ignore"):
+            blocks = np.bincount(positions, self.residual.jacobian_values(x, rate), fronts.offsets[-1] + 1)
+            _eliminate(blocks, fronts.offsets, fronts.pivots, fronts.borders, fronts.parents, fronts.in_parent)
+            return FrontalFactors(fronts, blocks.astype(precision))
+
+
+class FrontalFactors:
+    """For each front, A^-1, A^-1 B and (C A^-1)'."""
+
+    def __init__(self, fronts: Fronts, blocks: Array) -> None:
+        self.fronts, self.blocks, self.nbytes = fronts, blocks, blocks.nbytes
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        fronts = self.fronts
+        # Single precision has a narrow range.
+        scale = np.abs(right).max() or 1.0
+        work = (right.take(fronts.order) / scale).astype(self.blocks.dtype)
+        solution = np.zeros(len(right))
+        layout = fronts.offsets, fronts.pivots, fronts.borders, fronts.border, fronts.order
+        _substitute(self.blocks, *layout, work, transposed, solution)
+        solution *= scale
+        return solution
+
+    def damped_step(self, defect: Callable[[Array], Array], x: Array) -> Array | None:
+        """Newton's step from the x of these factors, halved until the defect falls; None if it never does."""
+        initial = defect(x)
+        step, size = self.solve(initial), np.linalg.norm(initial)
+        for length in 0.5 ** np.arange(10):
+            if np.linalg.norm(defect(x + length * step)) <= (1 - 1e-4 * length) * size:
+                return x + length * step
+        return None
+
+    def close(self) -> None:
+        pass
+
+
+@kernel
+def _invert(matrix: Array) -> None:
+    """In place, by Gauss-Jordan elimination with partial pivoting."""
+    size = len(matrix)
+    swaps, scaled = np.empty(size, np.int64), np.empty(size)
+    for step in range(size):
+        best = step
+        for row in range(step + 1, size):
+            if abs(matrix[row, step]) > abs(matrix[best, step]):
+                best = row
+        swaps[step], reciprocal = best, 1 / matrix[best, step]
+        matrix[best, step] = 1
+        for j in range(size):
+            scaled[j] = matrix[best, j] * reciprocal
+            matrix[best, j] = matrix[step, j]
+        for row in range(size):
+            share, matrix[row, step] = matrix[row, step], 0
+            for j in range(size):
+                matrix[row, j] -= share * scaled[j]
+        for j in range(size):
+            matrix[step, j] = scaled[j]
+    for step in range(size - 1, -1, -1):
+        for row in range(size):
+            matrix[row, step], matrix[row, swaps[step]] = matrix[row, swaps[step]], matrix[row, step]
+
+
+@kernel
+def _eliminate(blocks: Array, offsets: Array, pivots: Array, borders: Array, parents: Array, in_parent: Array) -> None:
+    count = len(parents)
+    nothing = np.empty((0, 0))
+    updates = [nothing for _ in range(count)]
+    child, sibling = np.empty(count + 1, np.int64), np.empty(count, np.int64)
+    child[:] = -1
+    for front in range(count):
+        sibling[front], child[parents[front]] = child[parents[front]], front
+    for front in range(count):
+        k, m, start = pivots[front + 1] - pivots[front], borders[front + 1] - borders[front], offsets[front]
+        a = blocks[start : start + k * k].reshape(k, k)
+        b = blocks[start + k * k : start + k * (k + m)].reshape(k, m)
+        c = blocks[start + k * (k + m) : offsets[front + 1]].reshape(k, m)
+        gathered = np.zeros((k + m, k + m))
+        other = child[front]
+        while other >= 0:
+            update, places = updates[other], in_parent[borders[other] :]
+            for i in range(len(update)):
+                row = places[i]
+                for j in range(len(update)):
+                    gathered[row, places[j]] += update[i, j]
+            updates[other], other = nothing, sibling[other]
+        for i in range(k):
+            for j in range(k):
+                a[i, j] += gathered[i, j]
+            for j in range(m):
+                b[i, j] += gathered[i, k + j]
+                c[i, j] += gathered[k + j, i]
+        _invert(a)
+        if m > 0:
+            upper, lower = np.dot(a, b), np.dot(a.T, c)
+            update = np.dot(c.T, upper)
+            for i in range(m):
+                passed = gathered[k + i, k:]
+                for j in range(m):
+                    update[i, j] = passed[j] - update[i, j]
+            updates[front] = update
+            for i in range(k):
+                for j in range(m):
+                    b[i, j], c[i, j] = upper[i, j], lower[i, j]
+
+
+@kernel
+def _parts(offsets: Array, pivots: Array, front: int) -> tuple[int, int, int, int]:
+    """Where a front's A, B and C begin, and where it ends."""
+    start, end = offsets[front], offsets[front + 1]
+    second = start + (pivots[front + 1] - pivots[front]) ** 2
+    return start, second, (second + end) // 2, end
+
+
+@kernel
+def _substitute(
+    blocks: Array,
+    offsets: Array,
+    pivots: Array,
+    borders: Array,
+    border: Array,
+    order: Array,
+    work: Array,
+    transposed: bool,
+    solution: Array,
+) -> None:
+    # Unsigned indices spare the inner loops the test for negative ones, which keeps them from the vector units.
+    index, zero = np.uint64, blocks.dtype.type(0)
+    near = np.empty_like(work)
+    for front in range(len(offsets) - 1):
+        first, edge = index(pivots[front]), index(borders[front])
+        k, m = index(pivots[front + 1]) - first, index(borders[front + 1]) - edge
+        start = index(offsets[front]) + k * (k if transposed else k + m)
+        # The hardware does not foresee the jumps between blocks, and would wait for memory most of the time.
+        if front + _AHEAD < len(offsets) - 1:
+            _, b, c, end = _parts(offsets, pivots, front + _AHEAD)
+            prefetch(blocks, b if transposed else c, c if transposed else end)
+        for j in range(m):
+            near[j] = zero
+        for i in range(k):
+            value, row = work[first + i], start + i * m
+            for j in range(m):
+                near[j] += value * blocks[row + j]
+        for j in range(m):
+            work[border[edge + j]] -= near[j]
+    own = np.empty_like(work)
+    for front in range(len(offsets) - 2, -1, -1):
+        first, edge, corner = index(pivots[front]), index(borders[front]), index(offsets[front])
+        k, m = index(pivots[front + 1]) - first, index(borders[front + 1]) - edge
+        start = corner + k * (k + m if transposed else k)
+        if front >= _AHEAD:
+            a, b, c, end = _parts(offsets, pivots, front - _AHEAD)
+            prefetch(blocks, a, b)
+            prefetch(blocks, c if transposed else b, end if transposed else c)
+        for j in range(m):
+            near[j] = work[border[edge + j]]
+        for i in range(k):
+            total, row = zero, start + i * m
+            for j in range(m):
+                total -= blocks[row + j] * near[j]
+            own[i] = total
+        for i in range(k):
+            value, total, row = work[first + i], zero, corner + i * k
+            if transposed:
+                for j in range(k):
+                    own[j] += value * blocks[row + j]
+            else:
+                for j in range(k):
+                    total += blocks[row + j] * work[first + j]
+                own[i] += total
+        for i in range(k):
+            work[first + i] = solution[order[first + i]] = own[i]

@@ -1,0 +1,153 @@
+"""Factorisations by PETSc, on any number of ranks: MUMPS, or whatever `solver.petsc` asks for."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError, SpodError
+from spod_fenicsx.fem.assembler import Assembler
+
+# PETSc's handler turns a scheduler's SIGTERM into a page of advice on debugging.
+PETSc.Sys.popSignalHandler()
+
+_PREFIXES = (f"spod{number}_" for number in itertools.count())
+_DEFAULTS = {"ksp_type": "preonly", "pc_type": "lu", "snes_linesearch_type": "bt"}
+# Approximate minimum fill, and room for delayed pivots.
+_MUMPS_DEFAULTS = {"mat_mumps_icntl_7": "2", "mat_mumps_icntl_14": "40"}
+# Values of INFOG(1) for a workspace that is too small, or an allocation that failed.
+_MUMPS_OUT_OF_MEMORY = (-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20)
+
+
+class PetscFactoriser:
+    """PETSc solvers that share one matrix, each holding the factors from the moment it was set up."""
+
+    def __init__(self, assembler: Assembler, fixed: Array, options: Mapping[str, str]) -> None:
+        self.assembler, self.layout, self.fixed = assembler, assembler.layout, fixed
+        self.prefix = next(_PREFIXES)
+        self.matrix = petsc.create_matrix(assembler.jacobian_form)
+        self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self._right, self._solution = self.matrix.createVecs()
+        self._owned = self.layout.index[: self.layout.owned].astype(np.intp)
+        self._fixed_rows = np.flatnonzero(np.isin(self._owned, fixed)).astype(np.int32)
+        given = {name.lstrip("-"): value for name, value in options.items()}
+        self._options = _DEFAULTS | given
+        for name, value in self._options.items():
+            PETSc.Options(self.prefix)[name] = value or None
+        self._snes = PETSc.SNES().create(assembler.comm)
+        self._snes.setOptionsPrefix(self.prefix)
+        # A step follows the factorisation at its x, so the matrix is in place.
+        self._snes.setJacobian(lambda *_: None, self.matrix)
+        try:
+            self._configure(given)
+        except SpodError:
+            self.close()
+            raise
+
+    def _configure(self, given: dict[str, str]) -> None:
+        """Try the user's options on one step, so that a wrong one is met now."""
+        try:
+            self._snes.setFromOptions()
+            self._snes.setTolerances(rtol=0, atol=0, stol=0, max_it=1)
+            if not given:
+                return
+            rest = np.zeros(self.layout.size)
+            factors = self.factorise(rest, 1.0)
+            factors.damped_step(lambda x: 1 - x, rest)
+            factors.close()
+        except PETSc.Error as error:
+            reason = next((line for line in reversed(str(error).splitlines()) if line.strip()), "")
+            raise InputError(f"PETSc refuses solver.petsc = {given}: {reason}. Correct it.") from None
+        unused = [name for name in given if not self.assembler.comm.allreduce(PETSc.Options().used(self.prefix + name))]
+        if unused:
+            raise InputError(
+                f"PETSc does not use {', '.join(unused)} in solver.petsc: it is misspelt, or belongs to a solver "
+                "that is not chosen. Correct or remove it."
+            )
+
+    def factorise(self, x: Array, rate: float) -> "PetscFactors":
+        """Of the Jacobian at x, with identity rows and columns at the fixed dofs."""
+        self.assembler.place(x, rate)
+        self.matrix.zeroEntries()
+        petsc.assemble_matrix(self.matrix, self.assembler.jacobian_form)
+        self.matrix.assemble()
+        self.matrix.zeroRowsColumnsLocal(self._fixed_rows)
+        solver = self._new_solver()
+        solver.setUp()
+        solver.pc.setReusePreconditioner(True)
+        if self._is_mumps(solver) and (code := solver.pc.getFactorMatrix().getMumpsInfog(1)) in _MUMPS_OUT_OF_MEMORY:
+            solver.destroy()
+            # No NumericalError, since neither a shorter step nor another start would help.
+            raise SpodError(
+                f"MUMPS ran out of memory in a factorisation (INFOG(1) = {code}). In solver.petsc, raise "
+                "mat_mumps_icntl_14 (spare workspace, in percent) and raise or remove mat_mumps_icntl_23 (a limit "
+                "in MB). Or lower solver.memory, or give a sample more ranks."
+            )
+        entries = 8 * self.matrix.getInfo()["nz_used"]
+        if self._options["pc_type"] == "lu":
+            entries = solver.pc.getFactorMatrix().getInfo()["nz_used"] or entries
+        comm = self.assembler.comm
+        return PetscFactors(self, solver, int(16 * comm.allreduce(entries, op=max) / comm.size))
+
+    def solve(self, solver: Any, right: Array, transposed: bool) -> Array:
+        self._right.array_w[:] = right[self._owned]
+        (solver.solveTranspose if transposed else solver.solve)(self._right, self._solution)
+        solution = self.layout.gather(self._solution.array_r)
+        solution[self.fixed] = 0
+        return solution
+
+    def damped_step(self, solver: Any, defect: Callable[[Array], Array], x: Array) -> Array | None:
+        def function(snes: Any, point: Any, result: Any) -> None:
+            result.array_w[:] = -defect(self.layout.gather(point.array_r))[self._owned]
+
+        self._snes.setKSP(solver)
+        self._snes.setFunction(function, self._right)
+        self._solution.array_w[:] = x[self._owned]
+        self._snes.solve(None, self._solution)
+        solver.pc.setReusePreconditioner(True)
+        reason = self._snes.getConvergedReason()
+        if reason < 0 and reason != PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT:
+            return None
+        result = self.layout.gather(self._solution.array_r)
+        result[self.fixed] = x[self.fixed]
+        return result
+
+    def _is_mumps(self, solver: Any) -> bool:
+        return self._options["pc_type"] == "lu" and solver.pc.getFactorSolverType() == "mumps"
+
+    def _new_solver(self) -> Any:
+        solver = PETSc.KSP().create(self.assembler.comm)
+        solver.setOptionsPrefix(self.prefix)
+        solver.setOperators(self.matrix)
+        if self._options["pc_type"] == "lu":
+            solver.pc.setType("lu")
+            solver.pc.setFactorSolverType("mumps")
+        solver.setFromOptions()
+        if self._is_mumps(solver):
+            for name in _MUMPS_DEFAULTS.keys() - self._options.keys():
+                PETSc.Options(self.prefix)[name] = self._options[name] = _MUMPS_DEFAULTS[name]
+        return solver
+
+    def close(self) -> None:
+        for item in (self._snes, self._right, self._solution, self.matrix):
+            item.destroy()
+        for name in self._options:
+            PETSc.Options(self.prefix).delValue(name)
+
+
+class PetscFactors:
+    def __init__(self, owner: PetscFactoriser, solver: Any, nbytes: int) -> None:
+        self.owner, self.solver, self.nbytes = owner, solver, nbytes
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        return self.owner.solve(self.solver, right, transposed)
+
+    def damped_step(self, defect: Callable[[Array], Array], x: Array) -> Array | None:
+        return self.owner.damped_step(self.solver, defect, x)
+
+    def close(self) -> None:
+        self.solver.destroy()
