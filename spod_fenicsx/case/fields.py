@@ -64,9 +64,9 @@ def _in_variables(*variables: str) -> AfterValidator:
 def _group(value: Any) -> str | int:
     if isinstance(value, str) and value.strip():
         return value.strip()
-    if type(value) in (int, float) and 0 < value < 2**31 and value == int(value):
+    if type(value) in (int, float) and 0 <= value < 2**31 and value == int(value):
         return int(value)
-    raise ValueError(f"{brief(value)} is not a group. Write a gmsh physical name or its positive number.")
+    raise ValueError(f"{brief(value)} is not a group. Write its name, or its number from 0 up.")
 
 
 def _option_text(value: Any) -> Any:

@@ -22,6 +22,10 @@ SIZE_LIMITS: dict[str, tuple[int, str, Callable[[float], float]]] = {
     "parameters.count": (1000, "a reduced model with that many parameters and 20 modes", lambda n: 20 * n**2),
     "sampling.count": (10**5, "snapshots of 10,000 unknowns and 100 steps", lambda n: 1e6 * n),
     "basis.size": (1000, "the reduced model", lambda n: n**3),
+    "basis.interpolation_points": (10**4, "choosing that many points among 10,000", lambda n: 1e4 * n),
+    "sensors.count": (1000, "the covariance of their readings", lambda n: n**2),
+    "feedback.tt.samples": (10**5, "closed loops of 100 steps and 20 modes", lambda n: 2e3 * n),
+    "feedback.tt.modes": (1000, "the reduced model", lambda n: n**3),
     "feedback.tt.nodes": (100, "fitting a tensor train of 20 modes and rank 30", lambda n: 18e3 * n + n**2),
     "feedback.tt.max_rank": (1000, "a tensor train of 20 modes and 6 nodes", lambda n: 120 * n**2),
 }
@@ -35,17 +39,34 @@ def check_sizes(case: "Case") -> None:
                 f"{key} = {value:,} is past the limit of {limit:,}: {what} would need about "
                 f"{_gigabytes(numbers(value) * _GB_PER_NUMBER)}. Lower it."
             )
+    most_steps = SIZE_LIMITS["time.steps"][0]
+    if _developing_steps(case) > most_steps:
+        raise InputError(
+            f"initial.develop = {case.initial.develop:g} takes {_developing_steps(case):.3g} steps of "
+            f"time.end / time.steps, past the limit of {most_steps:,}. Lower it."
+        )
+    most_sensors = SIZE_LIMITS["sensors.count"][0]
+    if len(case.sensors.points) > most_sensors:
+        raise InputError(f"sensors.points lists more than the limit of {most_sensors:,} points. List fewer.")
+
+
+def _developing_steps(case: "Case") -> float:
+    return case.initial.develop * case.time.steps / case.time.end
 
 
 def check_memory(case: "Case", dofs: int) -> None:
     """Refuse a case whose trajectories of `dofs` unknowns cannot fit in the memory of this machine."""
-    needed = _TRAJECTORIES * _GB_PER_NUMBER * dofs * (case.time.steps + 1)
+    if (case.sensors.count or 0) > dofs:
+        raise InputError(f"sensors.count = {case.sensors.count:,} exceeds the {dofs:,} unknowns. Lower it.")
     available = machine_bytes() / 1e9
-    if needed > available:
-        raise InputError(
-            f"Trajectories of {dofs:,} unknowns and {case.time.steps:,} steps need {_gigabytes(needed)} "
-            f"of memory, and there are {_gigabytes(available)}. Lower time.steps or use a coarser mesh."
-        )
+    runs = ("time.steps", case.time.steps, _TRAJECTORIES), ("initial.develop", round(_developing_steps(case)), 1)
+    for key, steps, copies in runs:
+        needed = copies * _GB_PER_NUMBER * dofs * (steps + 1)
+        if needed > available:
+            raise InputError(
+                f"Trajectories of {dofs:,} unknowns and {steps:,} steps need {_gigabytes(needed)} "
+                f"of memory, and there are {_gigabytes(available)}. Lower {key} or use a coarser mesh."
+            )
 
 
 def _gigabytes(amount: float) -> str:
@@ -53,7 +74,12 @@ def _gigabytes(amount: float) -> str:
 
 
 def machine_bytes() -> int:
+    """The memory of the machine, or less under a container's limit or `ulimit -v`."""
+    import resource  # Windows has none, and reads cases and controllers all the same
+
     sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        sizes.append(address_space)
     for name in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):  # no such file, or "max"
             sizes.append(int(Path(name).read_text()))

@@ -2,8 +2,10 @@
 
 import codecs
 import difflib
+import gzip
 import re
 import reprlib
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -14,19 +16,17 @@ _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
+GZIP_MARK = b"\x1f\x8b"
+_CHUNK = 2**20
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 
 brief = reprlib.Repr(maxstring=120, maxother=120).repr  # users' values in messages
 
 
 def read_text(path: Path, max_megabytes: int) -> str:
-    """The content of a text file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
+    """The content of a text file in UTF-8, UTF-16, UTF-32 or Windows-1252, perhaps gzipped, with plain line ends."""
     limit = max_megabytes * 10**6
-    try:
-        with path.open("rb") as stream:
-            data = stream.read(limit + 1)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    data = _read_bytes(path, limit + 1)
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {max_megabytes} MB. Check that it is the right file.")
     try:
@@ -36,6 +36,27 @@ def read_text(path: Path, max_megabytes: int) -> str:
     if text is None or _CONTROL_CHARACTER.search(text):
         raise InputError(f"{path} is not plain text, or is damaged. Save it as text in UTF-8.")
     return re.sub(r"\r+\n?", "\n", text)
+
+
+def opening(path: Path) -> str:
+    """The start of any file as text, good enough to tell its format by ASCII words."""
+    data = _read_bytes(path, 2**16).replace(b"\0", b"")
+    return data.decode("ascii", errors="ignore").replace("\r", "\n")
+
+
+def _read_bytes(path: Path, most: int) -> bytes:
+    """Up to `most` bytes, in pieces: one read would first reserve them all."""
+    data = bytearray()
+    try:
+        with path.open("rb") as file:
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP_MARK) else file
+            while piece := stream.read(min(_CHUNK, most - len(data))):
+                data += piece
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip file ({error}). Pack it again.") from error
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    return bytes(data)
 
 
 def _decode(data: bytes) -> str:

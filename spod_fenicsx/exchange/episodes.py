@@ -37,7 +37,7 @@ def make_env(
     `action_limit` narrows the bounds to |u| <= action_limit. A step whose running cost passes
     `max_running_cost` has failed. `equation` builds the forms of a case with equation = "custom".
     """
-    require("gymnasium", "gym")
+    require("gymnasium")
     from spod_fenicsx.exchange.environment import ControlEnv
 
     if not (action_limit > 0 and 0 < max_running_cost < np.inf):

@@ -6,10 +6,9 @@ from types import ModuleType
 from spod_fenicsx.errors import InputError
 
 
-def require(module: str, extra: str) -> ModuleType:
+def require(module: str) -> ModuleType:
     try:
         return import_module(module)
     except ImportError as error:
-        raise InputError(
-            f"This needs the optional package {module} ({error}). Install spod-fenicsx[{extra}]."
-        ) from error
+        # Installing our own extra instead would pull the DOLFINx wheel over one from conda.
+        raise InputError(f"This needs the optional package {module} ({error}). Install {module}.") from error

@@ -1,6 +1,7 @@
 """Real matrices from arrays, and from the files of NumPy, SciPy, MATLAB and Matrix Market."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.io import loadmat, whosmat
+from scipy.io import loadmat
 
-from spod_fenicsx.case.text import brief
+from spod_fenicsx.case.text import brief, opening
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.exchange.matrix_market import read_matrix_market
 from spod_fenicsx.storage import PathLike
@@ -49,13 +50,12 @@ def dense(matrix: Any) -> Any:
 
 
 def _read_file(path: Path, variable: str | None, name: str) -> Any:
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if suffix not in (".npy", ".npz", ".mat", ".mtx", ".mm"):
-        raise InputError(f"{name}: {path} has an unknown suffix. Use .npy, .npz, .mat, .mtx or .mtx.gz.")
+    kind = "matrix"
     try:
-        if suffix in (".mtx", ".mm"):
+        kind = _format(path, name)
+        if kind == "Matrix Market":
             return read_matrix_market(path)
-        return (_read_matlab if suffix == ".mat" else _read_numpy)(path, variable, name)
+        return (_read_matlab if kind == "MATLAB" else _read_numpy)(path, variable, name)
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
@@ -66,7 +66,25 @@ def _read_file(path: Path, variable: str | None, name: str) -> Any:
                 f"{name}: {path} holds pickled objects, which are never loaded, or is no NumPy file. "
                 "Save numbers with numpy.save, and sparse matrices with scipy.sparse.save_npz."
             ) from None
-        raise InputError(f"{name}: {path} is damaged or no {suffix} file ({error}). Save it again.") from error
+        raise InputError(f"{name}: {path} is damaged or no {kind} file ({error}). Save it again.") from error
+
+
+def _format(path: Path, name: str) -> str:
+    with path.open("rb") as stream:
+        start = stream.read(128)
+    if start.startswith((b"\x93NUMPY", b"PK")):
+        return "NumPy"
+    if start.startswith((b"MATLAB", b"\x89HDF")) or start[124:] in (b"\0\1IM", b"\1\0MI"):
+        return "MATLAB"
+    if "matrixmarket" in opening(path).lower():
+        return "Matrix Market"
+    # Version 4 has no mark. It starts with a type code below 5000, in either byte order.
+    if len(start) > 20 and min(int.from_bytes(start[:4], order) for order in ("little", "big")) < 5000:
+        return "MATLAB"
+    raise InputError(
+        f"{name}: {path} is no file of NumPy, SciPy, MATLAB or Matrix Market. Save it with numpy.save, "
+        "scipy.sparse.save_npz or MATLAB's save -v7, or start it with a %%MatrixMarket line."
+    )
 
 
 def _choose(path: Path, found: Sequence[str], variable: str | None, name: str) -> str:
@@ -75,7 +93,7 @@ def _choose(path: Path, found: Sequence[str], variable: str | None, name: str) -
     if (variable or name) in found:
         return variable or name
     raise InputError(
-        f"{name}: {path} has no variable {brief(variable or name)}, only {brief(list(found))}. "
+        f"{name}: {path} has no numeric variable {brief(variable or name)}, only {brief(list(found))}. "
         f"Choose one with {name}=(path, variable)."
     )
 
@@ -94,9 +112,13 @@ def _read_matlab(path: Path, variable: str | None, name: str) -> Any:
     import h5py
 
     if not h5py.is_hdf5(path):
-        with path.open("rb") as stream:
-            chosen = _choose(path, [entry[0] for entry in whosmat(stream)], variable, name)
-            return _verified(loadmat(stream, variable_names=[chosen], spmatrix=False)[chosen])
+        # SciPy cannot list a file that holds an object, such as a string, but it can load the rest.
+        with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+            content = loadmat(stream, variable_names=[variable or name], spmatrix=False)
+            if (variable or name) not in content:
+                content = loadmat(stream, spmatrix=False)
+        found = [key for key, value in content.items() if not key.startswith("__") and _is_numeric(value)]
+        return _verified(content[_choose(path, found, variable, name)])
     with h5py.File(path, "r") as file:  # version 7.3
         node = file[_choose(path, [key for key in file if not key.startswith("#")], variable, name)]
         if "MATLAB_class" not in node.attrs:
@@ -110,6 +132,10 @@ def _read_matlab(path: Path, variable: str | None, name: str) -> Any:
         if isinstance(node, h5py.Group) or is_text or node.attrs.get("MATLAB_empty"):
             return np.zeros(0)
         return _numbers(node[()]).T  # MATLAB stores by columns
+
+
+def _is_numeric(value: Any) -> bool:
+    return hasattr(value, "dtype") and value.dtype.kind in "fiubc"
 
 
 def _numbers(values: Any) -> Any:

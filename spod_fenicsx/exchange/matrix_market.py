@@ -1,6 +1,5 @@
 """Matrix Market files. SciPy's reader stops at a number's first odd character, so each is checked first."""
 
-import gzip
 import io
 import re
 from pathlib import Path
@@ -22,10 +21,7 @@ _VALUES = {
 
 def read_matrix_market(path: Path) -> Any:
     """A sparse or dense real matrix from a file in any common encoding, or from a gzipped one."""
-    if path.suffix.lower() == ".gz":
-        text = gzip.decompress(path.read_bytes()).decode("utf-8-sig", errors="replace")
-    else:
-        text = read_text(path, min(_MAX_MEGABYTES, 1 + path.stat().st_size // 10**6))
+    text = read_text(path, _MAX_MEGABYTES)
     lines = [(number, line) for number, raw in enumerate(text.lower().split("\n"), 1) if (line := raw.strip())]
     banner = lines[0][1].lstrip("%").split() if lines else []
     if len(banner) != 5 or banner[0] != "matrixmarket":
@@ -48,8 +44,7 @@ def read_matrix_market(path: Path) -> Any:
                 f"Line {number} of {path} is {brief(line)}. Write {wanted}, with spaces and decimal points."
             )
         body.append(plain)
-    if sparse and body and int(body[0].split()[2]) != len(body) - 1:
-        raise InputError(f"{path} announces {body[0].split()[2]} entries and has {len(body) - 1}. Save it again.")
+    _require_complete(path, body, sparse, symmetry)
     header = f"%%MatrixMarket {banner[1]} {layout} real {symmetry}"
     matrix = mmread(io.BytesIO("\n".join([header, *body, ""]).encode()), spmatrix=False)
     if sparse and symmetry != "general" and len(body) > 1:
@@ -57,3 +52,16 @@ def read_matrix_market(path: Path) -> Any:
         if offsets.min() < 0 < offsets.max():
             raise InputError(f"{path} is marked {symmetry} but lists both triangles. Mark it general.")
     return matrix
+
+
+def _require_complete(path: Path, body: list[str], sparse: bool, symmetry: str) -> None:
+    """SciPy fills a symmetric array that is cut short with zeros."""
+    if not body:
+        raise InputError(f"{path} ends before the matrix's size. Save it again.")
+    rows, columns, *listed = map(int, body[0].split())
+    if symmetry != "general" and rows != columns:
+        raise InputError(f"{path} is marked {symmetry} but is not square. Mark it general.")
+    triangle = rows * (rows - 1 if symmetry == "skew-symmetric" else rows + 1) // 2
+    announced = listed[0] if sparse else rows * columns if symmetry == "general" else triangle
+    if announced != len(body) - 1:
+        raise InputError(f"{path} announces {announced} entries and has {len(body) - 1}. Save it again.")

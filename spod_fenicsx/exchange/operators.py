@@ -73,6 +73,6 @@ def state_space(model: ReducedModel, mu: ArrayLike | None = None, reference: Arr
 
     Its states and outputs are z - z*, and its inputs u - reference. The reference is zero by default.
     """
-    control = require("control", "control")
+    control = require("control")
     linear = linearised(model, mu, reference)
     return control.ss(linear["A"], linear["B"], np.eye(model.modes), 0)

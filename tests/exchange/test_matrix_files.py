@@ -37,6 +37,7 @@ GOOD = {
     "sparse.npz": lambda path: sparse.save_npz(path, sparse.csr_matrix(M)),
     "dense.mat": lambda path: savemat(path, {"B": 2 * M, "A": M}),
     "sparse.mat": lambda path: savemat(path, {"K": sparse.csc_array(M)}),
+    "version4.mat": lambda path: savemat(path, {"A": M}, format="4"),
     "dense73.mat": lambda path: matlab_73(path, M),
     "sparse73.mat": lambda path: matlab_73(path, sparse.csc_array(M)),
     "dense.mtx": lambda path: mmwrite(path, M),
@@ -60,6 +61,7 @@ BAD = {
     "struct.mat": lambda path: savemat(path, {"A": {"x": M}}),
     "comma.mtx": lambda path: path.write_text(MARKET.replace("1.5", "1,5")),
     "cut.mtx": lambda path: path.write_text(MARKET.removesuffix("2 2 2.5e-1\n")),
+    "cut-symmetric.mtx": lambda path: path.write_text("%%MatrixMarket matrix array real symmetric\n3 3\n4\n1\n2\n5\n"),
     "zero-based.mtx": lambda path: path.write_text(MARKET.replace("1 1 1.5", "0 0 1.5")),
     "triangles.mtx": lambda path: path.write_text(
         "%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1"
@@ -83,3 +85,24 @@ def test_a_bad_file_is_named(tmp_path, name):
 def test_a_variable_can_be_chosen(tmp_path):
     savemat(tmp_path / "a.mat", {"K": M, "A": 2 * M})
     assert np.array_equal(read_matrix((tmp_path / "a.mat", "K"), "A"), M)
+
+
+@pytest.mark.parametrize("name", GOOD)
+def test_the_content_tells_the_format(tmp_path, name):
+    GOOD[name](tmp_path / name)
+    assert np.array_equal(dense(read_matrix((tmp_path / name).rename(tmp_path / "tiny.A"), "A")), M)
+
+
+@pytest.mark.parametrize("name", ["A", "K"])
+def test_a_matlab_string_beside_the_matrix_is_passed_over(tmp_path, name):
+    def element(kind, data):
+        return np.array([kind, len(data)], "<u4").tobytes() + data + bytes(-len(data) % 8)
+
+    path = tmp_path / "a.mat"
+    savemat(path, {"x": np.zeros((6, 1), np.uint32)})
+    header, handle = path.read_bytes()[:128], path.read_bytes()[128:]
+    flags = element(6, np.array([17, 0], "<u4").tobytes())  # the class of opaque objects
+    string = element(14, flags + b"".join(element(1, word) for word in (b"title", b"MCOS", b"string")) + handle)
+    savemat(path, {name: M})
+    path.write_bytes(header + string + path.read_bytes()[128:])
+    assert np.array_equal(read_matrix(path, "A"), M)

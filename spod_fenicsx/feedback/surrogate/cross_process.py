@@ -6,16 +6,17 @@ also keeps tntorch's global generators, default dtype and notices away from the 
 
 import io
 import socket
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.child import child_process, logged_lines
 from spod_fenicsx.errors import NumericalError, SpodError
 
 
@@ -34,16 +35,13 @@ class CrossProcess:
 
     def __init__(self) -> None:
         ours, theirs = socket.socketpair()
-        self._log = tempfile.TemporaryFile()  # noqa: SIM115  (closed in __exit__)
-        with theirs:
-            self._process = subprocess.Popen(
-                [sys.executable, "-W", "ignore", "-m", "spod_fenicsx.feedback.surrogate.cross", str(theirs.fileno())],
-                pass_fds=[theirs.fileno()],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                stderr=self._log,
-            )
-        self._connection = Connection(ours.detach())
+        with theirs, ExitStack() as resources:
+            self._connection = resources.enter_context(Connection(ours.detach()))
+            self._log = resources.enter_context(tempfile.TemporaryFile())
+            script, channel = Path(__file__).with_name("cross.py"), theirs.fileno()
+            child = child_process(script, str(channel), log=self._log, descriptors=[channel])
+            self._process = resources.enter_context(child)
+            self._resources = resources.pop_all()
 
     def cross(
         self,
@@ -78,8 +76,7 @@ class CrossProcess:
             return receive(self._connection)
         except (EOFError, OSError):
             code = self._process.wait()
-            self._log.seek(0)
-            reason = (self._log.read().decode(errors="replace").strip().splitlines() or [f"exit code {code}"])[-1]
+            reason = (logged_lines(self._log) or [f"exit code {code}"])[-1]
             raise SpodError(
                 f"The process that runs tntorch ended: {reason}. Check that `import tntorch` works."
             ) from None
@@ -88,7 +85,4 @@ class CrossProcess:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._process.kill()
-        self._process.wait()
-        self._connection.close()
-        self._log.close()
+        self._resources.close()

@@ -1,6 +1,6 @@
 """From what a file holds to a checked mesh: pick the domain, renumber, and refuse what is unsound."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import basix
 import numpy as np
@@ -18,6 +18,11 @@ from spod_fenicsx.fem.mesh.data import (
     place,
 )
 
+MAX_MEGABYTES = 4000
+UNSUPPORTED_CELLS = (
+    "it is three-dimensional, or has cells of an unknown kind. "
+    "Give triangles or quadrilaterals of first or second order, in the plane z = 0."
+)
 # By corners and nodes: the cell type, its order, and DOLFINx's nodes in the order that gmsh and XDMF share.
 _CELLS: dict[tuple[int, int], tuple[CellType, int, list[int]]] = {
     (3, 3): ("triangle", 1, [0, 1, 2]),
@@ -44,6 +49,25 @@ class RawMesh:
     points: Array  # (nodes, 2 or 3)
     blocks: list[Block]
     names: dict[tuple[int, int], str]  # by dimension and number
+    node_sets: dict[int, Array] = field(default_factory=dict)  # groups of the boundary edges between these nodes
+
+
+def tagged_blocks(corners: int, nodes: Array, tags: Array | None) -> list[Block]:
+    """Elements of one shape, split by the one tag that each may have."""
+    if tags is None:
+        return [Block(corners, nodes, ())]
+    return [Block(corners, nodes[tags == tag], (int(tag),)) for tag in np.unique(tags)]
+
+
+def choose_tags(fields: dict[str, Array]) -> Array | None:
+    """Among a file's values on elements, the one set of whole numbers that marks the groups, if any."""
+    names = [name for name, values in fields.items() if np.isfinite(values).all() and not (values % 1).any()]
+    names = [name for name in names if name not in ("gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds")]
+    if "gmsh:physical" in names:
+        names = ["gmsh:physical"]
+    if len(names) > 1:
+        raise InputError(f"any of {', '.join(names)} could be its groups. Write it with one of them alone.")
+    return fields[names[0]].astype(np.int64) if names else None
 
 
 def build_mesh(raw: RawMesh, surface: tuple[Group, ...] | None) -> MeshData:
@@ -141,10 +165,11 @@ def _boundary_groups(raw: RawMesh, renumber: Array, data: MeshData) -> tuple[Bou
     for number in sorted({number for block in lines for number in block.groups}):
         keys = edge_keys(renumber[np.vstack([b.nodes[:, :2] for b in lines if number in b.groups])])
         edges = data.boundary[np.isin(boundary, keys), :2]
-        groups.append(BoundaryGroup(number, raw.names.get((1, number)), edges, int(np.isin(inner, keys).sum())))
-    if not any(len(group.edges) for group in groups):
-        raise InputError(
-            'it has no groups on its boundary. Add lines like Physical Curve("inlet") = {1}; in gmsh, and do '
-            "not use Mesh.SaveAll with format 2.2. XDMF needs facet tags, in the file or in one beside it."
-        )
+        # Tools write 0 on whatever has no marker, inside the domain too.
+        inner_edges = int(np.isin(inner, keys).sum()) if number else 0
+        groups.append(BoundaryGroup(number, raw.names.get((1, number)), edges, inner_edges))
+    for number, nodes in raw.node_sets.items():
+        edges = data.boundary[np.isin(data.boundary, renumber[nodes]).all(axis=1), :2]
+        if len(edges):
+            groups.append(BoundaryGroup(number, raw.names.get((1, number)), edges))
     return tuple(groups)

@@ -19,6 +19,10 @@ SIDES = {
     "triangle": np.array([[0, 1, 5], [1, 2, 3], [2, 0, 4]]),
     "quadrilateral": np.array([[0, 1, 4], [1, 3, 6], [3, 2, 7], [2, 0, 5]]),
 }
+_HOW_TO_MARK = (
+    'Add lines like Physical Curve("inlet") = {1}; in gmsh, and do not use Mesh.SaveAll with format 2.2. '
+    "XDMF and DOLFIN XML need facet tags, in the file or in one beside it."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,8 @@ def find_groups[G: Labelled](wanted: Group, groups: Sequence[G], kind: str) -> l
     if not found:
         existing = ", ".join(group.label for group in groups)
         cure = f"Its {kind} groups are {existing}." if groups else f"It has no {kind} groups at all."
+        if kind == "boundary" and not any(group.number for group in groups):
+            cure += f" {_HOW_TO_MARK}"
         raise InputError(f"The mesh has no {kind} group {wanted!r}. {cure}")
     return found
 
@@ -100,7 +106,8 @@ class MeshData:
     def membership(self) -> Array:
         """(boundary edges, groups): whether the edge is in the group."""
         keys = edge_keys(self.boundary)
-        return np.column_stack([np.isin(keys, edge_keys(group.edges)) for group in self.groups])
+        members = [np.isin(keys, edge_keys(group.edges)) for group in self.groups]
+        return np.array(members, dtype=bool).reshape(len(self.groups), len(keys)).T
 
     def select(self, groups: Iterable[Group]) -> Array:
         """For each row of `boundary`, whether it is in any of the groups."""

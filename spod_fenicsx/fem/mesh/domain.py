@@ -27,7 +27,12 @@ class Domain:
         self.data, self.comm = data, comm
         element = basix.ufl.element("Lagrange", data.cell_type, data.order, shape=(2,))
         given = slice(None if comm.rank == 0 else 0)
-        self.mesh = dolfinx.mesh.create_mesh(comm, data.cells[given], ufl.Mesh(element), data.points[given])
+        # An integral over inner facets needs the cells on both sides.
+        ghosts = dolfinx.mesh.GhostMode.shared_facet
+        partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, 2) if comm.size > 1 else None
+        self.mesh = dolfinx.mesh.create_mesh(
+            comm, data.cells[given], ufl.Mesh(element), data.points[given], partitioner
+        )
         self.dx = ufl.Measure("dx", domain=self.mesh)
 
         # A facet holds one tag, but groups overlap: tag the pieces into which they cut the boundary.

@@ -7,27 +7,25 @@ damaged file. None of that may reach an MPI rank, or a caller who uses gmsh too.
 import json
 import os
 import re
-import subprocess
-import sys
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, TemporaryFile
 
 import numpy as np
 
 from spod_fenicsx.case.limits import machine_bytes
 from spod_fenicsx.case.text import read_text
+from spod_fenicsx.child import child_process, logged_lines
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.fem.mesh.build import Block, RawMesh
+from spod_fenicsx.fem.mesh.build import MAX_MEGABYTES, Block, RawMesh
 
 _WORKER = Path(__file__).with_name("gmsh_worker.py")
 _HEADER = re.compile(rb"\$MeshFormat\s+(\d)\S*\s+([01])\s")
 _INCLUDED = re.compile(rb'\b((?:Include|Merge|ShapeFromFile)[\s(]*")(?!/)')
-_MAX_MEGABYTES = 4000
 _LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1"
 
 
 def read_geo(path: Path, size: float | None, order: int | None) -> RawMesh:
-    text = read_text(path, _MAX_MEGABYTES).encode()
+    text = read_text(path, MAX_MEGABYTES).encode()
     # gmsh silently drops all but the first statement of a last line that has no end.
     if text.rpartition(b"\n")[2].count(b";") > 1:
         text += b"\n"
@@ -45,7 +43,7 @@ def read_msh(path: Path) -> RawMesh:
     content = path.read_bytes()
     header = _HEADER.match(content)
     if not header or header[2] == b"0":
-        text = "".join(f"{line.strip()}\n" for line in read_text(path, _MAX_MEGABYTES).strip().split("\n"))
+        text = "".join(f"{line.strip()}\n" for line in read_text(path, MAX_MEGABYTES).strip().split("\n"))
         content = re.sub(r"(?s)\A\$Comments\n.*?\$EndComments\s*", "", text).encode()
         header = _HEADER.match(content)
     # Without this header gmsh would run the file as a script.
@@ -61,22 +59,20 @@ def read_msh(path: Path) -> RawMesh:
 
 
 def _run_gmsh(folder: Path, request: dict[str, object]) -> RawMesh:
-    done = subprocess.run(
-        [sys.executable, "-P", _WORKER, folder, json.dumps(request)],
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        text=True,
-        errors="replace",
-    )
+    with (
+        TemporaryFile() as log,
+        child_process(_WORKER, str(folder), json.dumps(request), log=log, folder=folder) as run,
+    ):
+        status, complaints = run.wait(), logged_lines(log)
     if not (folder / "answer.json").exists():
-        if missing := re.search(r"(lib\S+): cannot open shared object", done.stderr):
+        if missing := re.search(r"(lib\S+): cannot open shared object", "\n".join(complaints)):
             raise InputError(
                 f"gmsh needs the system library {missing[1]}. On Debian or Ubuntu, "
                 f"run: sudo apt-get install {_LIBRARIES}"
             )
-        last_words = "".join(f": {line}" for line in done.stderr.strip().splitlines()[-1:])
+        last_words = "".join(f": {line}" for line in complaints[-1:])
         raise InputError(
-            f"gmsh stopped with status {done.returncode}{last_words}. The file may be damaged, "
+            f"gmsh stopped with status {status}{last_words}. The file may be damaged, "
             "be too large for the memory, or hold an Exit command."
         )
     answer = json.loads((folder / "answer.json").read_text())

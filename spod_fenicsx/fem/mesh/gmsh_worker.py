@@ -30,11 +30,13 @@ def restart() -> None:
     gmsh.parser.clear()
 
 
-def run_script(script: str, size: float | None = None) -> float | None:
+def run_script(script: str, size: float | None = None, factor: float | None = None) -> float | None:
     """Run the script afresh, and return the value that it leaves in its variable `size`."""
     restart()
     if size is not None:
         gmsh.parser.setNumber("size", [size])
+    if factor is not None:
+        scale_sizes(factor)
     gmsh.merge(script)
     if gmsh.model.getEntities(3):
         raise Refusal(THREE_DIMENSIONAL)
@@ -55,6 +57,13 @@ def scale_sizes(factor: float) -> None:
     gmsh.option.setNumber("Mesh.MeshSizeFactor", factor * gmsh.option.getNumber("Mesh.MeshSizeFactor"))
 
 
+def longest_edge() -> float:
+    edges = np.concatenate([np.zeros(0, np.uint64), *gmsh.model.mesh.getElements(1)[1]])
+    if not len(edges):
+        raise Refusal("it defines no curves to mesh. It needs curves, a Plane Surface and physical groups.")
+    return float(gmsh.model.mesh.getElementQualities(edges, "volume").max())
+
+
 def survey() -> tuple[float, float]:
     """The longest edge on a curve and the likely number of cells, without making the full mesh."""
     floor = max(gmsh.option.getNumber("Mesh.MeshSizeMin"), 1e-4 * gmsh.option.getNumber("General.BoundingBoxSize"))
@@ -62,10 +71,7 @@ def survey() -> tuple[float, float]:
     gmsh.option.setNumber("Mesh.ElementOrder", 1)
     gmsh.model.mesh.clear()
     gmsh.model.mesh.generate(1)
-    edges = gmsh.model.mesh.getElementsByType(1)[0]
-    if not len(edges):
-        raise Refusal("it defines no curves to mesh. It needs curves, a Plane Surface and physical groups.")
-    longest = float(gmsh.model.mesh.getElementQualities(edges, "volume").max())
+    edges, longest = gmsh.model.mesh.getElementsByType(1)[0], longest_edge()
     coarsening = max(1.0, len(edges) / TRIAL_EDGES)
     try:
         scale_sizes(coarsening)
@@ -88,17 +94,32 @@ def require_memory(cells: float, size: float | None, memory: int) -> None:
 
 def mesh_script(script: str, size: float | None, order: int | None, memory: int) -> None:
     default = run_script(script)
-    longest, cells = survey()
+    # A script that meshes by itself may go on to refine or recombine, so its own commands must make the mesh.
+    meshed = count_cells() > 0
+    scaling = gmsh.option.getNumber("Mesh.ScalingFactor")
+    if not scaling > 0:
+        raise Refusal(f"its Mesh.ScalingFactor is {scaling:g}. Make it positive.")
+    drawn = size and size / scaling
+    longest, cells = (longest_edge(), count_cells()) if meshed else survey()
     # Only a variable from DefineConstant keeps a value that was set beforehand.
     own_size = default if size and default and run_script(script, 2 * default) == 2 * default else None
-    refinement = 1.0 if size is None else (own_size or longest) / size
+    refinement = (own_size or longest) / drawn if drawn else 1.0
     require_memory(cells * refinement * refinement, size, memory)
 
-    run_script(script, size if own_size else None)
-    if size and not own_size:
-        scale_sizes(size / longest)
+    if not drawn or own_size:
+        run_script(script, drawn)
+    elif meshed:
+        run_script(script, factor=1 / refinement)
+        if gmsh.option.getNumber("Mesh.MeshSizeFactor") != 1 / refinement or not 0.5 < longest_edge() / drawn < 2:
+            raise Refusal(
+                "it makes its own mesh, at sizes that mesh.size cannot change. Remove mesh.size, "
+                "or let the script take its sizes from DefineConstant[ size = ... ]."
+            )
+    else:
+        run_script(script)
+        scale_sizes(drawn / longest)
         # gmsh applies the factor after this limit.
-        gmsh.option.setNumber("Mesh.MeshSizeMax", size / gmsh.option.getNumber("Mesh.MeshSizeFactor"))
+        gmsh.option.setNumber("Mesh.MeshSizeMax", drawn / gmsh.option.getNumber("Mesh.MeshSizeFactor"))
     if order:
         gmsh.option.setNumber("Mesh.ElementOrder", order)
     if not count_cells():
@@ -122,14 +143,16 @@ def export(folder: Path, entities_are_groups: bool) -> dict[str, Any]:
     blocks, arrays, names = [], [], set()
     for dim, entity in gmsh.model.getEntities(1) + gmsh.model.getEntities(2):
         if entities_are_groups:
-            groups = [abs(entity)] if entity or dim == 2 else []
+            groups = [abs(entity)]
         else:
             groups = [abs(int(tag)) for tag in gmsh.model.getPhysicalGroupsForEntity(dim, entity)]
         names |= {(dim, tag, gmsh.model.getPhysicalName(dim, tag)) for tag in groups}
         for kind, elements, nodes in zip(*gmsh.model.mesh.getElements(dim, entity), strict=True):
             blocks.append((gmsh.model.mesh.getElementProperties(kind)[5], groups))
             arrays.append(np.searchsorted(node_tags, nodes).reshape(len(elements), -1))
-    np.savez(folder / "arrays.npz", *arrays, points=coordinates.reshape(-1, 3)[first])
+    # gmsh itself applies this factor only as it saves.
+    points = gmsh.option.getNumber("Mesh.ScalingFactor") * coordinates.reshape(-1, 3)[first]
+    np.savez(folder / "arrays.npz", *arrays, points=points)
     return {"blocks": blocks, "names": [entry for entry in names if entry[2]]}
 
 

@@ -1,39 +1,85 @@
-"""Choose the reader by the file's name."""
+"""Choose the reader by the file's content."""
 
+import gzip
+import re
+import shutil
+import zlib
+from collections.abc import Callable
 from functools import lru_cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from spod_fenicsx.case import mesh_path
 from spod_fenicsx.case.schema import Mesh
+from spod_fenicsx.case.text import GZIP_MARK, opening
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.fem.mesh.build import build_mesh
+from spod_fenicsx.fem.mesh.abaqus_files import read_abaqus
+from spod_fenicsx.fem.mesh.build import RawMesh, build_mesh
 from spod_fenicsx.fem.mesh.data import MeshData
+from spod_fenicsx.fem.mesh.dolfin_files import read_dolfin
 from spod_fenicsx.fem.mesh.gmsh_files import read_geo, read_msh
+from spod_fenicsx.fem.mesh.meshio_files import read_medit, read_nastran, read_su2, read_vtk, read_vtu
 from spod_fenicsx.fem.mesh.xdmf_files import read_xdmf
 
+# Each format's name, the pattern that marks it near the start of a file, and its reader.
+_FORMATS: dict[str, tuple[str, Callable[[Path], RawMesh]]] = {
+    "gmsh": (r"\A\s*\$(MeshFormat|Comments)", read_msh),
+    "XDMF": (r"\A\s*(?=<)(?s:.*?)<Xdmf\b", read_xdmf),
+    "DOLFIN XML": (r"\A\s*(?=<)(?s:.*?)<dolfin\b", read_dolfin),
+    "VTU": (r"\A\s*(?=<)(?s:.*?)<VTKFile\b", read_vtu),
+    "VTK": (r"\A# vtk DataFile", read_vtk),
+    "SU2": (r"^[ \t]*NDIME\s*=", read_su2),
+    "Abaqus": (r"^[ \t]*\*(heading|node|part|include)[ \t\r]*(,|$)", read_abaqus),
+    "Medit": (r"^[ \t]*MeshVersionFormatted\b", read_medit),
+    "Nastran": (r"^(BEGIN BULK|GRID[ ,*]+\d)", read_nastran),
+}
 # Each meshing starts gmsh anew, and the packaged scripts never change.
 _read_builtin_geo = lru_cache(maxsize=4)(read_geo)
 
 
 def read_mesh(spec: Mesh) -> MeshData:
-    """Read and check a .geo, .msh or .xdmf file. Serial, and the same at every call."""
+    """Read and check a mesh file, or mesh a .geo script. Serial, and the same at every call."""
     path = mesh_path(spec)
-    suffix = path.suffix.lower()
     try:
         if not path.stat().st_size:
             raise InputError("the file is empty. Write it again.")
-        if suffix == ".geo":
+        start = opening(path)
+        found = [name for name, (mark, _) in _FORMATS.items() if re.search(mark, start, re.IGNORECASE | re.MULTILINE)]
+        # A script can run commands, so that takes the name as well.
+        if path.suffix.lower() == ".geo" and found[:1] != ["gmsh"]:
             raw = (_read_builtin_geo if spec.file.startswith("builtin:") else read_geo)(path, spec.size, spec.order)
+        elif not found:
+            raise InputError(
+                f"it is in none of the formats {', '.join(_FORMATS)}. Save it in one of them, "
+                "or, if it is a gmsh script, end its name in .geo."
+            )
         elif spec.size is not None or spec.order is not None:
-            source = spec.file[: -len(suffix)] + ".geo" if path.with_suffix(".geo").exists() else "a .geo file"
+            script = path.with_suffix(".geo")
+            source = spec.file.removesuffix(path.suffix) + ".geo" if script.exists() else "a .geo file"
             raise InputError(
                 f"mesh.size and mesh.order cannot change a finished mesh. Remove them, or set mesh.file to {source}."
             )
-        elif suffix in (".msh", ".msh2", ".msh4"):
-            raw = read_msh(path)
-        elif suffix in (".xdmf", ".xmf"):
-            raw = read_xdmf(path)
         else:
-            raise InputError("its name must end in .geo, .msh or .xdmf. gmsh and meshio convert other formats.")
+            raw = _read_finished(path, found[0])
         return build_mesh(raw, spec.surface)
-    except (InputError, OSError) as error:
+    except (InputError, OSError, EOFError, zlib.error) as error:
         raise InputError(f"Cannot use the mesh {path}: {error}") from error
+
+
+def _read_finished(path: Path, name: str) -> RawMesh:
+    reader = _FORMATS[name][1]
+    with path.open("rb") as stream:
+        packed = stream.read(2) == GZIP_MARK
+    try:
+        # The other readers go through `read_text`, which unpacks.
+        if not packed or name not in ("gmsh", "VTU", "VTK"):
+            return reader(path)
+        with TemporaryDirectory() as folder:
+            copy = Path(folder, "mesh")
+            with gzip.open(path) as source, copy.open("wb") as target:
+                shutil.copyfileobj(source, target)
+            return reader(copy)
+    except (InputError, OSError):
+        raise
+    except Exception as error:  # meshio meets a damaged file with whatever exception comes first
+        raise InputError(f"it is not readable as {name} ({type(error).__name__}: {error}). Write it again.") from error

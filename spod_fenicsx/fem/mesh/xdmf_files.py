@@ -1,4 +1,7 @@
-"""Read XDMF as DOLFINx and meshio write it. Neither library reads all the files of the other."""
+"""Read XDMF as DOLFINx and meshio write it. Neither library reads all the files of the other.
+
+meshio refuses DOLFINx's tags, which are grids of their own, and its own files of curved cells with their lines.
+"""
 
 from collections import defaultdict
 from pathlib import Path
@@ -11,7 +14,7 @@ from scipy.spatial import KDTree
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.fem.mesh.build import Block, RawMesh
+from spod_fenicsx.fem.mesh.build import UNSUPPORTED_CELLS, Block, RawMesh, choose_tags, tagged_blocks
 
 # Each topology's code in a mixed list, its corners and its nodes.
 _SHAPES = {
@@ -82,12 +85,19 @@ def _array(parent: Element, path: Path) -> Array:
     shape = [int(length) for length in item.attrib["Dimensions"].split()]
     if storage == "HDF":
         name, dataset = text.rsplit(":", 1)
-        with h5py.File(path.parent / name, "r") as file:
+        with h5py.File(_heavy_data(name, path), "r") as file:
             return file[dataset][()].reshape(shape)
     if storage == "BINARY":
         letter = item.get("DataType", item.get("NumberType", "Float"))[0].lower()
-        return np.fromfile(path.parent / text, dtype=letter + item.get("Precision", "4")).reshape(shape)
+        return np.fromfile(_heavy_data(text, path), dtype=letter + item.get("Precision", "4")).reshape(shape)
     return np.array(text.split(), dtype=np.float64).reshape(shape)
+
+
+def _heavy_data(name: str, path: Path) -> Path:
+    """meshio names a binary file from the folder that it ran in, and the files may have moved since."""
+    given = Path(name.replace("\\", "/"))
+    places = [path.parent / given, path.parent / given.name]
+    return next(filter(Path.is_file, places[::-1] if given.is_absolute() else places), places[0])
 
 
 def _blocks(grid: Element, path: Path) -> list[Block]:
@@ -98,19 +108,13 @@ def _blocks(grid: Element, path: Path) -> list[Block]:
         raise ValueError("the tags and the elements differ in number")
     blocks = []
     for (corners, _), (rows, nodes) in shapes.items():
-        if tags is None:
-            blocks.append(Block(corners, nodes, ()))
-        else:
-            blocks += [Block(corners, nodes[tags[rows] == tag], (int(tag),)) for tag in np.unique(tags[rows])]
+        blocks += tagged_blocks(corners, nodes, None if tags is None else tags[rows])
     return [block for block in blocks if block.corners > 1]
 
 
 def _split(kind: str, listed: Array) -> dict[tuple[int, int], tuple[Array, Array]]:
     """By corners and nodes of an element: the elements' positions in the grid, and their nodes."""
-    unsupported = InputError(
-        "it is three-dimensional, or has cells of an unknown kind. "
-        "Give triangles or quadrilaterals of first or second order, in the plane z = 0."
-    )
+    unsupported = InputError(UNSUPPORTED_CELLS)
     if kind != "mixed":
         if kind not in _SHAPES:
             raise unsupported
@@ -129,18 +133,12 @@ def _split(kind: str, listed: Array) -> dict[tuple[int, int], tuple[Array, Array
 
 
 def _tags(grid: Element, path: Path) -> Array | None:
-    """The one whole-numbered value that each element carries, if any."""
     fields = {
         attribute.get("Name", ""): _array(attribute, path).ravel()
         for attribute in grid.findall("Attribute")
-        if attribute.get("Center") == "Cell" and attribute.get("Name") != "gmsh:geometrical"
+        if attribute.get("Center") == "Cell"
     }
-    names = [name for name, values in fields.items() if np.isfinite(values).all() and not (values % 1).any()]
-    if "gmsh:physical" in names:
-        names = ["gmsh:physical"]
-    if len(names) > 1:
-        raise InputError(f"any of {', '.join(names)} could be its groups. Write it with one of them alone.")
-    return fields[names[0]].astype(np.int64) if names else None
+    return choose_tags(fields)
 
 
 def _facets_beside(path: Path, points: Array) -> list[Block]:

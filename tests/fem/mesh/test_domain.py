@@ -1,8 +1,11 @@
 """Also a program: the parallel test runs this file under mpirun."""
 
+import os
+import sys
+
 import numpy as np
 import pytest
-from processes import ROOT, python
+from processes import python
 
 from spod_fenicsx.case.schema import Mesh
 from spod_fenicsx.errors import InputError
@@ -51,29 +54,58 @@ def test_second_order_cells_follow_a_circle(read, incomplete, quadrilaterals):
 
 def test_three_ranks_agree_and_fail_together(tmp_path, two_squares):
     (tmp_path / "two.msh").write_text(two_squares, encoding="utf-8")
-    done = python(__file__, tmp_path / "two.msh", ranks=3, timeout=120, env={"PYTHONPATH": str(ROOT / "tests")})
+    done = python(__file__, tmp_path / "two.msh", ranks=3, timeout=120, env={"PYTHONPATH": os.pathsep.join(sys.path)})
     assert done.stdout == ""
 
 
+def test_a_penalty_on_inner_facets_gives_the_same_run_on_two_ranks():
+    python("-m", "mpi4py", __file__, ranks=2, timeout=120, env={"PYTHONPATH": os.pathsep.join(sys.path)})
+
+
+def check_inner_facets():
+    import ufl
+    from own_equations import heat, small_case
+
+    from spod_fenicsx import FullModel, replay
+
+    def equation(domain):
+        return heat(domain, lambda y, v: -ufl.inner(ufl.jump(ufl.grad(y)), ufl.jump(ufl.grad(v))) * ufl.dS(domain.mesh))
+
+    runs = []
+    for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        with FullModel(small_case(), comm=comm, equation=equation) as model:
+            runs.append(replay(model.at(), np.sin(5 * model.coordinates[:, 0]), np.ones((10, 1))).states)
+    np.testing.assert_allclose(*runs, atol=1e-9)
+
+
+def owned(domain, *groups):
+    return domain.comm.allreduce(np.sum(domain.facets(*groups) < domain.mesh.topology.index_map(1).size_local))
+
+
 def check_on_every_rank(two_squares):
+    import ufl
     from dolfinx.mesh import compute_midpoints
 
     shared = load_domain(Mesh(file="builtin:step.msh"), MPI.COMM_WORLD)
     for domain in (shared, Domain(shared.data, MPI.COMM_SELF)):
         mesh, data = domain.mesh, domain.data
         assert integral(domain, 1 * domain.ds("wall", "inlet")) == pytest.approx(13)
-        assert domain.comm.allreduce(len(domain.facets("outlet"))) == 20
+        assert owned(domain, "outlet") == 20
+        lengths = np.linalg.norm(np.diff(data.points[data.sides], axis=1), axis=2)
+        inner_length = (lengths.sum() - np.linalg.norm(np.diff(data.points[data.boundary], axis=1), axis=2).sum()) / 2
+        assert integral(domain, 1 * ufl.dS(mesh)) == pytest.approx(inner_length)
         assert np.allclose(compute_midpoints(mesh, 1, domain.facets("outlet"))[:, 0], 5)
         rows = mesh.topology.original_cell_index
         centres = compute_midpoints(mesh, 2, np.arange(len(rows), dtype=np.int32))
         assert np.allclose(centres[:, :2], data.points[data.cells[rows]].mean(axis=1))
     fewer_cells_than_ranks = load_domain(Mesh(file=two_squares, surface=("fluid",)), MPI.COMM_WORLD)
-    assert MPI.COMM_WORLD.allreduce(len(fewer_cells_than_ranks.facets())) == 4
+    assert owned(fewer_cells_than_ranks) == 4
     with pytest.raises(InputError):
         load_domain(Mesh(file=two_squares + ".missing.msh"), MPI.COMM_WORLD)
 
 
 if __name__ == "__main__":
-    import sys
-
-    check_on_every_rank(sys.argv[1])
+    if sys.argv[1:]:
+        check_on_every_rank(sys.argv[1])
+    else:
+        check_inner_facets()

@@ -3,7 +3,10 @@ import codecs
 import numpy as np
 import pytest
 
+from spod_fenicsx.case.schema import Mesh
 from spod_fenicsx.errors import InputError
+from spod_fenicsx.fem.mesh import Domain
+from spod_fenicsx.stack import MPI
 
 RECTANGLE = """lc = 0.25;
 Point(1) = {0, 0, 0, lc}; Point(2) = {2, 0, 0, lc}; Point(3) = {2, 1, 0, lc}; Point(4) = {0, 1, 0, lc};
@@ -79,7 +82,6 @@ def test_only_geo_files_run_as_scripts(read, two_squares):
 
 
 BAD_SCRIPTS = {
-    "Physical Curve": (RECTANGLE, {}),
     "three-dimensional": (RECTANGLE + GROUPS + "Extrude {0, 0, 1} {Surface{1};}\n", {}),
     "line 5": (RECTANGLE + "Lime(7) = {1, 3};\n", {}),
     "Exit": (RECTANGLE + "Exit;\n", {}),
@@ -123,3 +125,31 @@ def test_missing_system_library_is_named_with_its_cure(read, two_squares, monkey
     monkeypatch.setenv("PYTHONPATH", str(read.folder))
     with pytest.raises(InputError, match=r"libGLU.*apt-get install libglu1-mesa"):
         read("a.msh", two_squares)
+
+
+def test_a_scaling_factor_gives_the_units_of_the_saved_mesh(read):
+    script = RECTANGLE + GROUPS + "Mesh.ScalingFactor = 0.001;\n"
+    data = read("a.geo", script, size=1e-4)
+    assert data.points.max(axis=0) == pytest.approx([2e-3, 1e-3])
+    assert edge_counts(data)["left"] == pytest.approx(10, abs=1)
+
+
+def test_size_keeps_the_commands_that_follow_meshing(read):
+    script = RECTANGLE + GROUPS + "Mesh 2;\nRecombineMesh;\nRefineMesh;\n"
+    data = read("a.geo", script.replace("Mesh 2", "Mesh.SubdivisionAlgorithm = 1; Mesh 2"), size=0.125)
+    assert (data.cell_type, edge_counts(data)["left"]) == ("quadrilateral", 8)
+    with pytest.raises(InputError, match="its own mesh"):
+        read("a.geo", "Mesh.MeshSizeFactor = 2;\n" + script, size=0.1)
+
+
+def test_zero_is_a_group(read, two_squares):
+    data = read("a.mesh", two_squares.replace("6 1 2 7 1", "6 1 2 0 1"))
+    assert data.select(Mesh(file="", surface=0).surface).sum() == 1
+
+
+def test_a_mesh_without_groups_is_refused_only_when_one_is_asked_for(read):
+    data = read("a.geo", RECTANGLE)
+    assert len(Domain(data, MPI.COMM_SELF).facets()) == 24
+    assert not data.select([]).any()
+    with pytest.raises(InputError, match="Physical Curve"):
+        data.select(["inlet"])

@@ -60,7 +60,7 @@ def test_facet_file_is_found_by_its_content(read):
     meshio.Mesh(POINTS[:, :2], [TRIANGLES]).write(read.folder / "mesh.xdmf")
     write_facets(read.folder / "another.xdmf", POINTS + 0.1)
     with pytest.raises(InputError, match="facet tags"):
-        read("mesh.xdmf")
+        read("mesh.xdmf").select([4])
     write_facets(read.folder / "mf.xdmf")
     assert midpoints(read("mesh.xdmf"), 4) == [[0, 0.5]]
     write_facets(read.folder / "old.xdmf")
@@ -80,3 +80,10 @@ def test_bad_files_are_explained(read):
     for content in ("", "garbage", "<Xdmf/>", "<Xdmf><Grid><Topology/><Geometry/></Grid></Xdmf>"):
         with pytest.raises(InputError):
             read("b.xdmf", content)
+
+
+def test_binary_data_written_into_a_relative_folder(read, monkeypatch):
+    monkeypatch.chdir(read.folder.parent)
+    mesh = meshio.Mesh(POINTS, [LINES, TRIANGLES], cell_data={"tags": [[4, 5, 5], [9, 9]]})
+    mesh.write(f"{read.folder.name}/a.xdmf", data_format="Binary")
+    assert midpoints(read("a.xdmf"), 4) == [[0, 0.5]]
