@@ -16,7 +16,7 @@ from spod_fenicsx.optimal.model import Law
 if TYPE_CHECKING:
     from spod_fenicsx.fem.model import FullModel
 
-_START_ACCURACY = 1e-5
+_START_ACCURACY = 1e-4
 _START_MODES = 60
 
 
@@ -111,7 +111,7 @@ class FullSystem:
 
     def _tracked_reduced_optimum(self, y0: Array, steps: int) -> tuple[Trajectory, float]:
         guide = self.model.experience.guide(self.mu, _START_MODES)
-        plan = optimize(guide.system, guide.measure(y0), steps=steps, tolerance=3e-4, max_iterations=50)
+        plan = optimize(guide.system, guide.measure(y0), steps=steps, tolerance=1e-3, max_iterations=50)
         follow = plan.gains.about(plan.trajectory)
         tracked = simulate(
             self,
@@ -128,17 +128,17 @@ class FullSystem:
         model = self.model
         while True:
             try:
-                drift = simulate(self, y0, steps=steps, accuracy=1e-8)
+                drift = simulate(self, y0, steps=steps, accuracy=1e-6)
                 break
             except NumericalError:
                 if (steps := steps // 2) == 0:
                     raise
         model.experience.add(drift, self.mu)
         base = model.homogeneous(drift.states, drift.controls, self.mu)
-        signs = np.where(self.bounds.upper > 0, 1e-3, -1e-3)
+        signs = np.where(self.bounds.upper > 0, 1e-2, -1e-2)
         for pulse in np.diag(signs):
             with suppress(NumericalError):
-                pushed = simulate(self, y0, _pulse(pulse), steps=steps, near=drift, accuracy=1e-8)
+                pushed = simulate(self, y0, _pulse(pulse), steps=steps, near=drift, accuracy=1e-6)
                 model.experience.add_directions(model.homogeneous(pushed.states, pushed.controls, self.mu) - base)
 
 

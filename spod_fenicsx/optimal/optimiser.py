@@ -171,7 +171,7 @@ class _Search:
 
     def _sweep(self) -> Adjoint:
         near = None if self.adjoint is None else self.adjoint.multipliers
-        self.adjoint = adjoint_sweep(self.model, self.trajectory, self.gains.transposed, near, 10 * self.accuracy)
+        self.adjoint = adjoint_sweep(self.model, self.trajectory, self.gains.transposed, near, 50 * self.accuracy)
         self.gradient = self.adjoint.gradient * ~self.adjoint.blocked
         return self.adjoint
 

@@ -48,7 +48,7 @@ class Experience:
 
     def __init__(self, model: "FullModel") -> None:
         self.model = model
-        self.modes = int(np.clip(np.sqrt(model.dofs) * 2, 1, 100))
+        self.modes = int(np.clip(np.sqrt(model.dofs) * 2, 1, 70))
         self.clear()
 
     def clear(self) -> None:
