@@ -3,18 +3,15 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.fem.reduction.running_pod import ProjectedGuide
+from spod_fenicsx.fem.discretisation import Discretisation
+from spod_fenicsx.fem.reduction.running_pod import ProjectedModel, RunningPod
 from spod_fenicsx.optimal import Trajectory, optimize, simulate
 from spod_fenicsx.optimal.model import Law
-
-if TYPE_CHECKING:
-    from spod_fenicsx.fem.model import FullModel
 
 _START_ACCURACY = 1e-4
 _START_MODES = 60
@@ -25,8 +22,8 @@ class FullSystem:
 
     terminal = None
 
-    def __init__(self, model: "FullModel", mu: Array) -> None:
-        self.model, self.mu = model, mu
+    def __init__(self, model: Discretisation, pod: RunningPod, mu: Array) -> None:
+        self.model, self.pod, self.mu = model, pod, mu
         self.grid, self.bounds = model.grid, model.bounds
         data = model.augmented(mu)
         self._fixed, self._size = model.boundary.dofs, model.dofs
@@ -83,12 +80,12 @@ class FullSystem:
     def running_cost_gradient(self, y: Array, u: Array) -> tuple[Array, Array]:
         return 2 * (self.model.state_cost @ (y - self.target)), 2 * self._weight * u
 
-    def guide(self, trajectory: Trajectory, multipliers: Array | None) -> ProjectedGuide:
-        return self.model.experience.guide_near(trajectory, multipliers, self.mu)
+    def coarse_model(self, trajectory: Trajectory, multipliers: Array | None) -> ProjectedModel:
+        return self.pod.coarse_model_near(trajectory, multipliers, self.mu)
 
     def starts(self, y0: Array, steps: int) -> Iterator[Trajectory]:
         """The optimum of the reduced model built so far, tracked; and no control, unless that model was right."""
-        if self.model.experience:
+        if self.pod:
             with suppress(NumericalError):
                 tracked, predicted = self._tracked_reduced_optimum(y0, steps)
                 yield tracked
@@ -101,22 +98,22 @@ class FullSystem:
             yield drift
             explodes = drift.explodes
             if not explodes:
-                self.model.experience.add(drift, self.mu)
+                self.pod.add(drift, self.mu)
         if explodes and steps > 4:
             # A state that runs away teaches little. The optimum of a shorter horizon shows where it should go.
             with suppress(NumericalError):
-                self.model.experience.add(optimize(self, y0, steps=steps // 3, tolerance=1e-3).trajectory, self.mu)
+                self.pod.add(optimize(self, y0, steps=steps // 3, tolerance=1e-3).trajectory, self.mu)
         with suppress(NumericalError):
             yield self._tracked_reduced_optimum(y0, steps)[0]
 
     def _tracked_reduced_optimum(self, y0: Array, steps: int) -> tuple[Trajectory, float]:
-        guide = self.model.experience.guide(self.mu, _START_MODES)
-        plan = optimize(guide.system, guide.measure(y0), steps=steps, tolerance=1e-3, max_iterations=50)
+        coarse = self.pod.coarse_model(self.mu, _START_MODES)
+        plan = optimize(coarse.system, coarse.measure(y0), steps=steps, tolerance=1e-3, max_iterations=50)
         follow = plan.gains.about(plan.trajectory)
         tracked = simulate(
             self,
             y0,
-            lambda k, y: follow(k, guide.measure(y)),
+            lambda k, y: follow(k, coarse.measure(y)),
             steps=steps,
             accuracy=_START_ACCURACY,
             ceiling=1e3 * plan.cost + 1e-12,
@@ -124,7 +121,7 @@ class FullSystem:
         return tracked, plan.cost
 
     def _probe(self, y0: Array, steps: int) -> None:
-        """Show the experience where the state drifts on its own, and where a pulse of each input pushes it."""
+        """Show the running POD where the state drifts on its own, and where a pulse of each input pushes it."""
         model = self.model
         while True:
             try:
@@ -133,13 +130,13 @@ class FullSystem:
             except NumericalError:
                 if (steps := steps // 2) == 0:
                     raise
-        model.experience.add(drift, self.mu)
+        self.pod.add(drift, self.mu)
         base = model.homogeneous(drift.states, drift.controls, self.mu)
         signs = np.where(self.bounds.upper > 0, 1e-2, -1e-2)
         for pulse in np.diag(signs):
             with suppress(NumericalError):
                 pushed = simulate(self, y0, _pulse(pulse), steps=steps, near=drift, accuracy=1e-6)
-                model.experience.add_directions(model.homogeneous(pushed.states, pushed.controls, self.mu) - base)
+                self.pod.add_directions(model.homogeneous(pushed.states, pushed.controls, self.mu) - base)
 
 
 def _pulse(u: Array) -> Law:

@@ -6,7 +6,7 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.optimal.model import Expansion, Guide, Law, Trajectory
+from spod_fenicsx.optimal.model import CoarseModel, Expansion, Law, Trajectory
 
 _SHARES = (1.0, 0.93, 0.8, 0.5, 0.0)
 
@@ -15,27 +15,27 @@ _SHARES = (1.0, 0.93, 0.8, 0.5, 0.0)
 class Gains:
     """du_k = feedback[k] dz_k, (steps, inputs, modes).
 
-    With u_k = v_k + feedback[k] z_k, the guide's Hessian of J in v is block diagonal, and
+    With u_k = v_k + feedback[k] z_k, the coarse model's Hessian of J in v is block diagonal, and
     inverse_curvature (steps, inputs, inputs) holds the inverses of its blocks.
     """
 
-    guide: Guide
+    coarse: CoarseModel
     feedback: Array
     inverse_curvature: Array
 
     def about(self, trajectory: Trajectory, shift: Array | float = 0.0) -> Law:
         """The law that follows the trajectory, with `shift` added to its controls."""
-        return self.following(self.guide.measure(trajectory.states), trajectory.controls + shift)
+        return self.following(self.coarse.measure(trajectory.states), trajectory.controls + shift)
 
     def following(self, z: Array, u: Array) -> Law:
-        return lambda k, y: u[k] + self.feedback[k] @ (self.guide.measure(y) - z[k])
+        return lambda k, y: u[k] + self.feedback[k] @ (self.coarse.measure(y) - z[k])
 
     def transposed(self, k: int, gradient: Array) -> Array:
-        return self.guide.measure_adjoint(gradient @ self.feedback[k])
+        return self.coarse.measure_adjoint(gradient @ self.feedback[k])
 
 
 def design_gains(
-    guide: Guide, z: Array, u: Array, blocked: Array | None = None, *, second_order: bool = False
+    coarse: CoarseModel, z: Array, u: Array, blocked: Array | None = None, *, second_order: bool = False
 ) -> Gains:
     """Gains about states z (steps + 1, modes) and controls u; `blocked` controls get no feedback.
 
@@ -43,10 +43,10 @@ def design_gains(
     """
     free = np.ones(u.shape, dtype=bool) if blocked is None else ~blocked
     with np.errstate(over="ignore", invalid="ignore"):
-        expansion = guide.expand(z, u)
+        expansion = coarse.expand(z, u)
         for share in _SHARES if second_order else (0.0,):
             if (result := _riccati_pass(expansion, free, share)) is not None:
-                return Gains(guide, *result)
+                return Gains(coarse, *result)
     raise NumericalError(
         "The Riccati pass along the trajectory broke down: the control cannot hold the state. "
         "Shorten time.end, raise cost.control_weight or add a control input."

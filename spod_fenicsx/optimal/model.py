@@ -111,7 +111,7 @@ class Expansion:
     final: tuple[Array, Array]
 
 
-class Guide(Protocol):
+class CoarseModel(Protocol):
     """A small model of a model, from which the optimiser takes feedback gains and curvature."""
 
     def measure(self, y: Array) -> Array:
@@ -135,7 +135,7 @@ class Model(Protocol):
 
     @property
     def terminal(self) -> TerminalCost | None:
-        """What the last state adds to J. Only a model that is its own guide has one."""
+        """What the last state adds to J. Only a model that is its own coarse model has one."""
 
     def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
         """Solve rate E (y - past) = f(y, u) for y, or raise NumericalError."""
@@ -149,8 +149,8 @@ class Model(Protocol):
 
     def running_cost_gradient(self, y: Array, u: Array) -> tuple[Array, Array]: ...
 
-    def guide(self, trajectory: Trajectory, multipliers: Array | None) -> Guide:
-        """A guide that is good near the trajectory. A model that is small enough returns itself."""
+    def coarse_model(self, trajectory: Trajectory, multipliers: Array | None) -> CoarseModel:
+        """A coarse model that is good near the trajectory. A model that is small enough returns itself."""
 
     def starts(self, y0: Array, steps: int) -> Iterator[Trajectory]:
         """Trajectories from y0 to start the optimiser from; it takes the cheapest."""

@@ -1,9 +1,9 @@
 """Optimal control by shooting under feedback.
 
-The unknowns are v_k in u_k = clip(v_k + K_k z_k), with gains K_k from a Riccati pass on a small guide model.
-The feedback keeps both sweeps stable when the model is not, and makes the guide's Hessian block diagonal.
-Gradients are the exact adjoint's, and L-BFGS learns what the guide misses. A model that is its own guide
-gets differential dynamic programming.
+The unknowns are v_k in u_k = clip(v_k + K_k z_k), with gains K_k from a Riccati pass on a small coarse model.
+The feedback keeps both sweeps stable when the model is not, and makes the coarse model's Hessian block diagonal.
+Gradients are the exact adjoint's, and L-BFGS learns what the coarse model misses. A model that is its own coarse
+model gets differential dynamic programming: Mayne, Int. J. Control 3 (1966).
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from spod_fenicsx.optimal.sweeps import Adjoint, adjoint_sweep, simulate
 
 # A step that lowers the cost by more than this share has left the region where the gains were designed.
 _FAR = 0.02
-# L-BFGS steps on one set of gains, after which a fresh guide pays more than a longer memory.
+# L-BFGS steps on one set of gains, after which a fresh coarse model pays more than a longer memory.
 _CYCLE = 6
 # The decrement below which the curvature has settled, so that L-BFGS can take over.
 _NEAR = 3e-5
@@ -127,7 +127,7 @@ class _Search:
         """Backtrack along the direction until the cost falls, then decide whether the gains still serve."""
         cost = self.trajectory.cost
         slope = -2 * self.decrement * abs(cost)
-        exact = self.gains.guide is self.model
+        exact = self.gains.coarse is self.model
         slack = abs(cost) * (0.03 if exact else 3) * max(self.noise, self.accuracy)
         length = min(1.0, 4 * self.length)
         while (trial := self._try(length * direction, cost + 0.05 * length * slope + slack)) is None:
@@ -163,9 +163,9 @@ class _Search:
         self._redesign()
 
     def _redesign(self) -> None:
-        guide = self.model.guide(self.trajectory, None if self.adjoint is None else self.adjoint.multipliers)
-        z = guide.measure(self.trajectory.states)
-        self.gains = design_gains(guide, z, self.trajectory.controls, self.blocked, second_order=self.second_order)
+        coarse = self.model.coarse_model(self.trajectory, None if self.adjoint is None else self.adjoint.multipliers)
+        z = coarse.measure(self.trajectory.states)
+        self.gains = design_gains(coarse, z, self.trajectory.controls, self.blocked, second_order=self.second_order)
         self.pairs: list[tuple[Array, Array]] = []
         self.step = None
 
@@ -195,7 +195,7 @@ class _Search:
         )
 
     def _inverse_hessian(self, gradient: Array) -> Array:
-        """The L-BFGS two-loop recursion, seeded with the guide's inverse Hessian."""
+        """The L-BFGS two-loop recursion, seeded with the coarse model's inverse Hessian."""
         shares = []
         for step, change in reversed(self.pairs):
             shares.append(np.vdot(step, gradient) / np.vdot(step, change))

@@ -22,7 +22,7 @@ _ONE = np.ones(1)
 class ReducedSystem:
     """dz/dt = dynamics(v, v) + interpolation(v) and running cost v' cost v, with v = [1, z, u].
 
-    It satisfies the model protocol and is its own guide.
+    It satisfies the model protocol and is its own coarse model.
     """
 
     is_linear = False
@@ -110,7 +110,7 @@ class ReducedSystem:
         gradient = 2 * (self.cost @ np.concatenate((_ONE, y, u)))
         return gradient[1 : 1 + self.modes], gradient[1 + self.modes :]
 
-    def guide(self, trajectory: Trajectory, multipliers: Array | None) -> Self:
+    def coarse_model(self, trajectory: Trajectory, multipliers: Array | None) -> Self:
         return self
 
     def measure(self, y: Array) -> Array:

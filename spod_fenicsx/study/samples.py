@@ -61,9 +61,9 @@ def full_optimum(full: FullModel, mu: Array, monitor: Callable[[int, float, floa
 def optimal_steering(context: Context) -> Steering:
     def solve(mu: Array) -> tuple[Trajectory, int]:
         if not context.case.sampling.warm_start:
-            context.full.experience.clear()
+            context.full.running_pod.clear()
         optimum = full_optimum(context.full, mu)
-        context.full.experience.add(optimum.trajectory, mu)
+        context.full.running_pod.add(optimum.trajectory, mu)
         return optimum.trajectory, optimum.iterations
 
     return Steering(("optimal", context.case.solver.tolerance), solve)
@@ -96,7 +96,7 @@ def compute_samples(
         seen.update(other.name for other in news)
         for other in news[-_NEWS:]:
             if (trajectory := context.read_for_group(other.path, read_trajectory)) is not None:
-                full.experience.add(trajectory, other.mu)
+                full.running_pod.add(trajectory, other.mu)
 
     def compute(sample: Sample) -> str:
         started = time.perf_counter()

@@ -8,7 +8,7 @@ from toy import COS, TINY_BURGERS, orders, taylor_orders
 
 from spod_fenicsx import FullModel, InputError, SpodError, load_case, optimize, project, replay, simulate
 from spod_fenicsx.fem.dense_sdre import dense_sdre
-from spod_fenicsx.fem.equations.builtin import burgers
+from spod_fenicsx.fem.equations.burgers import burgers
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from scipy.linalg import null_space
 from toy import TINY_STEP, orders, taylor_orders
 
 from spod_fenicsx import FullModel, InputError, load_case, optimize, project, replay, simulate
-from spod_fenicsx.fem.equations.builtin import navier_stokes
 from spod_fenicsx.fem.equations.forces import boundary_force, pressure_at
+from spod_fenicsx.fem.equations.navier_stokes import navier_stokes
 
 WALLS = ["left", "right", "bottom"]
 MU = np.array([0.4, -0.7])
@@ -116,6 +116,17 @@ def test_a_perturbed_start_is_divergence_free_and_develops():
         y0 = model.initial_state()
         assert np.abs(divergence(model) @ y0).max() < 1e-12 < 0.01 < np.abs(y0 - model.lifting[:, 0]).max()
         np.testing.assert_allclose(later.initial_state(), simulate(model.at(), y0).states[4], atol=1e-8)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_wall_at_rest_keeps_the_corners_of_a_lid(order):
+    entries = [{"group": WALLS, "velocity": [0, 0]}, {"group": "top", "velocity": [1, 0]}][::order]
+    entries.append({"group": "bottom", "control_modes": [[1, 0]]})
+    entries[order < 0]["group"] = ["left", "right"]
+    with FullModel(load_case(cavity([1, 0], boundary=entries))) as model:
+        x, y = model.coordinates[::2].T
+        speed = model.initial_state()[::2]
+        assert speed[y > 1 - 1e-9] == pytest.approx(1.0 * (np.abs(x[y > 1 - 1e-9] - 0.5) < 0.49))
 
 
 def test_an_enclosed_flow_can_be_controlled():

@@ -32,12 +32,17 @@ def boundary_data(assembler: Assembler, parameters: int, inputs: int) -> Boundar
     prescribed = np.zeros(layout.size, dtype=bool)
     located = [(entry, group_dofs(assembler, entry.groups)) for entry in equation.dirichlet]
     column = 1 + parameters + len(equation.controls)
+    at_rest = np.zeros(layout.size, dtype=bool)
     for entry, dofs in sorted(located, key=lambda pair: not pair[0].control_modes):
         prescribed[dofs] = True
         values[dofs, : 1 + parameters if entry.control_modes else None] = 0
         for target, field in _columns(entry, column):
             values[dofs, target] = nodal_values(layout, field(node_points(layout, dofs)), len(dofs))
         column += len(entry.control_modes)
+        if not entry.control_modes and not values[dofs].any():
+            at_rest[dofs] = True
+    # A lid's corners would carry flow through the walls beside them.
+    values[at_rest] = 0
     for index in range(len(equation.controls), inputs):
         if not values[:, 1 + parameters + index].any():
             raise InputError(

@@ -18,7 +18,7 @@ class Dirichlet:
     """On the mesh groups, y = value + sum_k mu_k parameter_modes[k] + sum_i u_i control_modes[i].
 
     An entry without control modes fixes its nodes, also where it meets one that has some. Among such
-    entries the later one wins.
+    entries one that is zero throughout wins, and otherwise the later one.
     """
 
     groups: str | int | Sequence[str | int]

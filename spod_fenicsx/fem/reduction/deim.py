@@ -1,6 +1,5 @@
 """The offline half of the discrete empirical interpolation method (DEIM), on quadrature points."""
 
-from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,11 +8,9 @@ from scipy import linalg
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.assembler import Assembler
+from spod_fenicsx.fem.discretisation import Discretisation
 from spod_fenicsx.fem.reduction.quadrature import Term, nonlinear_terms
 from spod_fenicsx.reduced.interpolation import Interpolation
-
-if TYPE_CHECKING:
-    from spod_fenicsx.fem.model import FullModel
 
 _POINTS_PER_MODE = 5
 # Random mixtures of a term's values that are kept for its POD, for each point to be chosen.
@@ -25,7 +22,7 @@ _VALUES_AT_ONCE = 2**21
 _TERMS: WeakKeyDictionary[Assembler, list[Term]] = WeakKeyDictionary()
 
 
-def interpolate(model: "FullModel", basis: Array, columns: Array, states: Array | None) -> Interpolation:
+def interpolate(model: Discretisation, basis: Array, columns: Array, states: Array | None) -> Interpolation:
     """basis' r(columns @ w) from a few points, where r(y) = f(y) - f(0) - f'(0) y and f is `dynamics`.
 
     basis is (dofs, modes) and columns (dofs, len(w)). The points suit the neighbourhood of `states`
@@ -60,7 +57,7 @@ def interpolate(model: "FullModel", basis: Array, columns: Array, states: Array 
 
 
 def _training_set(
-    model: "FullModel", columns: Array, states: Array | None, wanted: int, generator: np.random.Generator
+    model: Discretisation, columns: Array, states: Array | None, wanted: int, generator: np.random.Generator
 ) -> tuple[Array, Array]:
     """Values of w (len(w), samples) and their importance (samples,).
 
@@ -118,6 +115,7 @@ def _choose_points(values: Array, count: int) -> tuple[Array, Array]:
 
     The rows are the pivots of a QR factorisation of the leading POD modes (Q-DEIM). Fitting E to all samples
     keeps it bounded where interpolating those modes would amplify the ones that were dropped.
+    Source: Drmac and Gugercin, SIAM J. Sci. Comput. 38 (2016).
     """
     energies, vectors = np.linalg.eigh(values.T @ values)
     leading = np.flatnonzero(energies > _RANK_TOLERANCE**2 * energies.max())[::-1][:count]

@@ -1,20 +1,17 @@
 """Galerkin projection of any equation onto a basis."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
+from spod_fenicsx.fem.discretisation import Discretisation
+from spod_fenicsx.fem.reduction.deim import interpolate
 from spod_fenicsx.reduced import ReducedModel
-
-if TYPE_CHECKING:
-    from spod_fenicsx.fem.model import FullModel
 
 _LARGEST_TENSOR_GB = 4
 
 
-def admissible_basis(model: "FullModel", modes: Array) -> Array:
+def admissible_basis(model: Discretisation, modes: Array) -> Array:
     """Mass-orthonormal modes (dofs, count) that meet the equation's constraint.
 
     Snapshots meet it to the solver's accuracy, and the SVD magnifies that by sigma_1 / sigma_i in mode i.
@@ -24,12 +21,12 @@ def admissible_basis(model: "FullModel", modes: Array) -> Array:
     return orthonormalised(model, np.column_stack([model.admissible(mode) for mode in modes.T]))
 
 
-def orthonormalised(model: "FullModel", modes: Array) -> Array:
+def orthonormalised(model: Discretisation, modes: Array) -> Array:
     """V L^-T with V' M V = L L', for modes V (dofs, count) that are nearly mass-orthonormal."""
     return modes @ np.linalg.inv(np.linalg.cholesky(modes.T @ (model.mass @ modes))).T
 
 
-def project(model: "FullModel", basis: Array, *, states: Array | None = None) -> ReducedModel:
+def project(model: Discretisation, basis: Array, *, states: Array | None = None) -> ReducedModel:
     """The reduced model on a mass-orthonormal basis (dofs, modes) that meets homogeneous boundary conditions.
 
     With the liftings Y, U and y = Y [1, mu] + V z + (U - V V' E U) u = C w, this is dz/dt = V' f(C w): the
@@ -39,8 +36,8 @@ def project(model: "FullModel", basis: Array, *, states: Array | None = None) ->
     return project_in(np.float64, model, basis, states)
 
 
-def project_in(precision: type, model: "FullModel", basis: Array, states: Array | None) -> ReducedModel:
-    """`project` with the convection in the given precision. Single precision is enough to guide an optimiser."""
+def project_in(precision: type, model: Discretisation, basis: Array, states: Array | None) -> ReducedModel:
+    """`project` with the convection in the given precision. Single precision is enough to precondition an optimiser."""
     assembler, modes, split = model.assembler, basis.shape[1], 1 + model.parameters
     width = modes + model.lifting.shape[1]
     if (needed := 8e-9 * modes * width**2) > _LARGEST_TENSOR_GB:
@@ -65,8 +62,6 @@ def project_in(precision: type, model: "FullModel", basis: Array, states: Array 
         dynamics += convection.transpose(1, 0, 2)
     interpolation = None
     if not assembler.is_quadratic:
-        from spod_fenicsx.fem.reduction.deim import interpolate
-
         interpolation = interpolate(model, basis, columns, states)
     elif not assembler.has_linear_dynamics:
         slopes = assembler.galerkin(assembler.dynamics_derivative, basis, columns, points)

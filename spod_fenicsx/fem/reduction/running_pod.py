@@ -1,19 +1,16 @@
 """The reduced model built so far, which starts and preconditions the full-order optimiser."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.fem.discretisation import Discretisation
 from spod_fenicsx.fem.reduction.projection import orthonormalised, project_in
 from spod_fenicsx.optimal.model import Expansion, Trajectory
 from spod_fenicsx.reduced import ReducedModel
 
-if TYPE_CHECKING:
-    from spod_fenicsx.fem.model import FullModel
-
-# Relative projection error of a trajectory above which its guide is rebuilt.
+# Relative projection error of a trajectory above which its coarse model is rebuilt.
 _MISFIT = 0.15
 # The same for a finished trajectory, which has to serve as a start.
 _NOVELTY = 0.02
@@ -22,7 +19,7 @@ _FADING = 0.7
 _KEPT_STATES = 300
 
 
-class ProjectedGuide:
+class ProjectedModel:
     """A reduced model at one mu, seen from the full state."""
 
     def __init__(self, reduced: ReducedModel, mu: Array) -> None:
@@ -40,13 +37,13 @@ class ProjectedGuide:
         return self.system.expand(z, u)
 
 
-class Experience:
+class RunningPod:
     """A running POD of the states and adjoints that this model has seen, in memory that does not grow.
 
     Every snapshot counts with norm one, so that a state that decays or blows up shapes it evenly.
     """
 
-    def __init__(self, model: "FullModel") -> None:
+    def __init__(self, model: Discretisation) -> None:
         self.model = model
         self.modes = int(np.clip(np.sqrt(model.dofs) * 2, 1, 70))
         self.clear()
@@ -90,16 +87,16 @@ class Experience:
         self._directions = np.hstack([known, columns]) @ (mixtures[:, order] / self._weights)
         self._reduced = None
 
-    def guide(self, mu: Array, modes: int | None = None) -> ProjectedGuide:
+    def coarse_model(self, mu: Array, modes: int | None = None) -> ProjectedModel:
         if self._reduced is None:
             # The Gram matrix has cost the weakest directions some orthogonality.
             basis = orthonormalised(self.model, self._directions[:, : self.modes])
             self._reduced = project_in(np.float32, self.model, basis, self._states)
         reduced = self._reduced.truncated(min(modes or self.modes, self._reduced.modes))
-        return ProjectedGuide(replace(reduced, typical_controls=self._controls), mu)
+        return ProjectedModel(replace(reduced, typical_controls=self._controls), mu)
 
-    def guide_near(self, trajectory: Trajectory, multipliers: Array | None, mu: Array) -> ProjectedGuide:
-        """A guide whose basis holds the trajectory, its adjoints, and how both changed since the last call.
+    def coarse_model_near(self, trajectory: Trajectory, multipliers: Array | None, mu: Array) -> ProjectedModel:
+        """A coarse model whose basis holds the trajectory, its adjoints, and how both changed since the last call.
 
         The changes are linear responses to the control, and the curvature of the cost consists of those.
         """
@@ -113,7 +110,7 @@ class Experience:
             self._remember(trajectory)
             self._weights = self._weights * _FADING
             self.add_directions(np.hstack(sampled))
-        return self.guide(mu)
+        return self.coarse_model(mu)
 
     def _misfit(self, columns: Array) -> float:
         weighted = self.model.mass @ columns

@@ -1,7 +1,4 @@
-"""Burgers and Navier-Stokes, from a case."""
-
-from functools import partial
-from typing import Any
+"""The incompressible Navier-Stokes equations, from a case."""
 
 import ufl
 from dolfinx import fem
@@ -9,27 +6,8 @@ from ufl import div, grad, inner
 
 from spod_fenicsx.case.expression import evaluate_profile
 from spod_fenicsx.case.schema import Boundary, Case, Profile
-from spod_fenicsx.fem.equations.interface import Constraint, Dirichlet, Equation, Field, Form
+from spod_fenicsx.fem.equations.interface import Constraint, Dirichlet, Equation, Field
 from spod_fenicsx.fem.mesh import Domain
-
-
-def burgers(domain: Domain, case: Case) -> Equation:
-    """y_t - nu Lap y + y (y_x + y_y) = alpha y, with the flux nu dy/dn = sum_i u_i profile_i."""
-    dx = domain.dx
-    nu, alpha = fem.Constant(domain.mesh, case.viscosity), fem.Constant(domain.mesh, case.growth)
-
-    def flux(boundary: Boundary, profile: Profile, v: Any) -> Form:
-        shape = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 2)))
-        shape.interpolate(lambda x: evaluate_profile(profile, x[:2].T)[:, 0])
-        return shape * v * domain.ds(*boundary.group)
-
-    return Equation(
-        mass=lambda y, v: y * v * dx,
-        dynamics=lambda y, v: (alpha * y * v - nu * inner(grad(y), grad(v))) * dx,
-        convection=lambda a, y, v: -a * (y.dx(0) + y.dx(1)) * v * dx,
-        controls=[partial(flux, entry, mode) for entry in case.boundary for mode in entry.control_modes],
-        cost=lambda y, v: y * v * dx,
-    )
 
 
 def navier_stokes(domain: Domain, case: Case) -> Equation:
@@ -62,6 +40,3 @@ def _velocity(entry: Boundary, count: int) -> Dirichlet:
 
 def _field(profile: Profile, k: int | None = None) -> Field:
     return lambda x: evaluate_profile(profile, x.T, k).T
-
-
-BUILTIN_EQUATIONS = {"burgers": burgers, "navier-stokes": navier_stokes}

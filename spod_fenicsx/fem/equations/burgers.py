@@ -1,0 +1,31 @@
+"""The viscous Burgers equation, from a case."""
+
+from functools import partial
+from typing import Any
+
+from dolfinx import fem
+from ufl import grad, inner
+
+from spod_fenicsx.case.expression import evaluate_profile
+from spod_fenicsx.case.schema import Boundary, Case, Profile
+from spod_fenicsx.fem.equations.interface import Equation, Form
+from spod_fenicsx.fem.mesh import Domain
+
+
+def burgers(domain: Domain, case: Case) -> Equation:
+    """y_t - nu Lap y + y (y_x + y_y) = alpha y, with the flux nu dy/dn = sum_i u_i profile_i."""
+    dx = domain.dx
+    nu, alpha = fem.Constant(domain.mesh, case.viscosity), fem.Constant(domain.mesh, case.growth)
+
+    def flux(boundary: Boundary, profile: Profile, v: Any) -> Form:
+        shape = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 2)))
+        shape.interpolate(lambda x: evaluate_profile(profile, x[:2].T)[:, 0])
+        return shape * v * domain.ds(*boundary.group)
+
+    return Equation(
+        mass=lambda y, v: y * v * dx,
+        dynamics=lambda y, v: (alpha * y * v - nu * inner(grad(y), grad(v))) * dx,
+        convection=lambda a, y, v: -a * (y.dx(0) + y.dx(1)) * v * dx,
+        controls=[partial(flux, entry, mode) for entry in case.boundary for mode in entry.control_modes],
+        cost=lambda y, v: y * v * dx,
+    )
