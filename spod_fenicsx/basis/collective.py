@@ -10,6 +10,7 @@ from spod_fenicsx.stack import MPI
 
 type Mass = sparse.sparray | sparse.spmatrix
 
+INDEFINITE_MASS = "The mass matrix is not positive definite. Check its assembly."
 # Risk takes fourth powers, which must stay within double precision.
 _SMALLEST, _LARGEST = 1e-60, 1e60
 

@@ -1,8 +1,10 @@
 import json
+import os
+import sys
 
 import numpy as np
 import pytest
-from processes import ROOT, python
+from processes import python
 from scipy import linalg, sparse
 
 from spod_fenicsx.basis import assess_risk, pod
@@ -135,7 +137,9 @@ def dealt_to(comm):
 
 
 def test_three_ranks_agree_with_one():
-    parallel = json.loads(python("-m", "mpi4py", __file__, ranks=3, env={"PYTHONPATH": str(ROOT / "tests")}).stdout)
+    parallel = json.loads(
+        python("-m", "mpi4py", __file__, ranks=3, env={"PYTHONPATH": os.pathsep.join(sys.path)}).stdout
+    )
     for name, value in dealt_to(SELF).items():
         assert parallel[name] == (value if isinstance(value, str) else pytest.approx(value, rel=1e-8)), name
 
