@@ -9,7 +9,7 @@ RUN apt-get update \
  && rm -rf /var/lib/apt/lists/* \
  && useradd --create-home --uid 1000 spod
 
-# "cpu" takes torch without CUDA, which the package never uses.
+# By default torch comes without CUDA where that wheel can be reached. "cpu" insists on it.
 ARG TORCH_BACKEND=""
 WORKDIR /opt/spod
 COPY . .

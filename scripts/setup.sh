@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Build .venv with the project, its solver stack and mpirun. Safe to repeat.
-#   SPOD_EXTRAS  optional dependencies (default: dev; empty for none)
-#   PYTHON       the interpreter to use, if the search below picks the wrong one
+#   SPOD_EXTRAS       optional dependencies (default: dev; empty for none)
+#   UV_TORCH_BACKEND  which torch to take (default: cpu where that can be reached)
+#   PYTHON            the interpreter to use, if the search below picks the wrong one
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -10,8 +11,11 @@ fail() {
     exit 1
 }
 
-[ "$(uname -sm)" = "Linux x86_64" ] ||
-    fail "the DOLFINx wheel is for Linux on x86-64. Elsewhere, run: conda env create -f environment.yml"
+conda="Use conda instead: conda env create -f environment.yml && conda activate spod && pip install --no-deps ."
+[ "$(uname -sm)" = "Linux x86_64" ] || fail "the DOLFINx wheel is for Linux on x86-64. $conda"
+libc=$(getconf GNU_LIBC_VERSION 2>/dev/null) || libc="another C library"
+[[ $libc =~ ^glibc\ ([0-9]+)\.([0-9]+) ]] && ((BASH_REMATCH[1] * 1000 + BASH_REMATCH[2] >= 2034)) ||
+    fail "the DOLFINx wheel needs glibc 2.34 or newer, and this system has $libc. $conda"
 
 # Install Debian packages if that needs no password; otherwise name the command.
 install_system() {
@@ -56,9 +60,22 @@ done
 [ -x .venv/bin/python ] || "$python" -m venv .venv
 extras=${SPOD_EXTRAS-dev}
 project=(--constraint constraints.txt --editable ".${extras:+[$extras]}")
+uv_install=(.venv/bin/uv pip install --quiet --compile-bytecode --python .venv/bin/python)
+
+# torch's default wheel brings 5 GB of GPU libraries that nothing here uses. Once torch is there, it stays.
+install_cpu_torch() {
+    local torch=(--constraint constraints.txt --torch-backend cpu torch)
+    [ -z "${UV_TORCH_BACKEND:-}" ] || return 0
+    .venv/bin/python -c 'import importlib.util, sys; sys.exit(bool(importlib.util.find_spec("torch")))' || return 0
+    # The dry run only asks whether the wheel can be reached, so that a closed network costs seconds.
+    UV_HTTP_RETRIES=0 timeout 15 "${uv_install[@]}" --dry-run --no-deps "${torch[@]}" 2>/dev/null &&
+        "${uv_install[@]}" --no-deps "${torch[@]}" ||
+        echo "setup: torch's CPU wheel is out of reach, so its default wheel is taken (5 GB more)" >&2
+}
+
 # uv is several times faster; pip serves where only pip is set up to reach a package index.
 if ! { { [ -x .venv/bin/uv ] || .venv/bin/python -m pip install --quiet uv; } &&
-    .venv/bin/uv pip install --quiet --compile-bytecode --python .venv/bin/python "${project[@]}"; }; then
+    install_cpu_torch && "${uv_install[@]}" "${project[@]}"; }; then
     .venv/bin/python -m pip install --quiet "${project[@]}"
 fi
 # Where Python may not write bytecode (images, shared installs), every start would otherwise take seconds.
