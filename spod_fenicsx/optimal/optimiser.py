@@ -56,7 +56,7 @@ def optimize(
     """Minimise J over the controls, until the decrease that a Newton step predicts is below tolerance * J.
 
     `monitor(iteration, cost, predicted relative decrease)` sees each iteration. Raises NumericalError
-    rather than return a point that has not converged.
+    rather than return a point that has not converged, or whose cost an accurate run does not reproduce.
     """
     if start is None:
         candidates = model.starts(y0, model.grid.steps if steps is None else steps)
@@ -70,14 +70,10 @@ def optimize(
         direction = search.direction()
         if monitor is not None:
             monitor(iteration, search.trajectory.cost, search.decrement)
-        if search.decrement <= tolerance:
-            return Optimum(
-                search.polished(accuracy_for(tolerance)),
-                search.gains,
-                iteration,
-                float(np.linalg.norm(search.gradient)),
-            )
-        search.move(direction)
+        if not search.decrement * search.surprise <= tolerance:
+            search.move(direction)
+        elif (trajectory := search.verified(tolerance)) is not None:
+            return Optimum(trajectory, search.gains, iteration, float(np.linalg.norm(search.gradient)))
     raise NumericalError(
         f"Optimal control did not converge in {max_iterations} iterations (cost {search.trajectory.cost:.6g}, "
         f"relative decrease left about {search.decrement:.1e}). Raise solver.max_iterations or solver.tolerance."
@@ -97,6 +93,8 @@ class _Search:
         self.noise = _LOOSEST
         self.second_order = True
         self.length = 1.0
+        # By how much the last step beat its prediction; the decrement may then be too low as well.
+        self.surprise = 1.0
         self._redesign()
 
     @property
@@ -108,7 +106,7 @@ class _Search:
         """The quasi-Newton step in v from the current trajectory; sets `gradient` and `decrement`."""
         previous = self.gradient
         adjoint = self._sweep()
-        for _ in range(2):
+        for _ in range(2 if self._exact or self.decrement < _FAR else 1):
             if np.array_equal(adjoint.blocked, self.blocked):
                 break
             self.blocked = adjoint.blocked
@@ -127,7 +125,7 @@ class _Search:
         """Backtrack along the direction until the cost falls, then decide whether the gains still serve."""
         cost = self.trajectory.cost
         slope = -2 * self.decrement * abs(cost)
-        exact = self.gains.coarse is self.model
+        exact = self._exact
         slack = abs(cost) * (0.03 if exact else 3) * max(self.noise, self.accuracy)
         length = min(1.0, 4 * self.length)
         while (trial := self._try(length * direction, cost + 0.05 * length * slope + slack)) is None:
@@ -138,15 +136,38 @@ class _Search:
         self.step: Array | None = length * direction
         far = cost - trial.cost > _FAR * abs(cost)
         self.second_order = not far
+        measurable = not exact and -slope > 3 * slack
+        self.surprise = float(np.clip((cost - trial.cost) / (-slope / 2), 1, 4)) if measurable else 1.0
         one_step = not self.model.grid.second_order
         # Gains of the one-step map leave L-BFGS something to learn even on fresh curvature.
         cycle = 1 if one_step and (exact or self.decrement > _NEAR) else _CYCLE
         if far or len(self.pairs) + 1 >= cycle:
             self._redesign()
 
+    def verified(self, tolerance: float) -> Trajectory | None:
+        """The trajectory, solved accurately; or None, and the descent goes on, if it is no optimum after all."""
+        accuracy, cost = accuracy_for(tolerance), self.trajectory.cost
+        run = self.polished(accuracy)
+        if abs(run.cost - cost) <= max(tolerance, 100 * self.noise) * abs(cost):
+            return run
+        self.trajectory, self.noise = run, accuracy
+        self._redesign()
+        return None
+
+    @property
+    def _exact(self) -> bool:
+        return self.gains.coarse is self.model
+
     def polished(self, accuracy: float = FULL_ACCURACY) -> Trajectory:
         """The current trajectory, solved accurately."""
-        return self._run(0.0, accuracy, np.inf)
+        try:
+            return self._run(0.0, accuracy, np.inf)
+        except NumericalError as error:
+            raise NumericalError(
+                f"Optimal control reached the cost {self.trajectory.cost:.6g}, but an accurate run under that control "
+                "fails: it drives the state beyond what the mesh and time step resolve. Refine the mesh, raise "
+                "time.steps or bound the control."
+            ) from error
 
     def _recover(self) -> None:
         if not self.pairs and not self.second_order and self.noise == FULL_ACCURACY:
@@ -165,7 +186,14 @@ class _Search:
     def _redesign(self) -> None:
         coarse = self.model.coarse_model(self.trajectory, None if self.adjoint is None else self.adjoint.multipliers)
         z = coarse.measure(self.trajectory.states)
-        self.gains = design_gains(coarse, z, self.trajectory.controls, self.blocked, second_order=self.second_order)
+        try:
+            self.gains: Gains = design_gains(
+                coarse, z, self.trajectory.controls, self.blocked, second_order=self.second_order
+            )
+        except NumericalError:
+            # A coarse model only preconditions, so the gains of an earlier one still serve.
+            if coarse is self.model or self.adjoint is None:
+                raise
         self.pairs: list[tuple[Array, Array]] = []
         self.step = None
 

@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 from toy import orders, random_model, taylor_orders
 
 from spod_fenicsx import NumericalError, cost_gradient, optimize, replay, simulate
+from spod_fenicsx.errors import DivergenceError
 from spod_fenicsx.optimal import TimeGrid
 
 SCHEMES = ["implicit-euler", "bdf2"]
@@ -72,3 +73,24 @@ def test_rest_is_its_own_optimum():
 def test_running_out_of_iterations_is_an_error():
     with pytest.raises(NumericalError, match="max_iterations"):
         optimize(random_model(0, quadratic=1.0).at(), Z0, max_iterations=1)
+
+
+@pytest.mark.parametrize("limit", ["ceiling", "peak"])
+def test_passing_a_limit_is_divergence(limit):
+    with pytest.raises(DivergenceError):
+        simulate(random_model(3, growth=1.0, quadratic=0).at(), Z0, **{limit: 1.0})
+
+
+def test_a_start_with_a_false_cost_is_not_handed_on():
+    system = random_model(0).at()
+    optimum = optimize(system, Z0)
+    again = optimize(system, Z0, start=replace(optimum.trajectory, cost=optimum.cost / 2), tolerance=1e-6)
+    assert again.cost == pytest.approx(optimum.cost, rel=1e-6)
+
+
+def test_a_coarse_model_that_breaks_down_does_not_end_the_descent():
+    sound, broken, system = random_model(0).at(), random_model(0), random_model(0).at()
+    broken.cost[:] = np.nan
+    supply = iter([sound])
+    system.coarse_model = lambda *_: next(supply, broken.at())
+    assert optimize(system, Z0).cost == pytest.approx(optimize(sound, Z0).cost, rel=1e-7)
