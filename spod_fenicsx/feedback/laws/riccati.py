@@ -3,6 +3,7 @@
 The fast method is the structure-preserving doubling algorithm: Chu, Fan, Lin and Wang, Int. J. Control 77 (2004),
 and for continuous time Chu, Fan and Lin, Linear Algebra Appl. 396 (2005). It needs a cost that sees every unstable
 mode, and loses digits on ill-conditioned problems. SciPy's generalised Schur method then takes over.
+Only the loops are compiled: the rest would triple numba's time for little gain.
 """
 
 import warnings
@@ -43,7 +44,11 @@ class RiccatiDesign:
     def solve(self, matrices: Array) -> tuple[Array, Array]:
         """The gain, and the solution X. The cost to go is z' X z, or dt z' X z in a discrete design."""
         modes = len(matrices)
-        a, b, cost = matrices[:, :modes].copy(), matrices[:, modes:].copy(), self.cost
+        a, b, cost = (
+            matrices[:, :modes].astype(float, order="C"),
+            matrices[:, modes:].astype(float, order="C"),
+            self.cost,
+        )
         with np.errstate(all="ignore"):
             if self.discrete:
                 a, b, cost = _discretised(a, b, cost, self.discount, self.grid.dt, self.grid.second_order)
@@ -107,7 +112,6 @@ def _misses_unstable_mode(a: Array, b: Array, discrete: bool) -> bool:
     return False
 
 
-@kernel
 def _discretised(
     drift: Array, inputs: Array, cost: Array, discount: float, dt: float, second_order: bool
 ) -> tuple[Array, Array, Array]:
@@ -120,10 +124,9 @@ def _discretised(
     step[:n, :n] = propagator
     step[:n, n:] = dt * (propagator @ (half @ inputs))
     decayed = np.exp(-discount * dt) * step[:n]
-    return decayed[:, :n].copy(), decayed[:, n:].copy(), step.T @ cost @ step
+    return decayed[:, :n], decayed[:, n:], step.T @ cost @ step
 
 
-@kernel
 def _continuous_doubling(drift: Array, inputs: Array, cost: Array, pole: float) -> tuple[Array, Array, bool]:
     """The gain, the solution, and whether they passed both checks."""
     identity = np.eye(len(drift))
@@ -131,9 +134,9 @@ def _continuous_doubling(drift: Array, inputs: Array, cost: Array, pole: float) 
     shifted = a - pole * identity
     resolvent = _inverse(shifted)
     weighted = h @ resolvent
-    coupling = _inverse(shifted.T + weighted @ g)
+    coupling = _inverse(weighted @ g + shifted.T)
     value = _doubling(
-        identity + 2 * pole * coupling.T,
+        identity + 2 * pole * coupling.T.copy(),
         2 * pole * (resolvent @ g @ coupling),
         2 * pole * (coupling @ weighted),
     )
@@ -141,7 +144,6 @@ def _continuous_doubling(drift: Array, inputs: Array, cost: Array, pole: float) 
     return gain, value, solved and _decays(identity + 2 * pole * _inverse(closed - pole * identity))
 
 
-@kernel
 def _discrete_doubling(drift: Array, inputs: Array, cost: Array) -> tuple[Array, Array, bool]:
     a, g, h = _without_cross_term(drift, inputs, cost)
     value = _doubling(a, g, h)
@@ -149,17 +151,15 @@ def _discrete_doubling(drift: Array, inputs: Array, cost: Array) -> tuple[Array,
     return gain, value, solved and _decays(closed)
 
 
-@kernel
 def _continuous_gain(a: Array, b: Array, cost: Array, value: Array) -> tuple[Array, Array, bool]:
     """K, the closed loop C = A + B K, and whether C' X + X C + [I; K]' cost [I; K] = 0."""
     n = len(a)
     gain = -(_inverse(cost[n:, n:].copy()) @ (b.T @ value + cost[n:, :n]))
     closed = a + b @ gain
     change = value @ closed
-    return gain, closed, _balances(change, change.T.copy(), _stage_cost(cost, gain), cost)
+    return gain, closed, _balances(change, change.T, _stage_cost(cost, gain), cost)
 
 
-@kernel
 def _discrete_gain(a: Array, b: Array, cost: Array, value: Array) -> tuple[Array, Array, bool]:
     """K, the closed loop C = A + B K, and whether C' X C - X + [I; K]' cost [I; K] = 0."""
     n = len(a)
@@ -169,50 +169,42 @@ def _discrete_gain(a: Array, b: Array, cost: Array, value: Array) -> tuple[Array
     return gain, closed, _balances(closed.T @ (value @ closed), -value, _stage_cost(cost, gain), cost)
 
 
-@kernel
 def _stage_cost(cost: Array, gain: Array) -> Array:
     n = gain.shape[1]
-    closed = cost[:, :n] + cost[:, n:].copy() @ gain
+    closed = cost[:, :n] + cost[:, n:] @ gain
     return closed[:n] + gain.T @ closed[n:]
 
 
-@kernel
 def _balances(first: Array, second: Array, third: Array, cost: Array) -> bool:
     """Whether three terms sum to zero. False if any is not finite."""
-    scale = _squared_norm(first) + _squared_norm(second) + _squared_norm(third)
-    scale += 1e-16 * _squared_norm(cost)  # where the control cancels the whole cost, all three are rounding
-    return bool(_squared_norm(first + second + third) <= _RESIDUAL**2 * scale < np.inf)
+    residual = first + second + third
+    scale = np.vdot(first, first) + np.vdot(second, second) + np.vdot(third, third)
+    scale += 1e-16 * np.vdot(cost, cost)  # where the control cancels the whole cost, all three are rounding
+    return bool(np.vdot(residual, residual) <= _RESIDUAL**2 * scale < np.inf)
 
 
 @kernel
 def _decays(step: Array) -> bool:
     """Whether the spectral radius is below one, as it is exactly if some power has a norm below one."""
     for _ in range(_DOUBLINGS):
-        size = _squared_norm(step)
+        size = np.vdot(step.ravel(), step.ravel())
         if not 0.5 < size < np.inf:
             return size <= 0.5
         step = step @ step
     return False
 
 
-@kernel
-def _squared_norm(matrix: Array) -> float:
-    return float(np.vdot(matrix.ravel(), matrix.ravel()))
-
-
-@kernel
 def _without_cross_term(a: Array, b: Array, cost: Array) -> tuple[Array, Array, Array]:
     """With cost = [[Q, S], [S', R]]: A - B R^-1 S', B R^-1 B' and Q - S R^-1 S'."""
     n = len(a)
     weight = _inverse(cost[n:, n:].copy())
-    by_value, direct = weight @ b.T, weight @ cost[n:, :n].copy()
-    return a - b @ direct, b @ by_value, cost[:n, :n] - cost[:n, n:].copy() @ direct
+    by_value, direct = weight @ b.T, weight @ cost[n:, :n]
+    return a - b @ direct, b @ by_value, cost[:n, :n] - cost[:n, n:] @ direct
 
 
 @kernel
 def _doubling(a: Array, g: Array, h: Array) -> Array:
     """X = H + A' X (I + G X)^-1 A. Each pass squares the closed-loop map, which `a` follows to zero."""
-    a, g, h = np.ascontiguousarray(a), np.ascontiguousarray(g), np.ascontiguousarray(h)
     for _ in range(_DOUBLINGS):
         coupling = g @ h
         for i in range(len(a)):
@@ -221,7 +213,7 @@ def _doubling(a: Array, g: Array, h: Array) -> Array:
         damped = damping @ a
         h += a.T @ (h @ damped)
         following = a @ damped
-        size = _squared_norm(following)
+        size = np.vdot(following.ravel(), following.ravel())
         if size < 1e-13:
             return h
         if not np.isfinite(size):

@@ -39,7 +39,8 @@ def read_abaqus(path: Path) -> RawMesh:
         raise InputError("it assembles several parts, or moves one. Write it without parts and assemblies.")
     deck = _Deck(cards)
     mesh = parse(meshio.abaqus.read, deck.text, ".inp")
-    blocks, names, node_sets = [], {}, {}
+    names: dict[tuple[int, int], str] = {}
+    blocks, node_sets = [], {}
     ungrouped = [np.ones(len(cells), dtype=bool) for cells in mesh.cells]
     for number, ((kind, name), lists) in enumerate(deck.sets.items(), 1):
         label = deck.spellings[name]

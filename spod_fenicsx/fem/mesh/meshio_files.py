@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import meshio
 import numpy as np
 
-from spod_fenicsx.case.text import read_text
+from spod_fenicsx.case.text import opening, read_text
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.mesh.build import MAX_MEGABYTES, UNSUPPORTED_CELLS, RawMesh, choose_tags, tagged_blocks
 
@@ -46,11 +46,15 @@ def tagged_mesh(mesh: meshio.Mesh) -> RawMesh:
 
 
 def read_vtu(path: Path) -> RawMesh:
-    return tagged_mesh(meshio.vtu.read(str(path)))
+    if b"<AppendedData" in path.read_bytes():  # may be raw bytes
+        return tagged_mesh(meshio.vtu.read(str(path)))
+    return tagged_mesh(parse(meshio.vtu.read, read_text(path, MAX_MEGABYTES).lstrip(), ".vtu"))
 
 
 def read_vtk(path: Path) -> RawMesh:
-    return tagged_mesh(meshio.vtk.read(str(path)))
+    if re.search(r"(?im)^BINARY\s*$", opening(path)):
+        return tagged_mesh(meshio.vtk.read(str(path)))
+    return tagged_mesh(parse(meshio.vtk.read, read_text(path, MAX_MEGABYTES), ".vtk"))
 
 
 def read_medit(path: Path) -> RawMesh:

@@ -122,11 +122,15 @@ def test_abaqus_as_meshio_writes_it(read):
     assert_marked(read("a.inp"))
 
 
-def test_vtu(read):
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("name", ["a.vtu", "a.vtk"])
+def test_vtk(read, name, binary):
     cells = [("line", [[3, 0], [0, 1], [1, 2]]), ("triangle", CELLS)]
     mesh = meshio.Mesh(np.pad(POINTS, ((0, 0), (0, 1))), cells, cell_data={"marker": [[1, 2, 2], [0] * 4]})
-    mesh.write(read.folder / "a.vtu")
-    assert_marked(read("a.vtu"), 1, 2)
+    mesh.write(read.folder / name, binary=binary)
+    if not binary:
+        (read.folder / name).write_text((read.folder / name).read_text(), encoding="utf-8-sig")
+    assert_marked(read(name), 1, 2)
 
 
 @pytest.mark.parametrize(
