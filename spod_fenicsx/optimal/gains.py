@@ -35,17 +35,24 @@ class Gains:
 
 
 def design_gains(
-    coarse: CoarseModel, z: Array, u: Array, blocked: Array | None = None, *, second_order: bool = False
+    coarse: CoarseModel,
+    z: Array,
+    u: Array,
+    blocked: Array | None = None,
+    *,
+    second_order: bool = False,
+    least_curvature: Array | None = None,
 ) -> Gains:
     """Gains about states z (steps + 1, modes) and controls u; `blocked` controls get no feedback.
 
     With `second_order` the pass is Newton's, blended with as much of Gauss-Newton's as makes it convex.
+    `least_curvature` (steps, inputs) is a floor for the Hessian's diagonal, which shortens steps towards a bound.
     """
     free = np.ones(u.shape, dtype=bool) if blocked is None else ~blocked
     with np.errstate(over="ignore", invalid="ignore"):
         expansion = coarse.expand(z, u)
         for share in _SHARES if second_order else (0.0,):
-            if (result := _riccati_pass(expansion, free, share)) is not None:
+            if (result := _riccati_pass(expansion, free, share, least_curvature)) is not None:
                 return Gains(coarse, *result)
     raise NumericalError(
         "The Riccati pass along the trajectory broke down: the control cannot hold the state. "
@@ -53,7 +60,9 @@ def design_gains(
     )
 
 
-def _riccati_pass(expansion: Expansion, free: Array, second_order_share: float) -> tuple[Array, Array] | None:
+def _riccati_pass(
+    expansion: Expansion, free: Array, second_order_share: float, least_curvature: Array | None
+) -> tuple[Array, Array] | None:
     steps, modes, size = expansion.transition.shape
     inputs = size - modes
     feedback = np.empty((steps, inputs, modes))
@@ -72,6 +81,8 @@ def _riccati_pass(expansion: Expansion, free: Array, second_order_share: float) 
             hessian += second_order_share * expansion.curvature(k, slope[:modes])
         hessian = step_map.T @ hessian @ step_map
         slope = slope @ step_map
+        if least_curvature is not None:
+            hessian[modes:, modes:] += np.diag(np.maximum(least_curvature[k] - hessian.diagonal()[modes:], 0))
         inverse = _positive_inverse(np.where(pairs[k], hessian[modes:, modes:], identity))
         if inverse is None:
             return None

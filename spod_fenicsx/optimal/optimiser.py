@@ -110,14 +110,15 @@ class _Search:
             if np.array_equal(adjoint.blocked, self.blocked):
                 break
             self.blocked = adjoint.blocked
-            self._redesign()
+            self._redesign(None if self._exact or self.decrement < _FAR else self._curvature_to_bounds())
             adjoint = self._sweep()
         if self.step is not None and np.vdot(self.step, self.gradient - previous) > 0:
             self.pairs.append((self.step, self.gradient - previous))
         direction = -self._inverse_hessian(self.gradient)
         # A control that was freed after the gains were designed has no curvature yet.
         late = self.blocked & ~adjoint.blocked
-        direction -= late * self.gradient * (self.gains.inverse_curvature.max() or 1.0)
+        u = self.trajectory.controls
+        direction += self.model.bounds.clip(u - late * self.gradient * (self.gains.inverse_curvature.max() or 1.0)) - u
         self.decrement = -0.5 * float(np.vdot(self.gradient, direction)) / (abs(self.trajectory.cost) or 1.0)
         return direction
 
@@ -183,12 +184,23 @@ class _Search:
         )
         self._redesign()
 
-    def _redesign(self) -> None:
+    def _curvature_to_bounds(self) -> Array:
+        """The curvature at which each control's own Newton step ends on its bound, and not beyond."""
+        bounds, u = self.model.bounds, self.trajectory.controls
+        room = np.where(self.gradient > 0, u - bounds.lower, bounds.upper - u)
+        return np.abs(self.gradient) / np.where(room > 0, room, np.inf)
+
+    def _redesign(self, least_curvature: Array | None = None) -> None:
         coarse = self.model.coarse_model(self.trajectory, None if self.adjoint is None else self.adjoint.multipliers)
         z = coarse.measure(self.trajectory.states)
         try:
             self.gains: Gains = design_gains(
-                coarse, z, self.trajectory.controls, self.blocked, second_order=self.second_order
+                coarse,
+                z,
+                self.trajectory.controls,
+                self.blocked,
+                second_order=self.second_order,
+                least_curvature=least_curvature,
             )
         except NumericalError:
             # A coarse model only preconditions, so the gains of an earlier one still serve.
