@@ -8,7 +8,7 @@ from ufl import div, grad, inner
 
 from spod_fenicsx import Constraint, Dirichlet, Equation, FullModel, InputError, load_model, project, simulate
 
-ALL_POINTS = {"interpolation_points": 10**6}
+ALL_POINTS = {"interpolation_points": 10**4}
 
 
 def drag(domain):
