@@ -74,11 +74,12 @@ class Convection:
         rows, cols = self._entries(self._frozen)
         keys, place = np.unique(rows * self.size + cols, return_inverse=True)
         pattern = sparse.csr_array((np.ones(len(keys)), np.divmod(keys, self.size)), shape=(len(test), len(test)))
-        left, right = np.ascontiguousarray(test.T, precision), np.ascontiguousarray(columns, precision)
+        left: Array = np.ascontiguousarray(test.T, precision)
+        right: Array = np.ascontiguousarray(columns, precision)
         images = np.empty_like(right)
         tensor = np.empty((len(left), right.shape[1], right.shape[1]))
         for j, column in enumerate(np.ascontiguousarray(columns.T)):
-            values = np.bincount(place, self._values(self._frozen, column)).astype(precision)
+            values: Array = np.bincount(place, self._values(self._frozen, column)).astype(precision)
             _sparse_times_dense(pattern.indptr, pattern.indices, values, right, images)
             tensor[:, j] = left @ images
         return tensor
