@@ -20,7 +20,7 @@ _HOMES = {
     "fem.reduction.projection": ("project",),
     "fem.verify": ("verify",),
     "basis": ("pod",),
-    "feedback.design": ("design_controller", "fit_tensor_train"),
+    "feedback.standalone": ("design_controller", "fit_tensor_train"),
     "exchange.exporting": ("export",),
     "exchange.operators": ("state_space",),
     "exchange.quadratic": ("quadratic_model",),

@@ -6,7 +6,7 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,7 +15,7 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PARTIAL_SUFFIX = ".partial"
 
 type PathLike = str | os.PathLike[str]
@@ -50,6 +50,17 @@ def cannot_write(path: PathLike, error: OSError) -> InputError:
         f"Cannot write {path}: {error.strerror or error}. Free some space or choose a writable folder, "
         "then repeat the command; finished work is kept."
     )
+
+
+def is_there(path: Path) -> bool:
+    """Whether a file exists, also one that another node has just written.
+
+    NFS caches "not found" until it sees the folder change, and opening the folder makes it look (nfs(5)).
+    """
+    if not path.exists():
+        with suppress(OSError):
+            os.scandir(path.parent).close()
+    return path.exists()
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -99,6 +110,7 @@ class StoredArrays(dict[str, Array]):
 def read_arrays(path: PathLike, kind: str) -> StoredArrays:
     """Read a whole file of `write_arrays`; the archive's checksums expose truncation and bit rot."""
     try:
+        is_there(Path(path))
         with Path(path).open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
             arrays = StoredArrays(path, dict(archive))
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:

@@ -13,7 +13,8 @@ from toy import TINY_BURGERS, flags
 
 @pytest.fixture(scope="session")
 def tiny_settings():
-    return flags(TINY_BURGERS | {"feedback.controllers": ["lqr", "sdre", "mpc", "tt"], "evaluation.robustness": True})
+    whole = {"evaluation.robustness": True, "evaluation.long_count": 1, "sensors.count": "none"}
+    return flags(TINY_BURGERS | whole | {"feedback.controllers": ["lqr", "sdre", "mpc", "tt"]})
 
 
 @pytest.fixture(scope="session")

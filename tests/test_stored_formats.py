@@ -8,11 +8,13 @@ import pytest
 from processes import ROOT
 from scipy.io import loadmat
 
-from spod_fenicsx import InputError, Study, load_case, load_controller, load_model, simulate
+from spod_fenicsx import InputError, Study, export, load_case, load_controller, load_model, simulate
+from spod_fenicsx.report.page import write_report
+from spod_fenicsx.report.table import results_table
 from spod_fenicsx.storage import FORMAT_VERSION
 
 FIXTURES = ROOT / "tests/fixtures"
-FORMATS = [FIXTURES / f"format-{version}" for version in range(1, FORMAT_VERSION + 1)]
+FORMATS = sorted(FIXTURES.glob("format-*"))
 pytestmark = pytest.mark.parametrize("stored", FORMATS, ids=lambda path: path.name)
 
 
@@ -44,22 +46,37 @@ def test_exported_operators_are_those_of_their_model(stored):
         np.testing.assert_allclose(operators["A"], drift)
 
 
-def test_a_run_folder_resumes_without_computing_anything(stored, tmp_path):
+def test_a_run_folder_is_taken_up_with_its_optima_and_gives_the_costs_that_it_gave(stored, tmp_path, caplog):
+    caplog.set_level("INFO", "spod_fenicsx")
     folder = shutil.copytree(stored / "run", tmp_path / "run")
-    results = {path: path.read_bytes() for path in folder.rglob("*") if path.suffix in (".npz", ".json")}
-    with Study(folder / "case.toml", folder) as study:
-        assert study.evaluate() == json.loads(results[folder / "results.json"])
-        assert study.report().stat().st_size > 10_000
-    assert {path: path.read_bytes() for path in folder.rglob("*") if path.suffix in (".npz", ".json")} == results
-
-
-def test_its_optima_and_closed_loops_serve_a_new_evaluation(stored, tmp_path):
-    folder = shutil.copytree(stored / "run", tmp_path / "run")
+    optima = {path: path.read_bytes() for pattern in ("*/train-*", "*/test-*") for path in folder.glob(pattern)}
     before = json.loads((folder / "results.json").read_text())["controllers"]
-    (folder / "results.json").unlink()
+    assert export(folder, tmp_path / "export").files
     with Study(folder / "case.toml", folder) as study:
         after = study.evaluate()["controllers"]
-    assert {name: after[name]["costs"] for name in after} == {name: before[name]["costs"] for name in before}
+        assert study.report().stat().st_size > 10_000
+        renewed = [path.name[:10] for path in study.snapshots() if path not in optima]
+    assert all(f"{name} starts from its optimum" in caplog.text for name in renewed)
+    assert {path: path.read_bytes() for path in optima} == optima
+    assert before.keys() <= after.keys()
+    for name in ("uncontrolled", "optimal", "replay", "lqr", "sdre", "mpc"):
+        assert after[name]["costs"] == pytest.approx(before[name]["costs"], rel=1e-5)
+
+
+def test_its_optima_do_not_serve_another_problem(stored, tmp_path, caplog):
+    caplog.set_level("INFO", "spod_fenicsx")
+    folder = shutil.copytree(stored / "run", tmp_path / "run")
+    with Study(folder / "case.toml", folder, overrides={"viscosity": 0.08}) as study:
+        assert not any((stored / "run/snapshots" / path.name).exists() for path in study.snapshots())
+    assert "starts from its optimum" not in caplog.text
+
+
+def test_its_results_can_still_be_shown(stored, tmp_path):
+    results = json.loads((stored / "run/results.json").read_text())
+    write_report(results, stored / "run/evaluation/pictures.npz", tmp_path / "report.html")
+    cost = f"{results['controllers']['lqr']['mean_cost']:.6g}"
+    assert cost in (tmp_path / "report.html").read_text()
+    assert cost in results_table(results)
 
 
 def test_the_same_files_from_a_newer_release_are_refused(stored, tmp_path):

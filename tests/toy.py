@@ -18,7 +18,10 @@ TINY_BURGERS = {
     "feedback.controllers": ["lqr"],
     "feedback.validation_count": 2,
     "feedback.tt.samples": 8,
-    "feedback.tt.cover": [],
+    "feedback.tt.teacher": "sdre",
+    "feedback.enrich": 0,
+    "sensors.count": 0,
+    "evaluation.long_count": 0,
     "evaluation.count": 2,
     "evaluation.robustness": False,
 }
@@ -33,7 +36,9 @@ TINY_STEP = {
     "basis.size": 12,
     "feedback.validation_count": 2,
     "feedback.tt.samples": 18,
+    "feedback.enrich": 2,
     "evaluation.count": 2,
+    "evaluation.long_count": 1,
 }
 
 
@@ -79,6 +84,13 @@ def random_model(
         grid=TimeGrid(0.2, 20, scheme),
         bounds=Bounds(np.full(inputs, -bound), np.full(inputs, bound)),
     )
+
+
+def problem_of(model, starts, **settings):
+    """A design problem on a reduced model, with exactly these starts."""
+    from spod_fenicsx.feedback.standalone import ReducedProblem
+
+    return ReducedProblem(model, starts, {"samples": len(starts)} | settings)
 
 
 def orders(errors):

@@ -14,22 +14,10 @@ from spod_fenicsx.errors import InputError
 def resolve(case: Case) -> Case:
     """The case with its dependent defaults filled in. Keys that contradict each other are refused."""
     check_sizes(case)
-    checks = (physics_problems, _sampling, _sensors)
+    checks = (physics_problems, _sampling, _sensors, _timing)
     if problems := [problem for check in checks for problem in check(case)]:
         raise InputError("\n  ".join(problems))
-    flow = case.equation not in ("burgers", "custom")
-    defaults: dict[str, dict[str, Any]] = {"sampling": {}, "basis": {}, "feedback": {}, "solver": {}}
-    if flow:
-        defaults["sampling"]["count"] = 15
-        defaults["feedback"]["enrich"] = 8 if case.basis.source == "statistical" else 0
-        defaults["solver"]["tolerance"] = 5e-7
-    if case.sampling.table is not None:
-        defaults["sampling"]["count"] = _table_rows(case, case.sampling.table)
-    if case.sampling.controller is not None:
-        defaults["sampling"]["control"] = "file"
-    if case.basis.tolerance is None:
-        defaults["basis"]["size"] = 70 if flow else 20
-    for name, values in defaults.items():
+    for name, values in _defaults(case).items():
         section = getattr(case, name)
         unset = {key: value for key, value in values.items() if key not in section.model_fields_set}
         case = case.model_copy(update={name: section.model_copy(update=unset)})
@@ -37,6 +25,51 @@ def resolve(case: Case) -> Case:
     if case.sampling.method == "greedy" and case.sampling.count > case.sampling.candidates:
         raise InputError(f"Greedy sampling chooses among sampling.candidates. Raise that to {case.sampling.count}.")
     return case
+
+
+def _defaults(case: Case) -> dict[str, dict[str, Any]]:
+    """By section. A size that the user gives is fixed, unless the budget says otherwise; one of ours may grow."""
+    flow, thorough = case.equation not in ("burgers", "custom"), case.evaluation.thorough
+    given = {name: getattr(case, name).model_fields_set for name in ("sampling", "basis", "solver")}
+    tolerance = 5e-7 if flow and "tolerance" not in given["solver"] else case.solver.tolerance
+    quick = flow and "tolerance" not in given["solver"]
+
+    sampling: dict[str, Any] = {"accuracy": 1e-3 if quick else tolerance}
+    count = 4 if flow and "count" not in given["sampling"] else case.sampling.count
+    if case.sampling.table is not None:
+        rows = _table_rows(case, case.sampling.table)
+        count = count if "count" in given["sampling"] else rows
+    if case.sampling.controller is not None:
+        sampling["control"] = "file"
+    fixed_count = "count" in given["sampling"] or case.sampling.table is not None
+    size = case.basis.size or (None if case.basis.tolerance else 60 if flow else 20)
+    taught = case.feedback.tt.samples
+    return {
+        "sampling": sampling | {"count": count},
+        "basis": {"size": size},
+        "feedback": {} if case.basis.source == "statistical" else {"enrich": 0},
+        "budget": {
+            "samples": count if fixed_count else count + 8,
+            "modes": size if case.basis.size or size is None else size + (40 if flow else 20),
+            "tt_samples": taught if "samples" in case.feedback.tt.model_fields_set else 4 * taught,
+        },
+        "evaluation": {
+            "count": 4 if flow and not thorough else 10,
+            "long_count": 10 if thorough else 2,
+            "accuracy": 1e-4 if quick and not thorough else tolerance,
+        },
+        "solver": {"tolerance": tolerance},
+    }
+
+
+def _timing(case: Case) -> Iterator[str]:
+    dt = case.time.end / case.time.steps
+    for name in ("period", "delay"):
+        steps = (getattr(case.control, name) or 0.0) / dt
+        if steps > case.time.steps / 2 and steps > 1 + 1e-6:
+            yield f"control.{name} is more than half of time.end. Shorten it, or lengthen the horizon."
+        elif abs(steps - round(steps)) > 1e-6 * steps:
+            yield f"control.{name} is {steps:.4g} time steps. Make it a whole multiple of {dt:g}, or change time.steps."
 
 
 def _table_rows(case: Case, table: str) -> int:
@@ -49,6 +82,8 @@ def _table_rows(case: Case, table: str) -> int:
 def _sensors(case: Case) -> Iterator[str]:
     if case.sensors.count and case.sensors.points:
         yield "sensors.count places sensors, and sensors.points gives your own. Keep one of the two."
+    if case.sensors.points and (case.sensors.where or case.sensors.wall):
+        yield "sensors.where and sensors.wall limit where sensors are placed. Remove them, or sensors.points."
 
 
 def _sampling(case: Case) -> Iterator[str]:

@@ -13,9 +13,13 @@ type Overrides = Iterable[str] | Mapping[str, Any]
 
 # Setting a key drops the values of the case that would work against it.
 _DISPLACES = {
-    "basis.size": ("basis.tolerance",),
-    "basis.tolerance": ("basis.size",),
-    "sampling.table": ("sampling.count", "sampling.method"),
+    "basis.size": ("basis.tolerance", "budget.modes"),
+    "basis.tolerance": ("basis.size", "budget.modes"),
+    "sampling.count": ("budget.samples",),
+    "feedback.tt.samples": ("budget.tt_samples",),
+    "solver.tolerance": ("sampling.accuracy", "evaluation.accuracy"),
+    "evaluation.thorough": ("evaluation.count", "evaluation.long_count", "evaluation.accuracy"),
+    "sampling.table": ("sampling.count", "sampling.method", "budget.samples"),
     "sampling.controller": ("sampling.control",),
 }
 

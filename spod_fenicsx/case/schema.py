@@ -20,7 +20,8 @@ from spod_fenicsx.case.fields import (
     Real,
     Section,
 )
-from spod_fenicsx.case.settings import Basis, Control, Evaluation, Feedback, Sampling, Sensors
+from spod_fenicsx.case.settings import Basis, Budget, Control, Evaluation, Feedback, Sampling, Sensors
+from spod_fenicsx.storage import FORMAT_VERSION
 
 Groups = Annotated[tuple[Group, ...], NotEmpty, LoneValue]
 
@@ -78,7 +79,7 @@ class Output(Section):
 
 
 class Case(Section):
-    format_version: PositiveCount = 1
+    format_version: PositiveCount = FORMAT_VERSION
     equation: Literal["burgers", "navier-stokes", "custom"]  # "custom": UFL forms from the user's script
     viscosity: PositiveReal | None = None  # required unless custom
     growth: Real = 0.0  # Burgers' alpha
@@ -93,6 +94,7 @@ class Case(Section):
     basis: Basis = Basis()
     feedback: Feedback = Feedback()
     sensors: Sensors = Sensors()
+    budget: Budget = Budget()
     evaluation: Evaluation = Evaluation()
     solver: Solver = Solver()
     output: Output = Output()

@@ -1,15 +1,18 @@
 """The sections of a case that steer a study: samples, basis, controllers, sensors and evaluation."""
 
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
+from spod_fenicsx.case.expression import Expression
 from spod_fenicsx.case.fields import (
     Bounds,
     Count,
     Fraction,
+    Group,
     LoneValue,
     NonNegativeReal,
+    NotEmpty,
     PositiveCount,
     PositiveReal,
     Profile,
@@ -17,17 +20,25 @@ from spod_fenicsx.case.fields import (
     Section,
     choose,
 )
+from spod_fenicsx.feedback.registry import names
 
-ControllerName = Literal["lqr", "sdre", "lqr-reference", "sdre-reference", "tracking", "mpc", "tt"]
+Condition = Annotated[str, AfterValidator(lambda text: Expression(text, ("x", "y")).text)]
+
+# The registry names the controllers, so that a new one needs no change here.
+CONTROLLER_NAMES = names("state")
+TEACHER_NAMES = ("auto", *(name for name in CONTROLLER_NAMES if name != "tt"))
 
 
 class Control(Section):
     lower: Bounds | None = None  # one number for all inputs, or one for each
     upper: Bounds | None = None
+    period: PositiveReal | None = None  # time between two commands; one time step by default
+    delay: NonNegativeReal = 0.0  # from a measurement until its command acts
+    rate: Annotated[tuple[PositiveReal, ...], NotEmpty, LoneValue] | None = None  # the largest |du/dt|
 
 
 class Sampling(Section):
-    count: PositiveCount = 20  # navier-stokes: 15
+    count: PositiveCount = 20  # to begin with; flows: 4
     seed: Count = 0
     method: Literal["random", "sobol", "greedy"] = "random"
     candidates: Annotated[PositiveCount, Field(le=10**5)] = 40  # random samples among which greedy chooses
@@ -36,17 +47,18 @@ class Sampling(Section):
     control: Literal["optimal", "sdre", "none", "file"] = "optimal"  # what steers the snapshots
     controller: str | None = None  # the controller file; giving it makes control default to "file"
     warm_start: bool = True
+    accuracy: Fraction | None = None  # of the training optima: solver.tolerance; flows: 1e-3
 
 
 class Basis(Section):
-    size: PositiveCount | None = None  # if neither this nor tolerance is given: 20; navier-stokes: 70. Both: size caps
+    size: PositiveCount | None = None  # if neither this nor tolerance is given: 20; flows: 60. Both: size caps
     tolerance: Fraction | None = None
     source: Literal["statistical", "controlled", "uncontrolled"] = "statistical"
     interpolation_points: PositiveCount | None = None  # DEIM points, for equations that are not quadratic
 
 
 class TensorTrain(Section):
-    teacher: Literal["auto", "lqr", "sdre", "lqr-reference", "sdre-reference", "tracking", "mpc"] = "auto"
+    teacher: str = "auto"
     method: Literal["auto", "cross", "regression"] = "auto"
     modes: PositiveCount | None = None
     nodes: Annotated[int, Field(ge=2, lt=2**63)] = 6
@@ -55,31 +67,49 @@ class TensorTrain(Section):
     cover: Annotated[tuple[Profile, ...], LoneValue] = ()  # more initial states, in x and y, for the box to hold
     max_rank: PositiveCount = 30
 
+    @field_validator("teacher", mode="before")
+    @classmethod
+    def _spell_teacher(cls, value: Any) -> str:
+        return choose(value, TEACHER_NAMES)
+
 
 class Feedback(Section):
-    controllers: tuple[ControllerName, ...] = get_args(ControllerName)
+    controllers: tuple[str, ...] = CONTROLLER_NAMES
     design: Literal["auto", "discrete", "continuous"] = "auto"
     discount: NonNegativeReal | None = None  # None: chosen on validation samples
     # Controllers are designed for this multiple of parameters.scale; a pair is for negative and positive mu.
     reach: Annotated[tuple[PositiveReal, ...], Field(min_length=1, max_length=2), LoneValue] = (1.0,)
     validation_count: Annotated[PositiveCount, Field(le=10**5)] = 4
-    enrich: Annotated[Count, Field(le=10**5)] = 0  # closed loops that may join the basis; navier-stokes: 8
+    enrich: Annotated[Count, Field(le=10**5)] = 8  # the most closed loops that may join the basis
     tt: TensorTrain = TensorTrain()
 
     @field_validator("controllers", mode="before")
     @classmethod
     def _spell_controllers(cls, value: Any) -> tuple[str, ...]:
-        names = value if isinstance(value, list | tuple) else str(value).split(",")
-        return tuple(dict.fromkeys(choose(name, get_args(ControllerName)) for name in names))
+        listed = value if isinstance(value, list | tuple) else str(value).split(",")
+        return tuple(dict.fromkeys(choose(name, CONTROLLER_NAMES) for name in listed))
 
 
 class Sensors(Section):
-    count: Count = 0  # placed from the basis
+    count: Count | None = None  # placed by the study: 10 by default, and 0 for no rig
     points: tuple[tuple[Real, Real], ...] = ()  # or the user's own
+    where: Condition | None = None  # in x, y: sensors are placed only where this is not zero
+    wall: Annotated[tuple[Group, ...], LoneValue] = ()  # and only on these boundary groups
     noise: PositiveReal = 0.01  # standard deviation, as a share of the state's typical root mean square
 
 
+class Budget(Section):
+    """How far a study may go beyond sampling.count, basis.size and feedback.tt.samples."""
+
+    samples: Annotated[PositiveCount, Field(le=10**5)] | None = None
+    modes: Annotated[PositiveCount, Field(le=1000)] | None = None
+    tt_samples: Annotated[PositiveCount, Field(le=10**5)] | None = None
+
+
 class Evaluation(Section):
-    count: Annotated[PositiveCount, Field(le=10**5)] = 10
+    thorough: bool = False  # raises the defaults of count, long_count and accuracy
+    count: Annotated[PositiveCount, Field(le=10**5)] = 10  # flows: 4, unless thorough
+    long_count: Annotated[Count, Field(le=10**5)] = 2  # test samples that also run for five horizons
+    accuracy: Fraction | None = None  # of the test optima: solver.tolerance; flows: 1e-4, unless thorough
     spread: NonNegativeReal = 1.0  # test samples use this multiple of parameters.scale
     robustness: bool = True

@@ -8,10 +8,11 @@ from rich.filesize import decimal
 from spod_fenicsx.case import Case, load_case
 from spod_fenicsx.case.schema import Boundary
 from spod_fenicsx.cli.console import Answer
-from spod_fenicsx.errors import InputError, SpodError
+from spod_fenicsx.errors import SpodError
 from spod_fenicsx.fem.mesh import MeshData, read_mesh
 from spod_fenicsx.fem.mesh.data import find_groups
 from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.ownership import require_picture
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.report.mesh_picture import draw_mesh
 from spod_fenicsx.stack import MPI
@@ -26,8 +27,7 @@ def check_case(source: str, overrides: list[str], output: Path | None) -> Answer
 
 
 def _check(case: Case, picture: Path) -> Answer:
-    if picture.suffix.lower() != ".png":
-        raise InputError(f"The picture is a PNG. Give --output a name that ends in .png, not {picture}.")
+    require_picture(picture)
     mesh = read_mesh(case.mesh)
     with atomic_file(picture) as stream:
         draw_mesh(mesh, stream)

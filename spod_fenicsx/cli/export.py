@@ -21,5 +21,6 @@ def export_files(
     for note in result.notes:
         logger.warning("%s", note)
     files = list(map(str, result.files))
-    data = {"files": files, "notes": result.notes, "seconds": time.perf_counter() - started}
-    return Answer(data, "\n".join(files))
+    headers = list(map(str, result.headers))
+    data = {"files": files, "headers": headers, "notes": result.notes, "seconds": time.perf_counter() - started}
+    return Answer(data, "\n".join(files + headers))

@@ -68,6 +68,7 @@ def simulate(
     *,
     mu: Mu = None,
     controller: Annotated[Path | None, Parameter(help="A controller's file; no control by default.")] = None,
+    duration: Annotated[float | None, Parameter(help="The time to run for; time.end by default.")] = None,
     fields: Fields = None,
     options: Options = _DEFAULTS,
 ) -> None:
@@ -76,7 +77,7 @@ def simulate(
     def work() -> object:
         from spod_fenicsx.cli.single import simulate_case
 
-        return simulate_case(case, options.overrides, options.ranks_per_sample, mu, controller, fields)
+        return simulate_case(case, options.overrides, options.ranks_per_sample, mu, controller, fields, duration)
 
     run_command(work, options.as_json)
 
@@ -89,6 +90,28 @@ def optimize(case: str, /, *, mu: Mu = None, fields: Fields = None, options: Opt
         from spod_fenicsx.cli.single import optimize_case
 
         return optimize_case(case, options.overrides, options.ranks_per_sample, mu, fields)
+
+    run_command(work, options.as_json)
+
+
+@app.command
+def stability(
+    case: str,
+    /,
+    *,
+    mu: Mu = None,
+    count: Annotated[int, Parameter(help="How many eigenvalues.")] = 10,
+    output: Annotated[
+        Path | None, Parameter(name=["--output", "-o"], help="The picture; CASE-stability.png by default.")
+    ] = None,
+    options: Options = _DEFAULTS,
+) -> None:
+    """The rightmost eigenvalues at the steady state without control, and a picture of the leading mode."""
+
+    def work() -> object:
+        from spod_fenicsx.cli.stability import analyse_case
+
+        return analyse_case(case, options.overrides, options.ranks_per_sample, mu, count, output)
 
     run_command(work, options.as_json)
 
@@ -135,7 +158,7 @@ def export(
         Literal["npz", "mat", "control", "c", "python"] | None,
         Parameter(help="By default what the output's suffix implies, or else all that apply."),
     ] = None,
-    controller: Annotated[str | None, Parameter(help="For c and python: tt by default, or an LQR.")] = None,
+    controller: Annotated[str | None, Parameter(help="For c and python: tt by default; rig, or an LQR.")] = None,
     mu: Mu = None,
     output: Annotated[
         Path | None, Parameter(name=["--output", "-o"], help="A file or a folder; DIR/export by default.")

@@ -5,17 +5,21 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import load_case, parse_mu
+from spod_fenicsx.case.limits import machine_bytes
 from spod_fenicsx.cli.console import Answer
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.feedback.design import late_mean
 from spod_fenicsx.feedback.registry import read_controller
 from spod_fenicsx.fem.fields import check_fields_path, write_fields
 from spod_fenicsx.fem.model import FullModel
-from spod_fenicsx.optimal import Trajectory, simulate
+from spod_fenicsx.optimal import Trajectory, optimize, simulate
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.stack import MPI
-from spod_fenicsx.study.closed_loop import controller_law
-from spod_fenicsx.study.samples import full_optimum
+from spod_fenicsx.study.closed_loop import Feedback
 from spod_fenicsx.study.workspace.workers import Workers
 
 logger = logging.getLogger(__name__)
@@ -28,17 +32,35 @@ def simulate_case(
     mu: str | None,
     path: Path | None,
     fields: Path | None,
+    duration: float | None,
 ) -> Answer:
     def solve(full: FullModel, values: Array) -> tuple[Trajectory, dict]:
-        law = None
+        steps, feedback, speaks = _steps(full, duration), None, full.comm.rank == 0
         if path is not None:
             controller = on_root(full.comm, lambda: read_controller(path))
-            law = controller_law(full, controller, values)
-            if (flags := controller.info.get("flags")) and full.comm.rank == 0:
+            feedback = Feedback(full, controller, values)
+            if (flags := controller.info.get("flags")) and speaks:
                 logger.warning("In its evaluation, %s %s.", path, " and ".join(flags))
-        return simulate(full.at(values), full.initial_state(values), law), {}
+        try:
+            run = simulate(full.at(values), full.initial_state(values), feedback, steps=steps)
+        finally:
+            for step, reason in feedback.doubts[:1] if feedback and speaks else ():
+                logger.warning("At t = %g the controller lost trust and fell back: %s.", step * full.grid.dt, reason)
+        trusted = feedback is None or not feedback.doubts
+        return run, {"late_cost": float(late_mean(run.running_cost)), "outputs": {}, "trusted": trusted}
 
     return _solve_one(source, overrides, ranks, mu, fields, solve)
+
+
+def _steps(full: FullModel, duration: float | None) -> int:
+    if duration is None:
+        return full.grid.steps
+    if not full.grid.dt / 2 < duration < np.inf:
+        raise InputError(f"--duration is {duration:g}. Give a time of at least one step, {full.grid.dt:g}.")
+    steps = round(duration / full.grid.dt)
+    if (needed := 8 * (full.dofs + 2) * steps) > machine_bytes() / 2:
+        raise InputError(f"--duration {duration:g} takes {needed / 1e9:.3g} GB of states. Choose a shorter one.")
+    return steps
 
 
 def optimize_case(source: str, overrides: list[str], ranks: int | None, mu: str | None, fields: Path | None) -> Answer:
@@ -47,7 +69,10 @@ def optimize_case(source: str, overrides: list[str], ranks: int | None, mu: str 
             if full.comm.rank == 0:
                 logger.info("Iteration %d: cost %.8g, relative decrease left about %.0e", iteration, cost, decrement)
 
-        optimum = full_optimum(full, values, monitor)
+        solver, y0 = full.case.solver, full.initial_state(values)
+        optimum = optimize(
+            full.at(values), y0, tolerance=solver.tolerance, max_iterations=solver.max_iterations, monitor=monitor
+        )
         return optimum.trajectory, {
             "iterations": optimum.iterations,
             "gradient_norm": optimum.gradient_norm,
@@ -65,29 +90,37 @@ def _solve_one(
     fields: Path | None,
     solve: Callable[[FullModel, Array], tuple[Trajectory, dict]],
 ) -> Answer:
-    """The first `ranks` ranks, by default all, partition the mesh; the others sleep."""
+    def work(full: FullModel, values: Array) -> dict:
+        started = time.perf_counter()
+        trajectory, extra = solve(full, values)
+        data = {"cost": trajectory.cost, "seconds": time.perf_counter() - started} | extra
+        if fields is not None:
+            write_fields(full, trajectory.states, fields)
+        return data
+
+    if fields is not None:
+        on_root(MPI.COMM_WORLD, lambda: check_fields_path(fields))
+    data = with_full_model(source, overrides, ranks, mu, work)
+    shown = {name: value for name, value in data.items() if name != "outputs"} | data.get("outputs", {})
+    lines = (
+        f"{name}: {value:.10g}" if isinstance(value, float) else f"{name}: {value}" for name, value in shown.items()
+    )
+    return Answer(data, "\n".join(lines))
+
+
+def with_full_model(
+    source: str, overrides: list[str], ranks: int | None, mu: str | None, work: Callable[[FullModel, Array], dict]
+) -> dict:
+    """work(full model, mu). The first `ranks` ranks, by default all, partition the mesh; the others sleep."""
     world = MPI.COMM_WORLD
     case = on_root(world, lambda: load_case(source, overrides))
     values = parse_mu(mu, case)
-    if fields is not None:
-        check_fields_path(fields)
     workers = Workers(world, ranks or world.size, Path())
 
-    def work() -> dict:
+    def in_first_group() -> dict:
         if world.rank >= workers.group.size:
             return {}
         with FullModel(case, workers.group) as full:
-            started = time.perf_counter()
-            trajectory, extra = solve(full, values)
-            data = {"cost": trajectory.cost, "seconds": time.perf_counter() - started} | extra
-            if fields is not None:
-                write_fields(full, trajectory.states, fields)
-            return data
+            return work(full, values)
 
-    data = workers.share_failure(work)
-    return Answer(
-        data,
-        "\n".join(
-            f"{name}: {value:.10g}" if isinstance(value, float) else f"{name}: {value}" for name, value in data.items()
-        ),
-    )
+    return workers.share_failure(in_first_group)

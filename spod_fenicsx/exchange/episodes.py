@@ -13,7 +13,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import Case, draw_parameters, load_case, parse_mu
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.exchange.extras import require
-from spod_fenicsx.feedback.design import state_rows
+from spod_fenicsx.feedback.standalone import state_rows
 from spod_fenicsx.optimal import Model
 from spod_fenicsx.reduced import ReducedModel, load_model
 from spod_fenicsx.storage import PathLike

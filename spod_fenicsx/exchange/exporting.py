@@ -15,32 +15,31 @@ from spod_fenicsx.case.schema import Case, Parameters
 from spod_fenicsx.case.text import brief, suggest
 from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.exchange.operators import linearised, named_operators, write_mat, write_npz
-from spod_fenicsx.exchange.source import (
-    c_source,
-    control_source,
-    identifier,
-    is_portable,
-    portable_law,
-    python_source,
-)
+from spod_fenicsx.exchange.source import c_sources, control_source, portable_law, python_source
+from spod_fenicsx.exchange.templating import identifier
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.registry import read_controller
+from spod_fenicsx.ownership import require_ours
 from spod_fenicsx.reduced import ReducedModel, load_model
 from spod_fenicsx.storage import PathLike, write_text
 
 _SUFFIXES = {"npz": ".npz", "mat": ".mat", "c": ".c", "python": ".py", "control": ".py"}
 _OF_MODELS, _OF_CONTROLLERS = ("npz", "mat", "control"), ("c", "python")
-_PREFERRED = ("tt", "lqr-reference", "lqr")
+_PREFERRED = ("tt", "lqr-reference", "lqr", "rig")
 
 type _Writers = dict[str, Callable[[Path], None]]
 
 
 @dataclass(frozen=True)
 class Export:
-    """The files that were written, and what their user must know, such as a controller's flags."""
+    """The files that were written, and what their user must know, such as a controller's flags.
+
+    Each C file has one of the `headers` beside it.
+    """
 
     files: list[Path]
     notes: list[str]
+    headers: list[Path]
 
 
 def export(
@@ -63,20 +62,30 @@ def export(
     writers: _Writers = {}
     if model is not None:
         writers |= _model_writers(model, values, format, notes)
+    headers: dict[Path, str] = {}
     for name, chosen in controllers.items():
-        if format in _OF_CONTROLLERS or (format is None and (controller or model is None or is_portable(chosen))):
-            law = portable_law(chosen, name, values)
-            notes += law.notes
-            for kind, generate in (("c", c_source), ("python", python_source)):
-                if format in (None, kind):
-                    writer = partial(write_text, text=generate(law))
-                    writers[f"{identifier(name)}_controller{_SUFFIXES[kind]}"] = writer
+        if (law := portable_law(chosen, name, values)) is None:
+            raise InputError(
+                f"Only a rig, an LQR or a tensor train can be written as source code, and {name} is none of them. "
+                "Export tt, which can be fitted to any controller (feedback.tt.teacher), or rig."
+            )
+        notes += law.notes
+        stem = f"{identifier(name)}_controller"
+        if format in (None, "c"):
+            headers[(file or folder / stem).with_suffix(".h")], text = c_sources(law)
+            writers[f"{stem}.c"] = partial(write_text, text=text)
+        if format == "python" or (format is None and chosen.senses == "state"):
+            writers[f"{stem}.py"] = partial(write_text, text=python_source(law))
     files = [file or folder / name for name in writers]
+    for path in files:
+        if (kind := _kind_of(path)) not in ("", "set of operators"):
+            raise InputError(f"{path} holds a {kind}, which the export would destroy. Choose another path.")
+    require_ours(path for path in [*files, *headers] if not _is_our_mat(path))
     for path, write in zip(files, writers.values(), strict=True):
-        if _kind_of(path) in ("model", "controller"):
-            raise InputError(f"{path} holds a {_kind_of(path)}, which the export would destroy. Choose another path.")
         write(path)
-    return Export(files, notes)
+    for path, text in headers.items():
+        write_text(path, text)
+    return Export(files, notes, list(headers))
 
 
 def _destination(source: Path, output: PathLike | None, format: str | None) -> tuple[Path, Path | None, str | None]:
@@ -107,12 +116,12 @@ def _contents(source: Path, name: str | None, format: str | None) -> tuple[Reduc
         if format in _OF_CONTROLLERS:
             if not names:
                 raise InputError(f"{source} has no tt or lqr controller. Run `spod fit`, or give --controller.")
-            return None, {names[0]: read_controller(stored[names[0]])}
+            return None, {names[0]: _current(source, stored[names[0]])}
         if not (source / "model.npz").exists():
             raise InputError(f"{source} has no model.npz. Name a run folder, after `spod reduce` or `spod run`.")
         if format and name:
             raise InputError(f"The format {format} holds the model, not a controller. Drop --controller.")
-        return load_model(source / "model.npz"), {} if format else {n: read_controller(stored[n]) for n in names}
+        return load_model(source / "model.npz"), {} if format else {n: _current(source, stored[n]) for n in names}
     if name is not None:
         raise InputError(f"--controller chooses within a run folder, and {source} is none. Drop one of them.")
     if _kind_of(source) != "controller":
@@ -126,6 +135,36 @@ def _contents(source: Path, name: str | None, format: str | None) -> tuple[Reduc
     if not isinstance(own := getattr(controller, "model", None), ReducedModel):
         raise InputError(f"The format {format} needs a model, and {source} holds none. Name the run folder.")
     return own, {}
+
+
+def _current(folder: Path, path: Path) -> Controller:
+    """A run folder's controller, unless the model beside it has been built anew since."""
+    controller = read_controller(path)
+    if not (folder / "model.npz").exists():
+        return controller
+    model, own = load_model(folder / "model.npz"), controller.measurement.projector
+    if "model" in controller.info:
+        outdated = controller.info["model"] != model.provenance.get("key")
+    else:  # format 1 did not say
+        outdated = controller.senses == "state" and not np.array_equal(own, model.projector[: len(own)])
+    if outdated:
+        raise InputError(
+            f"{path} belongs to an earlier model than {folder / 'model.npz'}. Run `spod fit` to renew it, "
+            "or export either file by its own path."
+        )
+    return controller
+
+
+def _is_our_mat(path: Path) -> bool:
+    """MATLAB files cannot carry our mark, so they are known by their variables."""
+    from scipy.io import whosmat
+
+    try:
+        return path.suffix.lower() == ".mat" and {"format_version", "F_yu", "C_mu"} <= {
+            name for name, *_ in whosmat(path)
+        }
+    except Exception:  # whatever SciPy makes of a file that is missing or of another kind
+        return False
 
 
 def _kind_of(path: Path) -> str:

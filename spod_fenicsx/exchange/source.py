@@ -1,146 +1,154 @@
 """Controllers and linearisations as source files that stand alone."""
 
-import re
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib import resources
-from string import Template
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spod_fenicsx import __version__
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
+from spod_fenicsx.exchange.templating import c_tables, comment, fill, identifier, python_array, python_tables
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.laws.regulator import Regulator
+from spod_fenicsx.feedback.estimation.filter import SURPRISE
+from spod_fenicsx.feedback.estimation.rig import LOST, MEMORY, Rig
+from spod_fenicsx.feedback.registry import entry_of, resolve
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
-from spod_fenicsx.reduced.measurement import Measurement
-from spod_fenicsx.storage import FORMAT_VERSION
+from spod_fenicsx.optimal import Bounds
+
+# Doubles that the C code handles together; its rows are padded to a multiple.
+_BLOCK = 8
 
 
 @dataclass(frozen=True)
 class PortableLaw:
-    """A controller as a tensor train, with its name and what its user must know."""
+    """A controller as a tensor train or a rig, with its name and what its user must know."""
 
     name: str
-    controller: TensorTrain
+    controller: TensorTrain | Rig
     notes: list[str]
 
 
-def is_portable(controller: Controller) -> bool:
-    is_lqr = isinstance(controller, Regulator) and not controller.state_dependent
-    return is_lqr or isinstance(controller, TensorTrain)
-
-
-def portable_law(controller: Controller, name: str, mu: ArrayLike | None = None) -> PortableLaw:
+def portable_law(controller: Controller, name: str, mu: ArrayLike | None = None) -> PortableLaw | None:
+    """None for a controller that solves an equation at each call."""
+    entry = entry_of(controller.law)
+    if not (entry and entry.export and (found := resolve(entry.export)(controller, name, mu))):
+        return None
     notes = []
     if flags := controller.info.get("flags"):
         notes.append(f"WARNING: on the full model, {name} {' and '.join(map(str, flags))}.")
     elif "test" not in controller.info:
         notes.append(f"{name} has not been evaluated on a full model.")
-    if isinstance(controller, TensorTrain):
-        return PortableLaw(name, controller, notes)
-    if not isinstance(controller, Regulator) or controller.state_dependent:
+    return PortableLaw(name, found[0], notes + found[1])
+
+
+def c_sources(law: PortableLaw) -> tuple[str, str]:
+    """The header, and the source, which repeats the header so that it compiles alone."""
+    controller, notes = law.controller, law.notes
+    if isinstance(controller, Rig):
+        template, values = "rig", _rig_values(controller)
+        readings = (f"readings[{index}]: {name}" for index, name in enumerate(controller.info.get("sensors", [])))
+        period = controller.timing.hold * controller.estimator.dynamics.dt
+        notes = [*notes, f"Call it every {period:g} units of time.", *readings]
+    else:
+        template, values = "controller", _train_values(controller)
+    values |= {
+        "header": comment(" * ", f"The controller {law.name}", notes),
+        "prefix": f"spod_{identifier(law.name)}",
+        "inputs": controller.bounds.inputs,
+    }
+    header = fill(f"{template}.h", **values)
+    return header, fill(f"{template}.c", declarations=header, **values)
+
+
+def python_source(law: PortableLaw) -> str:
+    controller = law.controller
+    if isinstance(controller, Rig):
         raise InputError(
-            f"Only an LQR or a tensor train can be written as source code, and {name} is neither. "
-            "Export tt, which can be fitted to any controller (feedback.tt.teacher), or lqr."
+            f"In Python, {law.name} runs from its file, with NumPy alone: use load_controller. Or ask for C."
         )
-    given = controller.measurement.augmented(mu)
-    if len(given) > 1:
-        notes.append(f"{name} is fixed at mu = {given[1:].tolist()}. Export it again for another mu.")
-    point, inputs = controller.operating_point(mu), controller.bounds.inputs
-    linear = np.column_stack([point.u - point.gain @ point.z, np.zeros(inputs), point.gain])
-    nothing = np.zeros_like(linear[:1])
-    law = TrainLaw(nothing, nothing, linear, [np.zeros((1, 1, 1))], np.zeros((1, inputs, 1)))
-    fixed = Measurement(controller.measurement.projector, controller.measurement.offset @ given[:, None])
-    return PortableLaw(name, TensorTrain(fixed, controller.bounds, law, horizon=0.0), notes)
+    tables = python_tables(_projection(controller) | _law(controller.train, controller.bounds))
+    cores = ",\n".join(map(python_array, controller.train.cores))
+    return fill(
+        "controller.py",
+        header=comment("# ", f"The controller {law.name}", law.notes),
+        tables=f"{tables}\ncores = [\n{cores},\n]",
+        horizon=repr(controller.horizon),
+    )
 
 
-def identifier(name: str) -> str:
-    """The name as part of an identifier of C or Python."""
-    return re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40] or "controller"
+def control_source(linear: Mapping[str, Array], notes: Sequence[str]) -> str:
+    header = comment("# ", "The linearised reduced model", notes)
+    return fill("linearisation.py", header=header, tables=python_tables(linear))
 
 
-def c_source(law: PortableLaw) -> str:
-    controller, train = law.controller, law.controller.train
-    arrays = _arrays(controller) | {"cores": np.concatenate([core.ravel() for core in train.cores])}
-    largest = np.finfo(float).max  # stands for no bound, since infinity would need math.h
-    finite = {name: np.clip(value, -largest, largest) for name, value in arrays.items()}
-    tables = [
-        f"static const double {name}[{value.size}] = {{\n{_rows(value, ', ')}\n}};" for name, value in finite.items()
-    ]
-    return _fill(
-        "controller.c",
-        header=_comment(" * ", f"The controller {law.name}", law.notes),
-        prefix=f"spod_{identifier(law.name)}",
-        tables="\n".join(tables),
-        dofs=controller.measurement.projector.shape[1],
-        modes=controller.modes,
-        parameters=controller.measurement.parameters,
-        inputs=controller.bounds.inputs,
+def _projection(controller: TensorTrain) -> dict[str, Array]:
+    return {"projector": controller.measurement.projector, "offset": controller.measurement.offset}
+
+
+def _law(train: TrainLaw, bounds: Bounds) -> dict[str, Array]:
+    return vars(bounds) | {name: getattr(train, name) for name in ("coordinates", "features", "linear", "head")}
+
+
+def _train_source(train: TrainLaw, bounds: Bounds) -> str:
+    return fill(
+        "train.c",
+        tables=c_tables(_law(train, bounds) | {"cores": np.concatenate([core.ravel() for core in train.cores])}),
+        width=train.linear.shape[1],
+        inputs=bounds.inputs,
         depth=len(train.cores),
         features=len(train.features),
         rank=train.rank,
         nodes=", ".join(str(core.shape[1]) for core in train.cores),
         ranks=", ".join(["1", *(str(core.shape[2]) for core in train.cores)]),
-        horizon=repr(controller.horizon),
     )
 
 
-def python_source(law: PortableLaw) -> str:
-    cores = ",\n".join(map(_python_array, law.controller.train.cores))
-    return _fill(
-        "controller.py",
-        header=_comment("# ", f"The controller {law.name}", law.notes),
-        tables=f"{_python_tables(_arrays(law.controller))}\ncores = [\n{cores},\n]",
-        horizon=repr(law.controller.horizon),
-    )
-
-
-def control_source(linear: Mapping[str, Array], notes: Sequence[str]) -> str:
-    header = _comment("# ", "The linearised reduced model", notes)
-    return _fill("linearisation.py", header=header, tables=_python_tables(linear))
-
-
-def _arrays(controller: TensorTrain) -> dict[str, Array]:
+def _train_values(controller: TensorTrain) -> dict[str, object]:
     return {
-        "projector": controller.measurement.projector,
-        "offset": controller.measurement.offset,
-        "lower": controller.bounds.lower,
-        "upper": controller.bounds.upper,
-        **{name: getattr(controller.train, name) for name in ("coordinates", "features", "linear", "head")},
+        "train": _train_source(controller.train, controller.bounds),
+        "tables": c_tables(_projection(controller)),
+        "dofs": controller.measurement.projector.shape[1],
+        "modes": controller.modes,
+        "parameters": controller.measurement.parameters,
+        "horizon": repr(controller.horizon),
     }
 
 
-def _fill(template: str, **values: object) -> str:
-    text = (resources.files(__package__) / "templates" / f"{template}.in").read_text(encoding="utf-8")
-    return Template(text).substitute(values)
-
-
-def _comment(mark: str, title: str, notes: Sequence[str]) -> str:
-    """Lines of a comment. Only characters that cannot end it, in C or in Python, are kept."""
-    paragraphs = [
-        f"Written by spod_fenicsx {__version__}, format version {FORMAT_VERSION}.",
-        f"{title}.",
-        *notes,
-    ]
-    safe = (re.sub(r"[^A-Za-z0-9 .,:;=()\[\]%'+-]", "_", paragraph) for paragraph in paragraphs)
-    return "\n".join(mark + line for paragraph in safe for line in textwrap.wrap(paragraph, 100))
-
-
-def _rows(values: Array, separator: str) -> str:
-    """Four numbers a line, each with the digits that read back exactly."""
-    numbers = [repr(value) for value in np.ravel(values).astype(float).tolist()]
-    lines = (separator.join(numbers[start : start + 4]) for start in range(0, len(numbers), 4))
-    return f"{separator.strip()}\n".join(f"    {line}" for line in lines)
-
-
-def _python_array(values: Array) -> str:
-    # Python compiles one string far faster than a million literals.
-    return f'np.array("""\n{_rows(values, " ")}\n""".split(), dtype=float).reshape({values.shape})'
-
-
-def _python_tables(arrays: Mapping[str, Array]) -> str:
-    return "\n".join(f"{name} = {_python_array(value)}" for name, value in arrays.items())
+def _rig_values(rig: Rig) -> dict[str, object]:
+    estimator, envelope, dynamics = rig.estimator, rig.envelope, rig.estimator.dynamics
+    if envelope is None:
+        raise InputError("This rig has not been validated, so it has no range of trust. Export one that a study made.")
+    (modes, width, _), size, fallback = dynamics.hessians.shape, len(estimator.mean), envelope.fallback
+    tables = {name: value for name, value in vars(estimator).items() if isinstance(value, np.ndarray)} | {
+        "hessians": np.pad(dynamics.hessians, ((0, 0), (0, 0), (0, -width % _BLOCK))).astype(np.float32),
+        "envelope": envelope.coordinates,
+        "fallback": np.array([fallback.lower, fallback.upper]),
+        "bounds": np.array([rig.bounds.lower, rig.bounds.upper]),
+        "rest": rig.bounds.clip(np.zeros(rig.bounds.inputs)),
+        "slew": rig.timing.slew,
+    }
+    return {
+        "train": _train_source(rig.train, rig.limits),
+        "tables": c_tables(tables),
+        "sensors": rig.sensors.count,
+        "parameters": size - modes,
+        "modes": modes,
+        "size": size,
+        "block": _BLOCK,
+        "padded": size + -size % _BLOCK,
+        "padded_width": width + -width % _BLOCK,
+        "sides": len(envelope.coordinates),
+        "hold": rig.timing.hold,
+        "delay": rig.timing.delay,
+        "listening": rig.listening,
+        "patience": envelope.patience,
+        "lets_go": int(np.array_equal(fallback.lower, fallback.upper)),
+        "second_order": int(dynamics.second_order),
+        "dt": repr(dynamics.dt),
+        "floor": repr(estimator.floor),
+        "most_strain": repr(min(rig.most_strain, 1e300)),
+        "surprising": repr(SURPRISE),
+        "memory": repr(MEMORY),
+        "lost": repr(LOST),
+    }

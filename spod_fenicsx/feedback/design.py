@@ -1,185 +1,177 @@
-"""The controller stage for any reduced model, outside a study."""
+"""The design problem: all that the design of a controller may ask for, in a study or on a reduced model alone."""
 
-import warnings
-from collections.abc import Collection, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any, get_args
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
-from pydantic import ValidationError
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case import settings as schema
-from spod_fenicsx.case.messages import describe
-from spod_fenicsx.case.text import brief, suggest
 from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.feedback.estimation.sensors import Bench
+from spod_fenicsx.feedback.estimation.trust import Envelope
 from spod_fenicsx.feedback.interface import Controller
-from spod_fenicsx.feedback.laws.planner import Planner
-from spod_fenicsx.feedback.laws.regulator import Regulator
-from spod_fenicsx.feedback.surrogate.fitting import fit_train
-from spod_fenicsx.feedback.tuning import Scenario, closed_loop_costs, tune_regulator
-from spod_fenicsx.optimal import optimize
+from spod_fenicsx.feedback.registry import CONTROLLERS, resolve
+from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.reduced import ReducedModel
 
-_RICCATI = ("design", "discount")
-_FIT = (*(key for key in schema.TensorTrain.model_fields if key not in ("teacher", "modes")), "seed")
+if TYPE_CHECKING:  # a stored controller loads without pydantic
+    from spod_fenicsx.case.settings import Feedback
+
+# A closed loop has diverged once its running cost passes this multiple of the problem's scale.
+_DIVERGENCE = 100
 
 
-def design_controller(
-    model: ReducedModel, name: str, initial_states: ArrayLike, *, mu: ArrayLike | None = None, **settings: Any
-) -> Controller:
-    """The controller `name`, tuned and checked in closed loops from `initial_states` (count, dofs).
+class Mapper(Protocol):
+    """Applies a function to items, perhaps on several ranks; the label names the work in progress reports."""
 
-    `mu` is one vector, or one a state. Settings are a case's feedback keys: `design` and `discount` for
-    Riccati laws, with the constant control `reference` for their -reference forms; for tt, `teacher`, its
-    settings, and those of `fit_tensor_train`. It has not run on a full model, and its info says so.
+    def __call__[T, R](self, function: Callable[[T], R], items: Sequence[T], label: str) -> list[R]: ...
+
+
+def serial[T, R](function: Callable[[T], R], items: Sequence[T], label: str) -> list[R]:
+    return [function(item) for item in items]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A reduced initial state and its mu. A run has diverged once its running cost passes `peak`."""
+
+    z: Array
+    mu: Array | None = None
+    peak: float = np.inf
+
+
+def divergence_level(model: ReducedModel, z: Array, mu: Array | None) -> float:
+    """The running cost at which a run from z has diverged: 100 times the problem's scale.
+
+    That scale is the highest running cost in training, or what any state as large as z could cost if that is more:
+    the first running cost itself may be small by chance. Without training runs there is a hundred times more room.
     """
-    if name not in (names := get_args(schema.ControllerName)):
-        raise InputError(f"There is no controller {brief(name)}. {suggest(str(name), names)}")
-    law = _feedback({"teacher": settings.pop("teacher", "auto")}).tt.teacher if name == "tt" else name
-    law = "mpc" if law == "auto" else law
-    keys = [] if law in ("tracking", "mpc") else [*_RICCATI, *["reference"] * law.endswith("-reference")]
-    _require_known(settings, [*keys, *_FIT, "teacher"] if name == "tt" else keys, name)
-    feedback, scenarios = _feedback(settings), _scenarios(model, initial_states, mu)
-    controller: Controller
-    if law in ("tracking", "mpc"):
-        controller = Planner.receding(model) if law == "mpc" else Planner(model)
-    else:
-        controller = tune_regulator(
-            model,
-            scenarios,
-            state_dependent=law.startswith("sdre"),
-            references=_references(model, scenarios[0], settings.get("reference")) if "reference" in keys else [None],
-            design=feedback.design,
-            discount=feedback.discount,
-        )
-        _warn_if_unstable(controller)
-    if name == "tt":
-        controller = _fit(controller, model, scenarios, settings)
-        controller.info["teacher"] = law
-    return _checked(controller, name, model, scenarios)
+    split = 1 + model.parameters
+    states = slice(split, split + model.modes)
+    w = np.concatenate([model.measurement.augmented(mu), z, np.zeros(model.inputs)])
+    scale = max(abs(w @ model.cost @ w), np.linalg.norm(model.cost[states, states]) / np.sqrt(model.modes) * (z @ z))
+    if (seen := model.provenance.get("peak_running_cost")) is not None:
+        return _DIVERGENCE * max(scale, seen)
+    # A forced model may start from rest, which says nothing of its scale.
+    return float(_DIVERGENCE**2 * scale if model.rests_at_origin and scale else np.inf)
 
 
-def fit_tensor_train(
-    teacher: Controller,
-    model: ReducedModel,
-    initial_states: ArrayLike,
-    *,
-    mu: ArrayLike | None = None,
-    **settings: Any,
-) -> Controller:
-    """A tensor train of a controller on the model's basis, where its closed loops from `initial_states` go.
-
-    Settings are a case's `method`, `nodes`, `tolerance`, `samples` and `max_rank` of feedback.tt, and `seed`.
-    Perturbed copies fill the states up to `samples`. It has not run on a full model, and its info says so.
-    """
-    _require_known(settings, _FIT, "A tensor train")
-    if not isinstance(teacher, Controller):
-        raise InputError(f"The teacher must be a Controller, not {brief(teacher)}. Read a file with load_controller.")
-    own, leading = teacher.measurement.projector, model.projector[: teacher.modes]
-    same_basis = own.shape == leading.shape and np.abs(own - leading).max() <= 1e-9 * np.abs(leading).max()
-    if not same_basis or teacher.bounds.inputs != model.inputs:
-        raise InputError("The teacher was built on another basis or for other inputs. Pass its own model.")
-    if (
-        model.rests_at_origin
-        and not isinstance(teacher, Planner)
-        and np.abs(teacher.reduced(np.zeros(teacher.modes))).max() > 1e-12
-    ):
-        raise InputError(
-            "A tensor train keeps this model at rest at z = 0, and the teacher does not. Use one that does."
-        )
-    model = model.truncated(teacher.modes)
-    scenarios = _scenarios(model, initial_states, mu)
-    return _checked(_fit(teacher, model, scenarios, settings), "tt", model, scenarios)
+def scenario_from(model: ReducedModel, z: Array, mu: Array | None) -> Scenario:
+    return Scenario(z, mu, divergence_level(model, z, mu))
 
 
-def state_rows(values: Any, width: int, name: str = "initial_states") -> Array:
-    """One row or several, as finite floats (count, width)."""
-    with suppress(ValueError):
-        rows = np.atleast_2d(values)
-        if rows.dtype.kind in "fiu" and rows.shape[1:] == (width,) and len(rows) and np.isfinite(rows).all():
-            return rows.astype(float)
-    raise InputError(f"{name} must be rows of {width} finite real numbers each. Check its orientation and values.")
+def closed_loop(
+    model: ReducedModel, controller: Controller, scenario: Scenario, steps: int | None = None
+) -> Trajectory | None:
+    """The reduced model under a controller of its leading modes, or None if that diverges or fails."""
+    policy, modes, dt = controller.policy(), controller.modes, model.grid.dt
 
+    def law(k: int, z: Array) -> Array:
+        return controller.bounds.clip(policy(z[:modes], k * dt, scenario.mu))
 
-def _require_known(settings: Collection[str], keys: Sequence[str], name: str) -> None:
-    for key in settings:
-        if key not in keys:
-            raise InputError(f"{name} has no setting {brief(key)}. {suggest(key, keys) if keys else 'It takes none.'}")
-
-
-def _feedback(settings: dict[str, Any]) -> schema.Feedback:
-    plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in settings.items()}
-    train = {key: plain[key] for key in schema.TensorTrain.model_fields if key in plain}
     try:
-        return schema.Feedback.model_validate({key: plain[key] for key in _RICCATI if key in plain} | {"tt": train})
-    except ValidationError as error:
-        raise InputError(describe(error)) from None
+        return simulate(model.at(scenario.mu), scenario.z, law, steps=steps, peak=scenario.peak, accuracy=1e-7)
+    except NumericalError:
+        return None
 
 
-def _scenarios(model: ReducedModel, initial_states: ArrayLike, mu: ArrayLike | None) -> list[Scenario]:
-    states = state_rows(initial_states, len(model.basis))
-    given = (
-        np.zeros((1, model.parameters))
-        if mu is None or not model.parameters
-        else state_rows(mu, model.parameters, "mu")
-    )
-    if len(given) not in (1, len(states)):
-        raise InputError(f"There are {len(states)} initial states and {len(given)} rows of mu. Give one, or one each.")
-    parameters = np.broadcast_to(given, (len(states), model.parameters))
-    starts = [Scenario(model.measure(y, values), values) for y, values in zip(states, parameters, strict=True)]
-    # A run has diverged at 100 times the largest state that was given. A forced model may start from rest.
-    sizes = [model.at(start.mu).running_cost(start.z, np.zeros(model.inputs)) for start in starts]
-    known = model.provenance.get("peak_running_cost", 0.0 if model.rests_at_origin else np.inf)
-    return [replace(start, peak=1e4 * max(known, *sizes) or np.inf) for start in starts]
+def closed_loop_costs(
+    model: ReducedModel, controller: Controller, scenarios: Sequence[Scenario], steps: int | None = None
+) -> list[float]:
+    runs = (closed_loop(model, controller, scenario, steps) for scenario in scenarios)
+    return [np.inf if run is None else run.cost for run in runs]
 
 
-def _references(model: ReducedModel, scenario: Scenario, given: ArrayLike | None) -> list[Array]:
-    """The given constant controls; by default none, and the plateau of the first state's optimal control."""
-    if given is not None:
-        return list(state_rows(given, model.inputs, "reference"))
-    found = [model.bounds.clip(np.zeros(model.inputs))]
-    if not model.rests_at_origin:
-        with suppress(NumericalError):
-            optimum = optimize(model.at(scenario.mu), scenario.z, tolerance=1e-5)
-            found.append(np.median(optimum.trajectory.controls, axis=0))
-    return found
+def best_of(costs: Sequence[Sequence[float]]) -> int:
+    """The row of costs (candidates, samples) that diverges least often, and then has the least mean regret.
+
+    Regret is the logarithm of the cost over the sample's lowest, so that small and large states count alike.
+    """
+    table = np.array(costs, dtype=float)
+    finite = np.isfinite(table)
+    lowest = table.min(axis=0)
+    with np.errstate(invalid="ignore"):
+        regret = np.log1p((table - lowest) / np.maximum(np.abs(lowest), 1e-300))
+    return int(np.lexsort((np.where(finite, regret, 0.0).sum(axis=1), (~finite).sum(axis=1)))[0])
 
 
-def _warn_if_unstable(regulator: Regulator) -> None:
-    """A discount lets the Riccati equation overlook a slowly growing mode."""
-    point, grid, identity = regulator.operating_point(), regulator.model.grid, np.eye(regulator.modes)
-    step = point.system.expand(np.array([point.z, point.z]), point.u[None]).transition[0]
-    radius = np.abs(np.linalg.eigvals(step @ np.vstack([identity, point.gain]))).max()
-    if radius > 1 + 1e-9:
-        growth = regulator.info["growth_rate"] = float(np.log(radius) / grid.dt)
-        warnings.warn(f"The regulator leaves a mode that grows at the rate {growth:.2g}.", stacklevel=3)
+def long_run_score(running_cost: Array, horizon: int) -> float:
+    """The cost of the first horizon plus that of the last fifth held for four more, over dt: what a long run costs."""
+    return float(running_cost[:horizon].sum() + 4 * horizon * late_mean(running_cost))
 
 
-def _fit(teacher: Controller, model: ReducedModel, scenarios: list[Scenario], settings: dict[str, Any]) -> Controller:
-    options, seed = _feedback(settings).tt, settings.get("seed", 0)
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"The seed must be a whole number from 0, not {brief(seed)}.")
-    generator = np.random.default_rng(seed)
-    typical = model.amplitudes
-    size = 0.15 * np.sqrt(np.mean([start.z @ start.z for start in scenarios])) / np.linalg.norm(typical)
-    copies = [scenarios[index % len(scenarios)] for index in range(len(scenarios), options.samples)]
-    nearby = [replace(start, z=start.z + size * typical * generator.standard_normal(model.modes)) for start in copies]
-    return fit_train(teacher, model, scenarios + nearby, options, int(seed))
+def late_mean(values: Array) -> Array:
+    """The mean over the last fifth of the steps, along the first axis."""
+    return values[-max(1, len(values) // 5) :].mean(axis=0)
 
 
-def _checked(controller: Controller, name: str, model: ReducedModel, scenarios: list[Scenario]) -> Controller:
-    costs = closed_loop_costs(model, controller, scenarios)
-    diverged = int(np.sum(~np.isfinite(costs)))
-    if diverged == len(costs):
-        raise NumericalError(
-            f"Under {name}, the reduced model diverges from every initial state. "
-            "Check that the inputs reach its unstable modes, widen the bounds, or try mpc."
-        )
-    if diverged:
-        warnings.warn(f"Under {name}, the reduced model diverges from {diverged} of {len(costs)} states.", stacklevel=3)
-    reduced_costs = [cost if np.isfinite(cost) else None for cost in costs]
-    controller.info |= {"name": name, "run_on_full_model": False, "reduced_costs": reduced_costs}
-    return controller
+class DesignProblem(ABC):
+    """A reduced model, the settings, and the states to design for. A study adds the full model as the judge."""
+
+    def __init__(
+        self, model: ReducedModel, settings: "Feedback", seed: int = 0, mapper: Mapper = serial, most_runs: int = 0
+    ) -> None:
+        self.model, self.settings, self.seed, self.map = model, settings, seed, mapper
+        self.most_runs = max(most_runs, settings.tt.samples)
+        self.built: dict[str, Controller] = {}
+
+    def controller(self, name: str) -> Controller:
+        """The controller of this name, designed once. Raises NumericalError if there is none."""
+        if name not in self.built:
+            self.built[name] = self._design(name)
+        return self.built[name]
+
+    def _design(self, name: str) -> Controller:
+        controller = resolve(CONTROLLERS[name].design)(self, name)
+        controller.info |= {"name": name, "dt": self.model.grid.dt}
+        if controller.senses == "state":
+            controller.envelope = self.envelope(controller.modes)
+        return controller
+
+    @property
+    def teacher(self) -> str:
+        return "receding" if self.settings.tt.teacher == "auto" else self.settings.tt.teacher
+
+    @cached_property
+    @abstractmethod
+    def validation(self) -> list[Scenario]:
+        """The starts on which choices are made."""
+
+    @abstractmethod
+    def scenarios(self, indices: range, *, lasting: bool) -> list[Scenario]:
+        """Starts to learn from. With `lasting` they include states that only a long run meets."""
+
+    @cached_property
+    @abstractmethod
+    def references(self) -> list[Array]:
+        """Constant controls whose steady states are worth holding."""
+
+    def costs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
+        """Each candidate's cost over one horizon from each validation start, on the best model at hand."""
+        return {name: closed_loop_costs(self.model, law, self.validation) for name, law in candidates.items()}
+
+    def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
+        """Each candidate's `long_run_score` from some validation starts, on the best model at hand."""
+        horizon = self.model.grid.steps
+
+        def score(controller: Controller, scenario: Scenario) -> float:
+            run = closed_loop(self.model, controller, scenario, 2 * horizon)
+            return np.inf if run is None else long_run_score(run.running_cost, horizon)
+
+        return {name: [score(law, start) for start in self.validation[:4]] for name, law in candidates.items()}
+
+    def envelope(self, modes: int) -> Envelope | None:
+        """Where a law on the first `modes` modes has been validated; nowhere, without a full model."""
+        return None
+
+    def open_loop(self, name: str) -> Array:
+        """The controls (steps, inputs) of a baseline."""
+        raise InputError(f"{name} is found on the full model. Run a study to get it.")
+
+    @property
+    def bench(self) -> Bench:
+        """The full model's runs, as sensors see them."""
+        raise InputError("Sensors are placed and filtered on the full model. Run a study to get a rig.")

@@ -16,6 +16,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.fem.triangulation import Triangulation, triangulate
+from spod_fenicsx.ownership import is_our_series, mark_series, refuse_foreign
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import PARTIAL_SUFFIX, PathLike, cannot_write
@@ -34,8 +35,10 @@ def check_fields_path(path: PathLike) -> None:
         folder = next(parent for parent in target.parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
             raise InputError(f"Cannot write {path}: {folder} is not a writable folder. Choose another path.")
-        if target.is_dir() and not (target.suffix == ".bp" and (target / "md.idx").exists()):
-            raise InputError(f"{path} is a folder that holds no VTX series. Choose another path.")
+        if target.is_dir() and target.suffix == ".xdmf":
+            raise InputError(f"{path} is a folder. Choose another path.")
+        taken = [target, target.with_suffix(".h5")] if target.suffix == ".xdmf" else [target]
+        refuse_foreign([known for known in taken if known.exists() and not is_our_series(known)])
     except OSError as error:
         raise cannot_write(path, error) from error
 
@@ -51,11 +54,12 @@ def write_fields(full: FullModel, states: Array, path: PathLike) -> None:
         check_fields_path(target)
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", target.parent) as scratch:
+            with tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".spod-", target.parent) as scratch:
                 _write_series(grid, states, full.grid.dt, Path(scratch, target.name))
+                mark_series(Path(scratch, target.name))
                 if target.is_dir():
                     shutil.rmtree(target)
-                for written in sorted(Path(scratch).iterdir()):
+                for written in sorted(Path(scratch).iterdir(), reverse=True):
                     written.replace(target.with_name(written.name))
         except OSError as error:
             raise cannot_write(target, error) from error

@@ -9,6 +9,15 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 
 
+def as_vector(values: ArrayLike) -> Array:
+    """Floats, with a column (n, 1) read as the vector (n,)."""
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("A state or its readings must be real numbers. Pass a list or an array of them.") from None
+    return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
+
+
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """z = projector @ y - offset @ [1, mu]; projector (modes, dofs), offset (modes, 1 + parameters).

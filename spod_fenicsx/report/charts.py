@@ -22,6 +22,9 @@ _STYLES: dict[str, dict[str, Any]] = {
     "tracking": {"color": "#56b4e9"},
     "mpc": {"color": "#009e73"},
     "tt": {"color": "#d52b00", "zorder": 3},
+    "receding": {"color": "#8fbf3f"},
+    "sensors": {"color": "#9ca3af"},
+    "rig": {"color": "#0039a6", "linewidth": 2.2, "zorder": 4},
 }
 _MOST_INPUTS = 6
 _HEADROOM = 10  # how far a flagged run may stretch an axis beyond the sound ones
@@ -79,9 +82,8 @@ def histories(results: Results) -> Figure | None:
     top, *below = figure.subplots(1 + inputs, sharex=True, height_ratios=[1.6] + [1] * inputs)
     times = problem["dt"] * np.arange(problem["steps"] + 1)
     for row in rows:
-        style = {"linewidth": 1.3} | _STYLES.get(row["name"], {})
-        label = row["name"] + (" (flagged)" if row["flags"] else " (best)" if row["role"] == "best.npz" else "")
-        top.plot(times[1:], row["running_cost"], label=label, **style)
+        style = _style(row)
+        top.plot(times[1:], row["running_cost"], label=_label(row), **style)
         for axes, control in zip(below, np.transpose(row["controls"]), strict=False):
             axes.plot(times, [*control, control[-1]], drawstyle="steps-post", **style)
 
@@ -101,9 +103,37 @@ def histories(results: Results) -> Figure | None:
     return figure
 
 
+def long_runs(results: Results) -> Figure | None:
+    """The running cost of the first long run, which is kicked after one horizon."""
+    rows, problem = [row for row in ranking(results) if row.get("long_running_cost")], results["problem"]
+    if not rows:
+        return None
+    figure, horizon = Figure((10.5, 4.2), layout="constrained"), problem["dt"] * problem["steps"]
+    axes, end = figure.subplots(), problem["horizons"] * horizon
+    for row in rows:
+        times = np.linspace(0, end, len(row["long_running_cost"]), endpoint=False) + problem["dt"]
+        axes.plot(times, row["long_running_cost"], label=_label(row), **_style(row))
+    sound = [row for row in rows if not row["flags"]] or rows
+    _scale_costs(axes, *(np.array([row["long_running_cost"] for row in some]) for some in (rows, sound)))
+    axes.axvline(horizon, color="#6b7280", linewidth=0.8)
+    axes.annotate(" kick", (horizon, 1), xycoords=("data", "axes fraction"), va="top", color="#6b7280")
+    axes.set(xlabel="time", ylabel="running cost", xlim=(0, end))
+    _tidy(axes)
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def _style(row: dict[str, Any]) -> dict[str, Any]:
+    return {"linewidth": 1.3} | _STYLES.get(row["name"], {})
+
+
+def _label(row: dict[str, Any]) -> str:
+    return str(row["name"]) + (" (flagged)" if row["flags"] else " (best)" if row["role"] == "best.npz" else "")
+
+
 def _scale_costs(axes: Any, costs: Array, sound: Array) -> None:
     """Fit the axis to the sound runs, and let flagged ones leave it."""
-    if not sound.max() > 0:
+    if not sound.max() > 0 or sound.min() < -1e-9 * sound.max():
         return
     low = max(sound.min(), sound.max() * 10.0**-_DECADES)
     if sound.max() > 20 * low:

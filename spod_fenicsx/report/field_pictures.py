@@ -22,7 +22,7 @@ def field_pictures(arrays: Mapping[str, Array], best: str) -> dict[str, Figure]:
     if "points" not in arrays:
         return {}
     grid = Triangulation(*arrays["points"].T, arrays["triangles"])
-    known = {"uncontrolled": "uncontrolled", "best": f"best ({best})", "optimal": "optimal", "tt": "tt"}
+    known = {"uncontrolled": "uncontrolled", "rig": "rig", "best": f"best ({best})", "optimal": "optimal", "tt": "tt"}
     titles = {name: title for name, title in known.items() if name in arrays["names"] and name != best}
     titles["initial"] = "start"
     figures = {}

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.ownership import MARK
 
 if TYPE_CHECKING:
     from spod_fenicsx.fem.mesh import MeshData
@@ -47,7 +48,7 @@ def draw_mesh(data: "MeshData", path: Path | IO[bytes]) -> None:
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
-    figure.savefig(path, format="png", dpi=160, bbox_inches="tight")
+    figure.savefig(path, format="png", dpi=160, bbox_inches="tight", metadata={"Software": MARK})
 
 
 def _entries(data: "MeshData") -> list[tuple[str, Array, object]]:

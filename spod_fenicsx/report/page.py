@@ -1,7 +1,9 @@
 """report.html: one file, with its pictures inside."""
 
 import base64
+import hashlib
 import io
+import json
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -9,6 +11,8 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from spod_fenicsx import __version__
+from spod_fenicsx.feedback.registry import CONTROLLERS
 from spod_fenicsx.report import charts, summary
 from spod_fenicsx.report.field_pictures import field_pictures
 from spod_fenicsx.report.summary import Results
@@ -17,17 +21,18 @@ from spod_fenicsx.storage import read_arrays, write_text
 _DESCRIPTIONS = {
     "optimal": "The full model's optimal control, computed for each test sample.",
     "uncontrolled": "No control.",
-    "constant": "The best constant control for the mean parameters.",
-    "replay": "The optimal control for the mean parameters, replayed without feedback.",
-    "lqr": "Linear-quadratic regulator about the reduced model's origin.",
-    "sdre": "State-dependent Riccati law about the reduced model's origin.",
-    "lqr-reference": "Linear-quadratic regulator about the steady state of a reference control.",
-    "sdre-reference": "State-dependent Riccati law about the steady state of a reference control.",
-    "tracking": "Follows the reduced optimum with time-varying gains.",
-    "mpc": "Receding-horizon control on the reduced model.",
-    "sensors": "The best controller on the state that a Kalman filter estimates from a few noisy sensors.",
-    "tt": "A tensor train fitted to another controller, its teacher.",
+    **{name: entry.description for name, entry in CONTROLLERS.items()},
 }
+
+
+def is_current(path: Path, results: Results) -> bool:
+    """Whether the file is the whole page of these results, as this release writes it."""
+    return path.exists() and path.read_bytes().rstrip().endswith(_stamp(results).encode())
+
+
+def _stamp(results: Results) -> str:
+    text = json.dumps(results | {"format_version": None}, sort_keys=True)  # only the stored copy has that key
+    return f"<!-- {__version__} {hashlib.sha256(text.encode()).hexdigest()[:16]} -->"
 
 
 def write_report(results: Results, pictures_path: Path, report_path: Path) -> None:
@@ -58,10 +63,11 @@ def write_report(results: Results, pictures_path: Path, report_path: Path) -> No
         singular_values=charts.singular_values(results),
         projection_errors=charts.projection_errors(results),
         learning_curve=charts.learning_curve(results),
+        long_runs=charts.long_runs(results),
         histories=charts.histories(results),
         fields=field_pictures(read_arrays(pictures_path, "pictures"), results["best"]),
     )
-    write_text(report_path, page)
+    write_text(report_path, f"{page}\n{_stamp(results)}\n")
 
 
 def _embedded(figure: Figure) -> str:

@@ -15,7 +15,11 @@ def ranking(results: Results) -> list[dict[str, Any]]:
     "best" repeats another entry, so it is a role. The optimum and runs that diverged have no rank.
     """
     entries = {name: entry for name, entry in results["controllers"].items() if name != "best"}
-    roles = dict.fromkeys(BASELINES, "baseline") | {"optimal": "reference", results["best"]: "best.npz"}
+    roles = dict.fromkeys(BASELINES, "baseline") | {
+        "optimal": "reference",
+        "rig": "rig.npz",
+        results["best"]: "best.npz",
+    }
 
     def order(name: str) -> tuple[bool, float]:
         cost = entries[name]["mean_cost"]
@@ -28,26 +32,45 @@ def ranking(results: Results) -> list[dict[str, Any]]:
 
 
 def verdict(results: Results) -> tuple[Literal["good", "doubtful", "failed"], list[str]]:
-    """How the chosen controller did, in a word and in sentences."""
-    entries, name = results["controllers"], results["best"]
-    best = entries["best"]
-    cost, none = best["mean_cost"], entries["uncontrolled"]["mean_cost"]
-    if best["flags"]:
-        return "failed", [f"Do not use best.npz ({name}): it {' and '.join(best['flags'])}."]
-    if best["excess"] is None:
-        sentences = [f"best.npz ({name}) costs {number(cost)}; there is no optimum to compare it with."]
+    """How the rig did, and the best controller that is given the state, in a word and in sentences."""
+    entries = results["controllers"]
+    subjects = {f"best.npz ({results['best']})": entries["best"]}
+    if "rig" in entries:
+        subjects = {f"rig.npz, from {len(entries['rig']['design']['sensors'])} sensor(s),": entries["rig"]} | subjects
+    sentences = [sentence for name, entry in subjects.items() for sentence in _standing(name, entry, entries)]
+    lead = next(iter(subjects.values()))
+    if lead["flags"]:
+        return "failed", sentences
+    if rivals := [name for name in BASELINES[1:] if name in entries and _does_as_well(entries[name], lead)]:
+        sentences.append(f"An open loop does as well on these undisturbed samples: {' and '.join(rivals)}.")
+    return "doubtful" if rivals or lead["excess"] is None else "good", sentences
+
+
+def _standing(name: str, entry: dict[str, Any], entries: dict[str, Any]) -> list[str]:
+    none = entries["uncontrolled"]
+    if entry["flags"]:
+        return [f"Do not rely on {name.rstrip(',')}: it {' and '.join(entry['flags'])}."]
+    if entry["excess"] is None:
+        sentences = [f"{name} costs {number(entry['mean_cost'])}; there is no optimum to compare it with."]
     else:
-        side = "more" if best["excess"] >= 0 else "less"
-        sentences = [f"best.npz ({name}) costs {percent(abs(best['excess']))} {side} than the optimum."]
-    if none is None:
-        sentences.append("It held every test sample, while the run without control diverged on some.")
-    elif none > 0:
-        gain = "" if best["share"] is None else f", which is {share(best['share'])} of the possible gain"
-        sentences.append(f"It takes the mean cost from {number(none)} without control to {number(cost)}{gain}.")
-    rivals = {n: entries[n]["mean_cost"] for n in BASELINES[1:] if n in entries}
-    if unbeaten := [n for n, other in rivals.items() if other is not None and other <= cost]:
-        sentences.append(f"It does not beat the open-loop {' or '.join(unbeaten)} on these undisturbed samples.")
-    return "doubtful" if unbeaten or best["excess"] is None else "good", sentences
+        side = "more" if entry["excess"] >= 0 else "less"
+        gain = "" if entry["share"] is None else f", and wins {share(entry['share'])} of the possible gain"
+        sentences = [f"{name} costs {percent(abs(entry['excess']))} {side} than the optimum{gain}."]
+    if entry.get("late_cost") is not None:
+        other = "diverges" if none["late_cost"] is None else f"ends at {number(none['late_cost'], 4)}"
+        sentences.append(f"Its long runs end at a running cost of {number(entry['late_cost'], 4)}; no control {other}.")
+    trusted = [*entry.get("trusted", []), *entry.get("long_trusted", [])]
+    if not all(trusted):
+        sentences.append(f"It lost trust in {trusted.count(False)} of {len(trusted)} runs.")
+    return sentences
+
+
+def _does_as_well(rival: dict[str, Any], entry: dict[str, Any]) -> bool:
+    """Within a hundredth of the gain and a tenth of the cost."""
+    cost, other = entry["mean_cost"], rival["mean_cost"]
+    if other is None or other > cost + 0.1 * abs(cost):
+        return False
+    return bool(other <= cost or None in (rival["share"], entry["share"]) or rival["share"] >= entry["share"] - 0.01)
 
 
 def basis_verdicts(results: Results) -> list[tuple[str, str, str]]:

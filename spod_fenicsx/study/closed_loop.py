@@ -1,33 +1,95 @@
-"""A controller on the full model."""
+"""A controller on the full model, as on a rig: with its sensors' noise, its timing, kicks and a changing mu."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal, Self
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case.sampling import draw_within_reach
-from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.errors import DivergenceError, InputError, NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.estimation.observer import Observer
+from spod_fenicsx.feedback.design import divergence_level
+from spod_fenicsx.feedback.timing import Actuator, Timing
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.optimal import Trajectory, simulate
-from spod_fenicsx.optimal.model import Law, accuracy_for
+from spod_fenicsx.optimal.model import accuracy_for
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_arrays, write_arrays
 from spod_fenicsx.study.workspace.context import Context
-from spod_fenicsx.study.workspace.folder import key_of
+from spod_fenicsx.study.workspace.keys import key_of
 
-_DIVERGENCE = 100
+# A kick's size, as a share of a typical snapshot's.
+_KICK = 0.25
+_WAVES = 12
 
 
-def controller_law(full: FullModel, controller: Controller, mu: Array) -> Law:
-    """The controller as a law for `simulate`, after checking that it belongs to this mesh and these inputs.
+def timing_of(full: FullModel) -> Timing:
+    control = full.case.control
+    return Timing.of(control.period, control.delay, control.rate, full.grid.dt, full.bounds.inputs)
 
-    Sensors are read with the noise that their filter expects.
+
+def smooth_field(full: FullModel, generator: np.random.Generator) -> Array:
+    """(dofs,): a sum of random waves about as long as the domain is narrow. No basis was built to hold it."""
+    points, components = full.coordinates, full.layout.components
+    wavenumber = np.pi / np.ptp(points, axis=0).min()
+    field = np.zeros(full.dofs)
+    for _ in range(_WAVES):
+        phases = generator.uniform(0, 2 * np.pi, components.max() + 1)[components]
+        field += np.cos(points @ (wavenumber * generator.standard_normal(points.shape[1])) + phases)
+    return field / np.sqrt(np.mean(field**2))
+
+
+def kick(full: FullModel, model: ReducedModel, generator: np.random.Generator) -> Array:
+    """A smooth field that a state can take on, a quarter as large as the training snapshots. Collective."""
+    field = full.admissible(smooth_field(full, generator))
+    size = model.provenance.get("snapshot_norm", np.linalg.norm(model.amplitudes))
+    return _KICK * size * field / (np.sqrt(field @ (full.mass @ field)) or 1.0)
+
+
+class Feedback:
+    """One run's loop, wired to the full model: `feedback(k, y)` is the control of step k, at its current `mu`.
+
+    `corrupt(y)` spoils the state that a law measures. `doubts` lists the steps at which trust was lost, and why.
     """
+
+    def __init__(
+        self,
+        full: FullModel,
+        controller: Controller,
+        mu: Array,
+        corrupt: Callable[[Array], Array] | None = None,
+        *,
+        ideal: bool = False,
+    ) -> None:
+        _require_fit(full, controller, mu)
+        self.mu, self._controller, self._corrupt, self._dt = mu, controller, corrupt, full.grid.dt
+        self._timing = Timing.of(None, 0.0, None, full.grid.dt, full.bounds.inputs) if ideal else timing_of(full)
+        self._loop, self._actuator = controller.start(), Actuator(self._timing, full.bounds)
+        self._noise, self._share = np.random.default_rng(int(key_of(mu), 16)), full.case.sensors.noise
+        self.doubts: list[tuple[int, str]] = []
+        self.strain = 0.0
+
+    def __call__(self, k: int, y: Array) -> Array:
+        if k % self._timing.hold == 0:
+            was_trusted = self._loop.trusted
+            self._actuator.give(self._loop.step(self._measured(y), k * self._dt, self.mu))
+            self.strain = max(self.strain, self._loop.strain)
+            if was_trusted and not self._loop.trusted:
+                self.doubts.append((k, self._loop.reason))
+        return self._actuator.act()
+
+    def _measured(self, y: Array) -> Array:
+        if self._corrupt is not None:
+            y = self._corrupt(y)
+        if (sensors := getattr(self._controller, "sensors", None)) is None:
+            return y
+        return y[sensors.entries] + sensors.deviations(self._share) * self._noise.standard_normal(sensors.count)
+
+
+def _require_fit(full: FullModel, controller: Controller, mu: Array) -> None:
     measurement = controller.measurement
     measurement.require_size(full.dofs)
     if measurement.space not in ("", full.space_fingerprint):
@@ -37,78 +99,164 @@ def controller_law(full: FullModel, controller: Controller, mu: Array) -> Law:
             f"The controller has {controller.bounds.inputs} input(s) and {measurement.parameters} parameter(s), the "
             f"case {full.bounds.inputs} and {len(mu)}. Use the case that it was built for."
         )
-    if isinstance(controller, Observer):
-        noise = np.random.default_rng(int(key_of(mu), 16))
-        readings = len(controller.sensors)
-        return lambda k, y: controller.reduced(
-            y[controller.sensors] + controller.noise * noise.standard_normal(readings), k * full.grid.dt, mu
+    if (period := controller.info.get("period")) and not np.isclose(period, timing_of(full).hold * full.grid.dt):
+        raise InputError(f"The controller must be called every {period:g}. Set control.period to that.")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A run of `steps` from the initial state at mu. At step `switch`, mu becomes `later_mu` and a kick may come.
+
+    `dither` is the deviation of white noise on the control, as a share of the control's size in training.
+    """
+
+    mu: Array
+    steps: int
+    switch: int | None = None
+    later_mu: Array | None = None
+    kicked: bool = False
+    dither: float = 0.0
+
+    @property
+    def legs(self) -> list[tuple[int, int, Array]]:
+        """(first step, last step + 1, mu) of each part."""
+        if self.switch is None:
+            return [(0, self.steps, self.mu)]
+        later = self.mu if self.later_mu is None else self.later_mu
+        return [(0, self.switch, self.mu), (self.switch, self.steps, later)]
+
+
+type Status = Literal["finished", "diverged", "failed"]
+
+
+@dataclass(frozen=True)
+class Run:
+    """A trial as far as it got. "failed" is a solver's or the controller's failure, which proves no divergence."""
+
+    trial: Trial
+    trajectory: Trajectory
+    status: Status = "finished"
+    trusted: bool = True
+    strain: float = 0.0
+
+    def snapshots(self, full: FullModel) -> Array:
+        """(dofs, times): the states less their liftings."""
+        states, controls = self.trajectory.states, self.trajectory.controls
+        legs = [(first, last, mu) for first, last, mu in self.trial.legs if first < len(states)]
+        parts = [full.homogeneous(states[first : last + 1], controls[first:last], mu) for first, last, mu in legs]
+        return np.hstack([parts[0], *(part[:, 1:] for part in parts[1:])])
+
+    def parameters(self, count: int) -> Array:
+        """(times, count): the mu of each state."""
+        mus = np.tile(self.trial.mu[:count], (len(self.trajectory.states), 1))
+        for first, _, mu in self.trial.legs:
+            mus[first + 1 :] = mu[:count]
+        return mus
+
+
+def run_trial(
+    full: FullModel,
+    model: ReducedModel,
+    trial: Trial,
+    controller: Controller | None,
+    tolerance: float = 1e-4,
+    corrupt: Callable[[Array], Array] | None = None,
+    *,
+    ideal: bool = False,
+) -> Run:
+    """The trial under the controller, or without control. The reduced model sets the scale of kicks and divergence.
+
+    An `ideal` actuator takes a command in every step, at once and at any rate.
+    """
+    y = full.initial_state(trial.mu)
+    peak = np.inf if controller is None else divergence_level(model, model.measure(y, trial.mu), trial.mu)
+    feedback = None if controller is None else Feedback(full, controller, trial.mu, corrupt, ideal=ideal)
+    rest = full.bounds.clip(np.zeros(full.bounds.inputs))
+    status: Status = "finished"
+    states, controls = [y], []
+    running: list[float] = []
+    dither = np.random.default_rng(int(key_of("dither", trial.mu), 16)).standard_normal((trial.steps, len(rest)))
+    dither *= trial.dither and trial.dither * np.array(model.provenance["control_rms"])
+
+    for first, last, mu in trial.legs:
+        begun: list[tuple[Array, Array]] = []
+
+        def law(k: int, state: Array, first: int = first, begun: list[tuple[Array, Array]] = begun) -> Array:
+            u = rest if feedback is None else feedback(first + k, state)
+            begun.append((state, full.bounds.clip(u + dither[first + k])))
+            return begun[-1][1]
+
+        if feedback is not None:
+            feedback.mu = mu
+        if first and trial.kicked:
+            y = y + kick(full, model, np.random.default_rng(int(key_of("kick", mu), 16)))
+        system = full.at(mu)
+        try:
+            leg = simulate(system, y, law, steps=last - first, accuracy=accuracy_for(tolerance), peak=peak)
+        except NumericalError as error:
+            status = "diverged" if isinstance(error, DivergenceError) else "failed"
+            states += [state for state, _ in begun[1:]]
+            controls += [u for _, u in begun[:-1]]
+            break
+        y = leg.states[-1]
+        states, controls, running = (
+            [*states, *leg.states[1:]],
+            [*controls, *leg.controls],
+            [*running, *leg.running_cost],
         )
-    return lambda k, y: controller(y, k * full.grid.dt, mu)
-
-
-def divergence_level(model: ReducedModel, initial_running_cost: float) -> float:
-    """A closed loop has diverged at a running cost of 100 times its first and 100 times any in training."""
-    return _DIVERGENCE * max(initial_running_cost, model.provenance["peak_running_cost"])
+    cost = full.grid.dt * sum(running) if status == "finished" else np.inf
+    trajectory = Trajectory(np.array(states), np.reshape(controls, (-1, len(rest))), np.array(running), float(cost))
+    if feedback is None:
+        return Run(trial, trajectory, status)
+    return Run(trial, trajectory, status, not feedback.doubts, feedback.strain)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What is kept of a run. Its cost is infinite, and its arrays are empty, if it diverged."""
+    """What is kept of a run. Its cost is infinite, and its arrays are empty, unless it finished."""
 
     cost: float
     running_cost: Array
     controls: Array
     final_state: Array
+    status: str = "finished"
+    trusted: bool = True
 
     @classmethod
-    def of(cls, run: Trajectory | None) -> "Outcome":
-        if run is None:
-            return cls(np.inf, np.zeros(0), np.zeros(0), np.zeros(0))
-        return cls(run.cost, run.running_cost, run.controls, run.states[-1])
+    def of(cls, run: Run) -> Self:
+        if run.status != "finished":
+            return replace(cls.missing(run.status), trusted=run.trusted)
+        path = run.trajectory
+        return cls(path.cost, path.running_cost, path.controls, path.states[-1], run.status, run.trusted)
 
     @classmethod
-    def read(cls, path: Path) -> "Outcome":
+    def missing(cls, status: str) -> Self:
+        return cls(np.inf, np.zeros(0), np.zeros(0), np.zeros(0), status)
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
         stored = read_arrays(path, "outcome")
-        return cls(float(stored["cost"]), stored["running_cost"], stored["controls"], stored["final_state"])
+        arrays = stored["running_cost"], stored["controls"], stored["final_state"]
+        return cls(float(stored["cost"]), *arrays, str(stored["status"]), bool(stored["trusted"]))
 
 
-def attempt(
-    full: FullModel,
-    model: ReducedModel,
-    mu: Array,
-    law: Law | None,
-    disturbance: Callable[[int, Array], Array] | None = None,
-    tolerance: float = 0.0,
-) -> Trajectory | None:
-    """The run under the law, or None if it diverges or a solver or the controller fails."""
-    system, y0 = full.at(mu), full.initial_state(mu)
-    peak = np.inf if law is None else divergence_level(model, system.running_cost(y0, np.zeros(model.inputs)))
-    accuracy = accuracy_for(max(tolerance, full.case.solver.tolerance))
-    try:
-        return simulate(system, y0, law, accuracy=accuracy, peak=peak, disturbance=disturbance)
-    except NumericalError:
-        return None
-
-
-def stored_outcome(context: Context, identity: object, run: Callable[[], Trajectory | None]) -> Outcome:
-    """The outcome of a run that `identity` determines, from its file if an earlier call has made it."""
-    path = context.folder.evaluation / f"run-{key_of(context.physics, identity)}.npz"
+def stored_outcome(context: Context, trial: Trial, identity: object, run: Callable[[], Run]) -> Outcome:
+    """The outcome of a run that the trial and `identity` determine. A failure is not stored, so it is tried again."""
+    path = context.folder.evaluation / f"run-{context.keys.of_run('loop', trial.mu, vars(trial), identity)}.npz"
     if (outcome := context.read_for_group(path, Outcome.read)) is None:
         outcome = Outcome.of(run())
         entries = vars(outcome)
-        on_root(context.workers.group, lambda: write_arrays(path, "outcome", entries))
+        if outcome.status != "failed":
+            on_root(context.workers.group, lambda: write_arrays(path, "outcome", entries))
     return outcome
 
 
-def validate(context: Context, model: ReducedModel, controllers: dict[str, Controller]) -> dict[str, list[float]]:
-    """Each controller's costs on the validation samples."""
-    case, full = context.case, context.full
-
-    def cost(task: tuple[int, str]) -> float:
-        mu, controller = draw_within_reach(case, "validation", task[0]), controllers[task[1]]
-        law, identity = controller_law(full, controller, mu), ("validation", controller.info["key"], mu)
-        return stored_outcome(context, identity, lambda: attempt(full, model, mu, law, tolerance=1e-5)).cost
-
-    tasks = [(index, name) for index in range(case.feedback.validation_count) for name in controllers]
-    costs = context.workers.map(cost, tasks, "Validation on the full model")
-    return {name: costs[offset :: len(controllers)] for offset, name in enumerate(controllers)}
+def outcome_of(
+    context: Context, model: ReducedModel, trial: Trial, controller: Controller | None, tolerance: float = 1e-4
+) -> Outcome:
+    """`run_trial`, kept in the run folder under the keys of the model and the controller."""
+    who = None if controller is None else controller.info["key"]
+    identity = who, tolerance, model.provenance["key"] if who or trial.kicked else None
+    return stored_outcome(
+        context, trial, identity, lambda: run_trial(context.full, model, trial, controller, tolerance)
+    )

@@ -1,5 +1,7 @@
-"""Build each controller of the family from the reduced model."""
+"""The design problem of a study, in which the full model is the judge."""
 
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -8,135 +10,226 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.sampling import Stream, draw_within_reach, is_widened, sample_generator
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.laws.open_loop import OpenLoop
-from spod_fenicsx.feedback.laws.planner import Planner
-from spod_fenicsx.feedback.laws.regulator import Regulator
-from spod_fenicsx.feedback.surrogate.fitting import fit_train
-from spod_fenicsx.feedback.tuning import Scenario, tune_regulator
-from spod_fenicsx.optimal import Trajectory, simulate
+from spod_fenicsx.feedback.design import DesignProblem, Scenario, long_run_score, scenario_from
+from spod_fenicsx.feedback.estimation.sensors import Recording
+from spod_fenicsx.feedback.estimation.trust import Envelope
+from spod_fenicsx.optimal import Bounds, Trajectory, simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.baselines import best_constant
-from spod_fenicsx.study.closed_loop import divergence_level
-from spod_fenicsx.study.samples import Sample, compute_samples, optimal_steering
+from spod_fenicsx.study.closed_loop import Run, Trial, kick, outcome_of, run_trial, timing_of
+from spod_fenicsx.study.enrichment import read_run
+from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
+from spod_fenicsx.study.sensing import sensor_candidates
 from spod_fenicsx.study.snapshots import mean_sample
 from spod_fenicsx.study.workspace.context import Context
 
+_LONG_TRIALS = 2
+_HORIZONS = 3
 
-class Designer:
-    """Every method is collective. `built` holds the controllers so far, since some build on others."""
+
+class StudyProblem(DesignProblem):
+    """Every method is collective."""
 
     def __init__(self, context: Context, model: ReducedModel, training: list[Sample]) -> None:
-        self.context, self.model, self.training = context, model, training
-        self.settings = context.case.feedback
-        self.built: dict[str, Controller] = {}
-
-    def build(self, name: str) -> Controller:
-        if name in self.built:
-            return self.built[name]
-        if name in ("constant", "replay"):
-            return self._open_loop(name)
-        if name in ("tracking", "mpc"):
-            return Planner.receding(self.model) if name == "mpc" else Planner(self.model)
-        return self._train() if name == "tt" else self._regulator(name)
-
-    def _open_loop(self, name: str) -> Controller:
-        controls, full = self._mean_optimum.controls, self.context.full
-        if name == "constant":
-            scale = float(np.sqrt(np.mean(controls**2))) or 1.0
-
-            def search(_: None) -> Array | str:
-                try:
-                    return best_constant(full.at(), full.initial_state(), controls.mean(axis=0), 0.3 * scale)
-                except NumericalError as error:
-                    return str(error)
-
-            (found,) = self.context.workers.map(search, [None], "Best constant control")
-            if isinstance(found, str):
-                raise NumericalError(found)
-            controls = found[None]
-        return OpenLoop(self.model.measurement, self.model.bounds, controls, self.model.grid.dt)
+        case = context.case
+        super().__init__(model, case.feedback, case.sampling.seed, context.workers.map, case.budget.tt_samples or 0)
+        self.context, self.training = context, training
 
     @cached_property
-    def _mean_optimum(self) -> Trajectory:
-        context, mean = self.context, mean_sample(self.context)
-        if failures := compute_samples(
-            context, [mean], optimal_steering(context), "Optimum at the mean", self.training
-        ):
-            raise NumericalError(failures[mean.name])
-        return context.workers.on_root(mean.trajectory)
+    def validation(self) -> list[Scenario]:
+        indices = range(self.settings.validation_count)
+        return self.map(lambda index: self._start("validation", index), indices, "Initial states for validation")
 
-    def _regulator(self, name: str) -> Regulator:
-        references: list[Array | None] = [None]
-        if name.endswith("-reference"):
-            lqr = self.built.get("lqr-reference")
-            references = [lqr.reference] if isinstance(lqr, Regulator) else list(self._references())
-        return tune_regulator(
-            self.model,
-            self._validation,
-            state_dependent=name.startswith("sdre"),
-            references=references,
-            design=self.settings.design,
-            discount=self.settings.discount,
-            mapper=self.context.workers.map,
-        )
-
-    def _references(self) -> list[Array]:
-        """Constant controls whose steady states are worth holding: none, the best, and the optimum's plateau."""
-        controls = self._mean_optimum.controls
-        found = [np.zeros(self.model.inputs), np.median(controls, axis=0)]
-        if isinstance(constant := self.built.get("constant"), OpenLoop):
-            found.append(constant.controls[0])
+    @cached_property
+    def references(self) -> list[Array]:
+        """None, and the plateau and the mean of the optimal controls."""
+        controls = self.model.typical_controls
+        found = [np.zeros(self.model.inputs), np.median(controls, axis=0), controls.mean(axis=0)]
         return [self.model.bounds.clip(reference) for reference in found]
 
-    def _train(self) -> Controller:
-        settings = self.settings.tt
-        name = "mpc" if settings.teacher == "auto" else settings.teacher
-        scenarios = [*self._covered(), *self._scenarios("design", settings.samples)]
-        context = self.context
-        train = fit_train(
-            self.build(name), self.model, scenarios, settings, context.case.sampling.seed, context.workers.map
-        )
-        train.info["teacher"] = name
-        return train
+    def scenarios(self, indices: range, *, lasting: bool) -> list[Scenario]:
+        """Every third of a lasting set is a state of the full model's runs, mostly at another mu."""
+        runs = self.runs if lasting or self.context.case.initial.develop else []
+        covered = self._covered() if indices.start == 0 else []
+
+        def scenario(index: int) -> Scenario:
+            generator = sample_generator(self.context.case, "design", 10**7 + index)
+            if lasting and index % 3 == 2:
+                start = self._later_state(runs, index, generator, 1.0)
+            elif runs and self.context.case.initial.develop:  # developing a flow costs a full run
+                start = self._later_state(runs, index, generator, 0.0)
+            else:
+                start = self._start("design", index)
+                if is_widened(self.context.case, index):
+                    shift = generator.uniform(-1.5, 0.5) * self.model.measure(self.model.initial_state)
+                    start = Scenario(start.z + shift, start.mu)
+            # Starts beside the sampled ones stand for disturbances; without them the data would be flat.
+            typical = self.model.amplitudes
+            jitter = typical * min(2.0, 0.15 * float(np.linalg.norm(start.z) / np.linalg.norm(typical)))
+            return scenario_from(self.model, start.z + jitter * generator.standard_normal(len(jitter)), start.mu)
+
+        return covered + self.map(scenario, indices, "Initial states for design")
+
+    def _start(self, stream: Stream, index: int) -> Scenario:
+        mu = draw_within_reach(self.context.case, stream, index)
+        return scenario_from(self.model, self.model.measure(self.context.full.initial_state(mu), mu), mu)
+
+    def _later_state(
+        self, runs: Sequence[Recording], index: int, generator: np.random.Generator, share: float
+    ) -> Scenario:
+        """A state from the first `share` of a run. With none of it: a start, carried on for a while without control."""
+        model, split = self.model, self.model.parameters
+        run = runs[int(generator.integers(len(runs)))]
+        x = run.x[int(share * (len(run.x) - 1) * generator.random())]
+        mu, z = x[:split], x[split:]
+        if not share:
+            steps = int(generator.integers(1 + model.grid.steps // 8))
+            with suppress(NumericalError):
+                z = simulate(model.at(mu), z, steps=steps).states[-1]
+        if split:
+            later = mu + generator.random() * (draw_within_reach(self.context.case, "design", index) - mu)
+            mu, z = later, z - model.measurement.offset[:, 1:] @ (later - mu)
+        return Scenario(z, mu)
 
     def _covered(self) -> list[Scenario]:
         """The states of `feedback.tt.cover`, and fractions of them."""
         full, model = self.context.full, self.model
         fields = (full.admissible(full.interpolate(profile)) for profile in self.settings.tt.cover)
         states = [share * (model.projector @ field) for field in fields for share in (0.25, 0.5, 0.75, 1.0)]
-        return [self._scenario(z, None) for z in states]
-
-    def _scenario(self, z: Array, mu: Array | None) -> Scenario:
-        initial_cost = self.model.at(mu).running_cost(z, np.zeros(self.model.inputs))
-        return Scenario(z, mu, divergence_level(self.model, initial_cost))
+        return [scenario_from(model, z, None) for z in states]
 
     @cached_property
-    def _validation(self) -> list[Scenario]:
-        return self._scenarios("validation", self.settings.validation_count)
+    def candidates(self) -> Array:
+        sensors = self.context.case.sensors
+        return sensor_candidates(self.context.full) if sensors.count != 0 or sensors.points else np.zeros(0, dtype=int)
 
-    def _scenarios(self, stream: Stream, count: int) -> list[Scenario]:
-        case, full, model = self.context.case, self.context.full, self.model
-        # Developing a flow costs a full run, so design states are later moments of the training samples' starts.
-        recycle = stream == "design" and case.initial.develop > 0
+    @cached_property
+    def runs(self) -> list[Recording]:
+        """The finished runs that the basis was built from."""
+        self.candidates  # noqa: B018  (collective)
+        folder, names = self.context.folder.snapshots, self.model.provenance["files"]
+        found = self.map(
+            lambda name: self._recording(read_run(folder / name)), names[:: -(-len(names) // 40)], "Reading runs"
+        )
+        return [run for run in found if run is not None]
 
-        def scenario(index: int) -> Scenario:
-            generator = sample_generator(case, stream, 10**7 + index)
-            if recycle:
-                sample = self.training[index % len(self.training)]
-                mu, z = sample.mu, model.measure(sample.trajectory().states[0], sample.mu)
-                z = simulate(model.at(mu), z, steps=int(generator.integers(1 + model.grid.steps // 8))).states[-1]
-            else:
-                mu = draw_within_reach(case, stream, index)
-                z = model.measure(full.initial_state(mu), mu)
-            if stream == "design" and not recycle and is_widened(case, index):
-                z = z + generator.uniform(-1.5, 0.5) * model.measure(model.initial_state)
-            if stream == "design":
-                # Starts beside the sampled ones stand for disturbances; without them the data would be flat.
-                z = z + _jitter(z, model.amplitudes) * generator.standard_normal(model.modes)
-            return self._scenario(z, mu)
+    def _recording(self, run: Run) -> Recording | None:
+        if run.status != "finished":
+            return None
+        model, states, mus = self.model, run.trajectory.states, run.parameters(self.model.parameters)
+        z = states @ model.projector.T - np.insert(mus, 0, 1.0, axis=1) @ model.measurement.offset.T
+        return Recording(np.hstack([mus, z]), run.trajectory.controls, states[:, self.candidates].astype(np.float32))
 
-        return self.context.workers.map(scenario, range(count), f"Initial states for {stream}")
+    def record(self, controller: Controller, dither: float) -> list[Recording]:
+        case, steps = self.context.case, self.model.grid.steps
+
+        def run(index: int) -> Recording | None:
+            mu, later = (draw_within_reach(case, "design", 2 * 10**7 + 2 * index + leg) for leg in (0, 1))
+            trial = Trial(mu, 2 * steps, dither=dither)
+            if self.model.parameters:
+                trial = Trial(mu, 3 * steps, 3 * steps // 2, later, dither=dither)
+            return self._recording(run_trial(self.context.full, self.model, trial, controller, 1e-5))
+
+        self.candidates  # noqa: B018  (collective)
+        return [found for found in self.map(run, range(2), "Runs with a dithered control") if found is not None]
+
+    @cached_property
+    def long_trials(self) -> list[Trial]:
+        """After one horizon, a kick and a new mu."""
+        case, steps = self.context.case, self.model.grid.steps
+        mus = [draw_within_reach(case, "validation", index) for index in range(_LONG_TRIALS + 1)]
+        later = [mu if self.model.parameters else None for mu in mus[1:]]
+        return [Trial(mu, _HORIZONS * steps, steps, then, kicked=True) for mu, then in zip(mus, later, strict=False)]
+
+    def costs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
+        context, count = self.context, self.settings.validation_count
+
+        def cost(task: tuple[str, int]) -> float:
+            controller = candidates[task[0]]
+            trial = Trial(draw_within_reach(context.case, "validation", task[1]), self.model.grid.steps)
+            if "key" in controller.info:
+                return outcome_of(context, self.model, trial, controller, 1e-5).cost
+            return run_trial(context.full, self.model, trial, controller).trajectory.cost
+
+        costs = self.map(cost, [(name, index) for index in range(count) for name in candidates], label)
+        return {name: costs[offset :: len(candidates)] for offset, name in enumerate(candidates)}
+
+    def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
+        return {name: scores for name, (scores, _) in self.trials(candidates, label).items()}
+
+    def trials(self, candidates: Mapping[str, Controller], label: str) -> dict[str, tuple[list[float], float]]:
+        def attempt(task: tuple[str, Trial]) -> tuple[float, float]:
+            run = run_trial(self.context.full, self.model, task[1], candidates[task[0]])
+            if run.status != "finished":
+                return np.inf, 0.0
+            return long_run_score(run.trajectory.running_cost, self.model.grid.steps), run.strain
+
+        tasks = [(name, trial) for name in candidates for trial in self.long_trials]
+        found = np.reshape(self.map(attempt, tasks, label), (len(candidates), -1, 2))
+        return {
+            name: (runs[:, 0].tolist(), float(runs[:, 1].max())) for name, runs in zip(candidates, found, strict=True)
+        }
+
+    @property
+    def bench(self) -> "_Bench":
+        return _Bench(self)
+
+    def open_loop(self, name: str) -> Array:
+        controls, full = self._mean_optimum.controls, self.context.full
+        if name == "replay":
+            return controls
+        scale = float(np.sqrt(np.mean(controls**2))) or 1.0
+
+        def search(_: None) -> Array | str:
+            try:
+                return best_constant(full.at(), full.initial_state(), controls.mean(axis=0), 0.3 * scale)
+            except NumericalError as error:
+                return str(error)
+
+        (found,) = self.map(search, [None], "Best constant control")
+        if isinstance(found, str):
+            raise NumericalError(found)
+        return found[None]
+
+    @cached_property
+    def _mean_optimum(self) -> Trajectory:
+        context, mean = self.context, mean_sample(self.context)
+        solver = optimal_solver(context, context.case.sampling.accuracy)
+        if failures := compute_samples(context, [mean], solver, "Optimum at the mean", self.training):
+            raise NumericalError(failures[mean.name])
+        return context.workers.on_root(mean.trajectory)
+
+    def envelope(self, modes: int) -> Envelope:
+        """About the full model's runs and the design starts, kicked, for a law on the first `modes` modes."""
+        model, split, x = self.model, self.model.parameters, self._seen
+        lifted = np.linalg.norm(model.lifting[:, 1 : 1 + split], axis=0)
+        influence = lifted / lifted.max() if lifted.all() and split else np.ones(split)
+        patience = max(2, model.grid.steps // 20)
+        return Envelope.around(x[:, :split], x[:, split : split + modes], influence, self._fallback, patience)
+
+    @cached_property
+    def _seen(self) -> Array:
+        model, full = self.model, self.context.full
+        starts = self.scenarios(range(60), lasting=False)
+        x = np.vstack([*(run.x for run in self.runs), [[*model.measurement.augmented(s.mu)[1:], *s.z] for s in starts]])
+        kicks = [model.projector @ kick(full, model, np.random.default_rng(seed)) for seed in range(4)]
+        shifts = np.pad(kicks, ((0, 0), (model.parameters, 0)))
+        return np.vstack([x, *(x[::10] + sign * shift for shift in shifts for sign in (-1, 1))])
+
+    @cached_property
+    def _fallback(self) -> Bounds:
+        """No control if the plant then levels off; else the range of the controls that have held it, doubled."""
+        model, trial = self.model, Trial(self.long_trials[0].mu, _HORIZONS * self.model.grid.steps)
+        (drift,) = self.map(lambda _: outcome_of(self.context, model, trial, None), [None], "A run without control")
+        if drift.status == "finished" and np.abs(drift.running_cost).max() <= self.validation[0].peak:
+            rest = model.bounds.clip(np.zeros(model.inputs))
+            return Bounds(rest, rest)
+        largest = 2 * np.abs(np.vstack([run.u for run in self.runs])).max(axis=0)
+        return Bounds(model.bounds.clip(-largest), model.bounds.clip(largest))
 
 
-def _jitter(z: Array, typical: Array) -> Array:
-    return typical * min(2.0, 0.15 * np.linalg.norm(z) / np.linalg.norm(typical))
+class _Bench:
+    def __init__(self, problem: StudyProblem) -> None:
+        self.settings, self.timing = problem.context.case.sensors, timing_of(problem.context.full)
+        self.candidates, self.is_given = problem.candidates, bool(self.settings.points)
+        self.recordings, self.record, self.trials = problem.runs, problem.record, problem.trials

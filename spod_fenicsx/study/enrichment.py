@@ -1,53 +1,146 @@
-"""Closed loops that leave the basis, to be added to it.
+"""Close the loop on the full model, and learn from what it does.
 
-A basis of optimal runs does not know what other controls do, and the reduced optimum exploits that.
+A basis of optimal runs does not know what other controls do, and the reduced optimum exploits that. So each round
+runs the reduced model's controllers on new samples. What they do joins the basis, and how well they do says whether
+to go on.
 """
 
-import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
+from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.sampling import draw_within_reach
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.design import late_mean
 from spod_fenicsx.feedback.laws.planner import Planner
+from spod_fenicsx.feedback.laws.receding import EFFORTS, Receding, steady_guesses
 from spod_fenicsx.optimal import Trajectory
+from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
-from spod_fenicsx.study.closed_loop import attempt, controller_law
-from spod_fenicsx.study.samples import Sample, read_trajectory, write_sample
+from spod_fenicsx.storage import read_arrays, write_arrays
+from spod_fenicsx.study.closed_loop import Run, Trial, run_trial
+from spod_fenicsx.study.samples import Sample, compute_samples, named_sample, optimal_solver, read_trajectory
 from spod_fenicsx.study.workspace.context import Context
-from spod_fenicsx.study.workspace.folder import key_of
 
-# A run has left the basis at this multiple of the projection error in training.
-_ESCAPE = 2.0
+# A held-out plan may cost this much more than its optimum.
+_EXCESS = 0.005
+# A long run has settled if it ends within this share of its distance from the target, both in energy.
+_SETTLED = 2e-3
+_HORIZONS = 3
+LOOPS_PER_ROUND = 2
 
 
-def escaping_samples(
-    context: Context, model: ReducedModel, training: Sequence[Sample], indices: Sequence[int]
-) -> list[Sample]:
-    """Of receding-horizon runs on the full model, one for each index, those whose projection error is too large."""
-    case, full = context.case, context.full
-    basis = key_of([sample.path.name for sample in training], case.basis)
+@dataclass(frozen=True)
+class Round:
+    """What a round adds: the files of its closed loops, and new optima. `excess` is that of its plans, if known."""
 
-    def try_sample(index: int) -> Sample | None:
+    loops: list[Path]
+    optima: list[Sample]
+    settled: list[bool]
+    excess: float | None
+
+    @property
+    def is_good(self) -> bool:
+        return all(self.settled) and (self.excess is None or self.excess <= _EXCESS)
+
+    def __str__(self) -> str:
+        text = f"{sum(self.settled)} of {len(self.settled)} long closed loops settled"
+        return text if self.excess is None else f"{text}, and plans cost {self.excess:.2%} more than their optima"
+
+
+def read_run(path: Path) -> Run:
+    stored = read_arrays(path, "trajectory")
+    trial = Trial(stored["mu"], len(stored["controls"]))
+    if "switch" in stored:
+        trial = replace(trial, steps=int(stored["steps"]), switch=int(stored["switch"]), later_mu=stored["later_mu"])
+    return Run(trial, read_trajectory(path), str(stored.get("status", "finished")))  # type: ignore[arg-type]
+
+
+def enrich(
+    context: Context,
+    model: ReducedModel,
+    training: Sequence[Sample],
+    number: int,
+    loops: int,
+    samples: int,
+    failed: int,
+) -> Round:
+    """Round `number`: `loops` long runs of the receding horizon, and `samples` plans with their optima.
+
+    After `failed` rounds in which no long run settled, the last of them is that much gentler.
+    """
+    case, full, steps = context.case, context.full, context.full.grid.steps
+
+    def draw(index: int) -> Array:
         # These indices are the widened ones; the design samples proper come first in the stream.
-        mu = draw_within_reach(case, "design", 4 * (10**6 + index) + 1)
-        name = f"enrich-{index:04d}"
-        sample = Sample(name, mu, context.folder.snapshots / f"{name}-{key_of(basis, mu)}.npz")
-        run: Trajectory | None = context.read_for_group(sample.path, read_trajectory)
-        if run is None:
-            started = time.perf_counter()
-            if (run := attempt(full, model, mu, controller_law(full, Planner.receding(model), mu))) is None:
-                return None
-            write_sample(context, sample, run, 0, time.perf_counter() - started)
-        snapshots = full.homogeneous(run.states, run.controls, mu)
-        outside = snapshots - model.basis @ (model.projector @ snapshots)
-        limit = (_ESCAPE * model.provenance["training_error"][-1]) ** 2 * np.vdot(snapshots, full.mass @ snapshots)
-        return sample if np.vdot(outside, full.mass @ outside) > limit else None
+        return draw_within_reach(case, "design", 4 * (10**6 + 8 * number + index) + 1)
 
-    tried = context.workers.map(try_sample, indices, "Closed loops to enrich the basis")
-    escaping = [sample for sample in tried if sample is not None]
-    if tried:
-        context.workers.say(
-            "%d of %d closed loops stayed finite but left the basis; adding them", len(escaping), len(tried)
-        )
-    return escaping
+    def long_run(index: int) -> tuple[Path | None, bool]:
+        trial = Trial(draw(index), _HORIZONS * steps)
+        if full.parameters:
+            trial = Trial(trial.mu, (_HORIZONS + 1) * steps, 2 * steps, draw(index + 2))
+        effort = EFFORTS[min(failed, len(EFFORTS) - 1)] if index == loops - 1 else EFFORTS[max(0, min(failed - 1, 2))]
+        try:
+            law = Receding.about(model, steady_guesses(model, [model.typical_controls[steps // 2]]), effort, None)
+        except NumericalError:
+            return None, False
+        path, run = _stored_run(context, model, f"long-{number:02d}{index}", trial, law, effort)
+        return path, _has_settled(model, law, run)
+
+    def plan(index: int) -> tuple[Path | None, bool]:
+        trial = Trial(draw(4 + index), steps)
+        path, run = _stored_run(context, model, f"plan-{number:02d}{index}", trial, Planner.replanning(model), 0)
+        return path, run.status == "finished"
+
+    tasks: list[tuple[Callable[[int], tuple[Path | None, bool]], int]] = [(long_run, i) for i in range(loops)]
+    tasks += [(plan, index) for index in range(samples)]
+    done = context.workers.map(lambda task: task[0](task[1]), tasks, "Closed loops to enrich the basis")
+    plans = [path for path, _ in done[loops:] if path is not None]
+    optima, excess = _optima_of(context, plans, training)
+    return Round([path for path, _ in done if path is not None], optima, [good for _, good in done[:loops]], excess)
+
+
+def _stored_run(
+    context: Context, model: ReducedModel, name: str, trial: Trial, controller: Controller, setting: float
+) -> tuple[Path, Run]:
+    key = context.keys.of_run("model", trial.mu, model.provenance["key"], vars(trial), setting)
+    path = context.folder.snapshots / f"{name}-{key}.npz"
+    if (run := context.read_for_group(path, read_run)) is None:
+        run = run_trial(context.full, model, trial, controller, ideal=True)
+        entries = vars(run.trajectory) | {"status": run.status}
+        entries |= {name: value for name, value in vars(trial).items() if value is not None}
+        on_root(context.workers.group, lambda: write_arrays(path, "trajectory", entries))
+    return path, run
+
+
+def _has_settled(model: ReducedModel, law: Receding, run: Run) -> bool:
+    """Whether the run has come to rest, and near the target that the reduced model aimed at."""
+    if run.status != "finished":
+        return False
+    mu = run.trial.legs[-1][2]
+    z, target = model.measure(run.trajectory.states, mu), law.goal(mu).target.z
+    distance, last = np.sum((z - target) ** 2, axis=1), z[-max(2, len(z) // 10) :]
+    at_rest = np.sum(last.var(axis=0)) <= _SETTLED * distance.max()
+    return bool(at_rest and late_mean(distance) <= 25 * _SETTLED * distance.max())
+
+
+def _optima_of(context: Context, plans: list[Path], training: Sequence[Sample]) -> tuple[list[Sample], float | None]:
+    """The optimum of each plan's sample, started from that plan, and the plans' mean excess over them."""
+    if not plans:
+        return [], None
+    solver, folder = optimal_solver(context, context.case.sampling.accuracy), context.folder.snapshots
+    runs = {path.name[:8].replace("plan", "added"): context.workers.on_root(read_run, path) for path in plans}
+    samples = [named_sample(folder, name, run.trial.mu, solver) for name, run in runs.items()]
+
+    def start(sample: Sample) -> Trajectory | None:
+        return runs[sample.name].trajectory if runs[sample.name].status == "finished" else None
+
+    failures = compute_samples(context, samples, solver, "Optima to add", training, start)
+    solved = [sample for sample in samples if sample.name not in failures]
+    costs = context.workers.on_root(lambda: [sample.trajectory().cost for sample in solved])
+    excess = [runs[s.name].trajectory.cost / cost - 1 for s, cost in zip(solved, costs, strict=True) if cost > 0]
+    return solved, min(1.0, float(np.mean(excess))) if excess else None

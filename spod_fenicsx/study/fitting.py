@@ -7,87 +7,108 @@ import numpy as np
 
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.registry import read_controller
-from spod_fenicsx.feedback.tuning import best_of
+from spod_fenicsx.feedback.design import best_of
+from spod_fenicsx.feedback.registry import CONTROLLERS, names, read_controller
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_json, write_json
-from spod_fenicsx.study.closed_loop import validate
-from spod_fenicsx.study.design import Designer
+from spod_fenicsx.study.design import StudyProblem
 from spod_fenicsx.study.samples import Sample
-from spod_fenicsx.study.sensing import stored_observer
 from spod_fenicsx.study.workspace.context import Context
-from spod_fenicsx.study.workspace.folder import RunFolder, key_of
-
-BASELINES = ("replay", "constant")
-FEEDBACK = ("lqr", "sdre", "lqr-reference", "sdre-reference", "tracking", "mpc", "tt")
 
 
 def json_costs(costs: Any) -> list[float | None]:
-    """Costs for a JSON file: null stands for a run that diverged."""
+    """Costs for a JSON file: null stands for a run that did not finish."""
     return [float(cost) if np.isfinite(cost) else None for cost in costs]
+
+
+class _StoredProblem(StudyProblem):
+    """Keeps each of the `wanted` controllers in the run folder, and designs it only if that file is outdated."""
+
+    def __init__(self, context: Context, model: ReducedModel, training: list[Sample]) -> None:
+        super().__init__(context, model, training)
+        case = context.case
+        laws = [name for name in names("state") if name in case.feedback.controllers]
+        if model.rests_at_origin:
+            # About an equilibrium at the origin, the paper's laws are the laws about a reference.
+            laws = [name for name in laws if name.removesuffix("-reference") not in set(laws) - {name}]
+        sensed = ["rig"] * (case.sensors.count != 0 or bool(case.sensors.points))
+        sensed += ["sensors"] * bool(case.sensors.count or case.sensors.points)
+        self.laws, self.wanted = laws, [*names("baseline"), *laws, *sensed]
+        self.failed: dict[str, str] = {}
+
+    def key(self, name: str) -> str:
+        if name == "best":
+            return self.context.keys.of("selection", [self.key(law) for law in self.laws])
+        entry = CONTROLLERS[name]
+        others = [self.teacher if other == "teacher" else other for other in entry.builds_on]
+        # A rig uses a train only if the case asks for one.
+        upstream = [self.key(other) for other in others if other != "tt" or other in self.wanted]
+        return self.context.keys.of(entry.settings, name, entry.version, self.model.provenance["key"], upstream)
+
+    def _design(self, name: str) -> Controller:
+        if name in self.failed:
+            raise NumericalError(self.failed[name])
+        context, path = self.context, self.context.folder.controller(name)
+        stored = context.read_for_all(path, read_controller) if name in self.wanted else None
+        if stored is not None and stored.info.get("key") == self.key(name):
+            return stored
+        try:
+            controller = super()._design(name)
+        except NumericalError as error:
+            self.failed[name] = str(error)
+            raise
+        controller.info |= {"key": self.key(name), "model": self.model.provenance["key"]}
+        if name in self.wanted:
+            context.workers.on_root(controller.save, path)
+            if name in ("tt", "rig"):
+                context.workers.say("%s is ready to use, though not yet evaluated", path)
+        return controller
+
+    def build(self, wanted: list[str]) -> dict[str, Controller]:
+        found = {}
+        for name in wanted:
+            try:
+                found[name] = self.controller(name)
+            except NumericalError as error:
+                self.context.workers.say("There is no %s controller. %s", name, error, level=logging.WARNING)
+        return found
 
 
 def make_controllers(context: Context, model: ReducedModel, training: list[Sample]) -> dict[str, Controller]:
     """The baselines and the feedback controllers that could be built, and the winner again as "best"."""
-    case, folder = context.case, context.folder
-    settings = case.feedback
-    shared = model.provenance["key"], case.parameters, case.sampling.seed, case.solver.tolerance
-    tuning = settings.model_dump(exclude={"controllers", "tt"}, exclude_defaults=True)
-    names = [*BASELINES, *(name for name in FEEDBACK if name in settings.controllers)]
-    if model.rests_at_origin:
-        # About an equilibrium at the origin, the paper's laws are the laws about a reference.
-        names = [name for name in names if name.removesuffix("-reference") not in set(names) - {name}]
-    keys = {
-        name: key_of(shared, name, name not in BASELINES and tuning, name == "tt" and settings.tt) for name in names
-    }
-    key = key_of(keys, case.sensors)
+    folder, workers = context.folder, context.workers
+    problem = _StoredProblem(context, model, training)
+    key = context.keys.of("selection", [problem.key(name) for name in problem.wanted])
     earlier = context.read_for_all(folder.selection, read_json) or {}
-    failed: dict[str, str] = earlier["failed"] if earlier.get("key") == key else {}
+    if earlier.get("key") == key:
+        problem.failed = dict(earlier["failed"])
 
-    designer = Designer(context, model, training)
-    for name in (name for name in names if name not in failed):
-        controller = context.read_for_all(folder.controller(name), read_controller)
-        if controller is None or controller.info.get("key") != keys[name]:
-            try:
-                controller = designer.build(name)
-            except NumericalError as error:
-                failed[name] = str(error)
-                continue
-            controller.info |= {"name": name, "key": keys[name]}
-            context.workers.on_root(controller.save, folder.controller(name))
-        designer.built[name] = controller
-    built = designer.built
-    for name, reason in failed.items():
-        context.workers.say("There is no %s controller. %s", name, reason, level=logging.WARNING)
-    candidates = [name for name in built if name in FEEDBACK]
-    sensing = bool(case.sensors.count or case.sensors.points)
-    current = {*built, *["best"] * bool(candidates), *["sensors"] * sensing}
-    context.workers.on_root(_remove_controllers, folder, {*BASELINES, *FEEDBACK, "best", "sensors"} - current)
+    # What a user takes to a rig comes first.
+    first = [name for name in ("tt", "rig") if name in problem.wanted]
+    built = problem.build([*first, *(name for name in problem.wanted if name not in (*first, "sensors"))])
+    candidates = [name for name in problem.laws if name in built]
+    if candidates:
+        costs = problem.costs({name: built[name] for name in candidates}, "Validation on the full model")
+        winner = candidates[best_of([costs[name] for name in candidates])]
+        problem.built["best"] = built[winner]
+        built |= problem.build([name for name in problem.wanted if name == "sensors"]) | {"best": built[winner]}
+    for name in {*CONTROLLERS, "best"} - set(built):  # those of an earlier case must not pass for current ones
+        if workers.world.rank == 0:
+            folder.controller(name).unlink(missing_ok=True)
     if not candidates:
-        raise NumericalError(
-            f"No feedback controller could be built. {' '.join(failed.values()) or 'List one in feedback.controllers.'}"
-        )
+        reasons = " ".join(problem.failed.values()) or "List one in feedback.controllers."
+        raise NumericalError(f"No feedback controller could be built. {reasons}")
 
-    costs = validate(context, model, {name: built[name] for name in candidates})
-    winner = candidates[best_of([costs[name] for name in candidates])]
     best = context.read_for_all(folder.controller("best"), read_controller)
-    if best is None or best.info.get("key") != keys[winner]:
-        context.workers.on_root(built[winner].save, folder.controller("best"))
+    if best is None or best.info.get("key") != problem.key(winner):
+        workers.on_root(built[winner].save, folder.controller("best"))
     selection = {
         "key": key,
         "best": winner,
-        "failed": failed,
-        "validation": {n: json_costs(costs[n]) for n in costs},
+        "failed": {name: reason for name, reason in problem.failed.items() if name in problem.wanted},
+        "validation": {name: json_costs(costs[name]) for name in costs},
     }
     if any(earlier.get(entry) != value for entry, value in selection.items()):
-        context.workers.on_root(write_json, folder.selection, selection)
-        context.workers.say("Best on the validation samples: %s", winner)
-    if sensing:
-        built["sensors"] = stored_observer(context, model, built[winner])
-    return built | {"best": built[winner]}
-
-
-def _remove_controllers(folder: RunFolder, names: set[str]) -> None:
-    """Those of an earlier model or case must not pass for current ones."""
-    for name in names:
-        folder.controller(name).unlink(missing_ok=True)
+        workers.on_root(write_json, folder.selection, selection)
+        workers.say("Best on the validation samples: %s", winner)
+    return {name: built[name] for name in (*problem.wanted, "best") if name in built}

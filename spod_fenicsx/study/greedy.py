@@ -9,7 +9,7 @@ from spod_fenicsx.case import draw_parameters
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.study.reduction import share_of_snapshots, side_by_side
-from spod_fenicsx.study.samples import Steering, compute_samples, named_sample
+from spod_fenicsx.study.samples import SampleSolver, compute_samples, named_sample
 from spod_fenicsx.study.workspace.context import Context
 
 _ACCURACY = 1e-5
@@ -41,14 +41,14 @@ def greedy_indices(context: Context) -> list[int]:
 def _uncontrolled_runs(context: Context) -> list[tuple[int, Array]]:
     case, full = context.case, context.full
 
-    def solve(mu: Array) -> tuple[Trajectory, int]:
+    def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, int]:
         return simulate(full.at(mu), full.initial_state(mu), accuracy=_ACCURACY), 0
 
-    steering = Steering(("none", _ACCURACY), solve, optimises=False)
+    solver = SampleSolver(lambda mu: context.keys.of_run("physics", mu, "none", _ACCURACY), solve, optimises=False)
     draws = (draw_parameters(case, "train", index) for index in range(case.sampling.candidates))
     folder = context.folder.snapshots
-    candidates = [named_sample(context, folder, f"candidate-{i:04d}", mu, steering) for i, mu in enumerate(draws)]
-    if failures := compute_samples(context, candidates, steering, "Candidates without control"):
+    candidates = [named_sample(folder, f"candidate-{i:04d}", mu, solver) for i, mu in enumerate(draws)]
+    if failures := compute_samples(context, candidates, solver, "Candidates without control"):
         raise NumericalError(
             f"Greedy sampling needs runs without control, and {len(failures)} of them failed. "
             'On an unstable system use sampling.method = "sobol".'

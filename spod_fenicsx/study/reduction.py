@@ -2,8 +2,10 @@
 
 import platform
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from importlib import metadata
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,39 +13,72 @@ from spod_fenicsx import __version__
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.basis import assess_risk, pod, projection_error
 from spod_fenicsx.case import dump_case
+from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.fem.reduction.projection import admissible_basis, project
 from spod_fenicsx.parallel import on_root, together
 from spod_fenicsx.reduced import ReducedModel, load_model
-from spod_fenicsx.study.enrichment import escaping_samples
+from spod_fenicsx.study.closed_loop import Run
+from spod_fenicsx.study.enrichment import LOOPS_PER_ROUND, enrich, read_run
+from spod_fenicsx.study.neighbourhood import Neighbourhood, neighbourhood, towards_unit_norm
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.workspace.context import Context
-from spod_fenicsx.study.workspace.folder import key_of
+from spod_fenicsx.study.workspace.folder import intact
 
 # States that DEIM sees, in all.
 _INTERPOLATION_STATES = 1500
+_SNAPSHOTS_PER_RUN = 110
+# The relative projection error below which more modes would not help.
+_ENOUGH = 1e-3
 
 
 def make_model(context: Context, samples: Sequence[Sample]) -> ReducedModel:
-    case, feedback = context.case, context.case.feedback
-    enrichment = feedback.enrich and (feedback.enrich, feedback.reach, case.parameters, case.sampling.seed)
-    key = key_of([sample.path.name for sample in samples], case.basis, enrichment)
+    key = context.keys.of("model", [sample.path.name for sample in samples])
     stored = context.read_for_all(context.folder.model, load_model)
     if stored is not None and stored.provenance.get("key") == key:
-        return stored
-    added: list[Sample] = []
-    model = _reduce(context, samples, added, key)
-    # The second half runs on the mended model, and finds what that one exploits.
-    half = (feedback.enrich + 1) // 2
-    for indices in (range(half), range(half, feedback.enrich)):
-        if escaping := escaping_samples(context, model, [*samples, *added], indices):
-            added += escaping
-            model = _reduce(context, samples, added, key)
+        runs = [context.folder.snapshots / name for name in stored.provenance["files"][len(samples) :]]
+        if context.workers.on_root(lambda: all(intact(path, read_run) for path in runs)):  # designs learn from them
+            return stored
+    contents = _Contents(list(samples), context.case.basis.size)
+    model = _enriched(context, contents) if context.case.feedback.enrich else _reduce(context, contents)
+    model = replace(model, provenance={**model.provenance, **_assess(context, contents, model), "key": key})
     on_root(context.workers.world, lambda: model.save(context.folder.model))
-    context.workers.say(
-        "Reduced model: %d modes, projection error %.1e in training",
-        model.modes,
-        model.provenance["training_error"][-1],
-    )
+    error = model.provenance["training_error"][-1]
+    context.workers.say("Reduced model: %d modes, projection error %.1e in training", model.modes, error)
+    return model
+
+
+@dataclass
+class _Contents:
+    """What a basis is made of: optima, closed loops, and the steady state's neighbourhood."""
+
+    samples: list[Sample]
+    size: int | None
+    loops: list[Path] = field(default_factory=list)
+    around: Neighbourhood | None = None
+    note: str = ""
+
+
+def _enriched(context: Context, contents: _Contents) -> ReducedModel:
+    """Rounds of closed loops, with more samples and modes while they are lacking and the budget allows."""
+    case, budget, failed = context.case, context.case.budget, 0
+    contents.around = neighbourhood(context, contents.samples)
+    model = _reduce(context, contents)
+    for number, first in enumerate(range(0, case.feedback.enrich, LOOPS_PER_ROUND)):
+        loops = min(LOOPS_PER_ROUND, case.feedback.enrich - first)
+        room = (budget.samples or 0) - len(contents.samples) if case.sampling.control == "optimal" else 0
+        found = enrich(context, model, contents.samples, number, loops, max(0, min(2, room)), failed)
+        context.workers.say("With %d samples and %d modes, %s", len(contents.samples), model.modes, found)
+        contents.samples += found.optima
+        contents.loops += found.loops
+        failed += not any(found.settled)
+        short_of_modes = model.provenance["discarded_share"] > _ENOUGH**2
+        if contents.size and short_of_modes and not found.is_good:
+            contents.size = max(contents.size, min(budget.modes or 0, round(1.25 * contents.size)))
+        model = _reduce(context, contents)
+        if found.is_good:
+            contents.note = f"The study stopped adding samples and modes once {found}."
+            return model
+    contents.note = f"At the end of the budget, {found}. To go on, raise feedback.enrich and the keys of [budget]."
     return model
 
 
@@ -63,39 +98,54 @@ def side_by_side(context: Context, share: Sequence[tuple[int, Array]]) -> Array:
     return np.hstack([np.zeros((context.full.dofs, 0)), *(columns for _, columns in share)])
 
 
-def _reduce(context: Context, samples: Sequence[Sample], added: Sequence[Sample], key: str) -> ReducedModel:
+def _reduce(context: Context, contents: _Contents) -> ReducedModel:
     case, full, world = context.case, context.full, context.workers.world
-    everything = [*samples, *added]
-    share = share_of_snapshots(context, everything)
-    snapshots = side_by_side(context, share)
-    result = pod(snapshots, full.mass, world, size=case.basis.size, tolerance=case.basis.tolerance)
-    error = projection_error(snapshots, result.modes, full.mass, world)
-    del snapshots
-    risk = assess_risk([item for item in share if item[0] < len(samples)], full.mass, world, result.modes)
-    del share
-
-    stride = -(-len(everything) * (full.grid.steps + 1) // _INTERPOLATION_STATES)
-    peak, controls, states = 0.0, np.zeros((full.grid.steps, full.bounds.inputs)), [np.zeros((0, full.dofs))]
+    paths = [*(sample.path for sample in contents.samples), *contents.loops]
+    stride = -(-len(paths) * (full.grid.steps + 1) // _INTERPOLATION_STATES)
+    figures, columns, states = np.zeros((len(paths), 3)), [np.zeros((full.dofs, 0))], [np.zeros((0, full.dofs))]
+    controls, squares = np.zeros((2, full.grid.steps, full.bounds.inputs))
+    full.lifting  # noqa: B018  (collective, so it cannot wait until only some ranks need it)
     with together(world):
-        for index in range(world.rank, len(everything), world.size):
-            run = everything[index].trajectory()
-            peak = max(peak, float(run.running_cost.max()))
-            controls += run.controls * (index < len(samples)) / len(samples)
-            states.append(run.states[index % stride :: stride].copy())
-    quadratic = full.assembler.is_quadratic
-    seen = None if quadratic else np.vstack(world.allgather(np.vstack(states)))
+        for index in range(world.rank, len(paths), world.size):
+            run = read_run(paths[index])
+            path, snapshots = run.trajectory, run.snapshots(full)
+            norms = np.sqrt(np.einsum("ij,ij->j", snapshots, full.mass @ snapshots))
+            figures[index] = np.abs(path.running_cost).max(initial=0), norms.max(), np.mean(path.states**2, 1).max()
+            if index < len(contents.samples):
+                controls += path.controls / len(contents.samples)
+                squares += path.controls**2 / len(contents.samples)
+            columns.append(snapshots if contents.around is None else _weighed(full, snapshots, run))
+            if not full.assembler.is_quadratic:
+                states.append(path.states[index % stride :: stride].copy())
+    figures = world.allreduce(figures)
+    # The case's own samples set the scale of kicks and noise, whatever the range that the others cover.
+    norm, square = figures[: case.sampling.count, 1:].mean(axis=0)
+    if contents.around is not None:
+        columns.append(contents.around.directions[:, world.rank :: world.size])
+    snapshots = np.hstack(columns) * (1.0 if contents.around is None else norm)
+    del columns
+    own_size = contents.size == case.basis.size == case.budget.modes
+    result = pod(snapshots, full.mass, world, size=contents.size, tolerance=case.basis.tolerance, at_most=not own_size)
+    count = world.allreduce(snapshots.shape[1])
+    del snapshots
+    seen = None if full.assembler.is_quadratic else np.vstack(world.allgather(np.vstack(states)))
     model = project(full, world.bcast(admissible_basis(full, result.modes)), states=seen)
     provenance = {
-        "key": key,
-        "case": dump_case(case),
-        "versions": _versions(),
-        "samples": len(samples),
-        "added_samples": len(added),
-        "snapshots": len(everything) * (full.grid.steps + 1),
-        "peak_running_cost": world.allreduce(peak, op=max),
-        "training_error": error.tolist(),
-        "risk": risk.as_dict(),
+        "key": context.keys.of("model", [path.name for path in paths], contents.size),
+        "snapshots": count,
+        "discarded_share": result.discarded_share,
+        "peak_running_cost": float(figures[: len(contents.samples), 0].max()),
+        "snapshot_norm": float(norm),
+        "control_rms": np.sqrt(world.allreduce(squares).mean(axis=0)).tolist(),
+        "state_rms": float(np.sqrt(square)),
     }
+    if contents.around is not None and len(contents.around.steady):
+        provenance["steady"] = {
+            "z": (
+                model.projector @ (contents.around.steady + full.lifting[:, -model.inputs :] @ contents.around.control)
+            ).tolist(),
+            "u": contents.around.control.tolist(),
+        }
     return replace(
         model,
         singular_values=result.singular_values,
@@ -103,6 +153,37 @@ def _reduce(context: Context, samples: Sequence[Sample], added: Sequence[Sample]
         initial_state=full.initial_state(),
         provenance={**model.provenance, **provenance},
     )
+
+
+def _weighed(full: FullModel, snapshots: Array, run: Run) -> Array:
+    """Towards unit norm, and thinned so that every run weighs the same. One that ran away counts until it did."""
+    if run.status != "finished":
+        norms = np.linalg.norm(snapshots, axis=0)
+        sound = np.maximum.accumulate(norms) <= 3 * norms[: 1 + full.grid.steps // 4].max()
+        snapshots = snapshots[:, sound]
+    stride = -(-snapshots.shape[1] // _SNAPSHOTS_PER_RUN)
+    # The first steps change fastest, so they all stay.
+    kept = np.union1d(np.arange(min(4, snapshots.shape[1])), np.arange(0, snapshots.shape[1], stride))
+    return towards_unit_norm(full, snapshots[:, kept])
+
+
+def _assess(context: Context, contents: _Contents, model: ReducedModel) -> dict[str, Any]:
+    """The final basis's errors on the optima, and what went into it."""
+    full, world = context.full, context.workers.world
+    share = share_of_snapshots(context, contents.samples)
+    error = projection_error(side_by_side(context, share), model.basis, full.mass, world)
+    values = () if contents.around is None else contents.around.eigenvalues
+    return {
+        "case": dump_case(context.case),
+        "versions": _versions(),
+        "samples": len(contents.samples),
+        "added_samples": len(contents.loops),
+        "files": [path.name for path in (*(sample.path for sample in contents.samples), *contents.loops)],
+        "growth": contents.note,
+        "eigenvalues": [[value.real, value.imag] for value in values],
+        "training_error": error.tolist(),
+        "risk": assess_risk(share, full.mass, world, model.basis).as_dict(),
+    }
 
 
 def _versions() -> dict[str, str]:

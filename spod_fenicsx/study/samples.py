@@ -3,17 +3,21 @@
 import logging
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.model import FullModel
-from spod_fenicsx.optimal import Optimum, Trajectory, optimize
+from spod_fenicsx.optimal import Trajectory, optimize, simulate
+from spod_fenicsx.ownership import is_ours
 from spod_fenicsx.parallel import on_root
-from spod_fenicsx.storage import read_arrays, write_arrays
+from spod_fenicsx.storage import is_there, read_arrays, write_arrays
 from spod_fenicsx.study.workspace.context import Context
-from spod_fenicsx.study.workspace.folder import intact, key_of
+from spod_fenicsx.study.workspace.folder import intact
 
 logger = logging.getLogger(__name__)
 
@@ -34,11 +38,14 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Steering:
-    """What controls a sample: `solve(mu)` gives the trajectory and its iteration count; `key` identifies it."""
+class SampleSolver:
+    """What controls a sample: `solve(mu, start)` gives its trajectory and the iteration count.
 
-    key: object
-    solve: Callable[[Array], tuple[Trajectory, int]]
+    `key(mu)` identifies that result. `start` is a run from the same state, if one is known.
+    """
+
+    key: Callable[[Array], str]
+    solve: Callable[[Array, Trajectory | None], tuple[Trajectory, int]]
     optimises: bool = True
 
 
@@ -47,39 +54,38 @@ def read_trajectory(path: Path) -> Trajectory:
     return Trajectory(stored["states"], stored["controls"], stored["running_cost"], float(stored["cost"]))
 
 
-def full_optimum(full: FullModel, mu: Array, monitor: Callable[[int, float, float], None] | None = None) -> Optimum:
-    solver = full.case.solver
-    return optimize(
-        full.at(mu),
-        full.initial_state(mu),
-        tolerance=solver.tolerance,
-        max_iterations=solver.max_iterations,
-        monitor=monitor,
-    )
+def optimal_solver(context: Context, tolerance: float | None) -> SampleSolver:
+    full, settings = context.full, context.case.solver
+    tolerance = tolerance or settings.tolerance
 
-
-def optimal_steering(context: Context) -> Steering:
-    def solve(mu: Array) -> tuple[Trajectory, int]:
+    def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, int]:
         if not context.case.sampling.warm_start:
-            context.full.running_pod.clear()
-        optimum = full_optimum(context.full, mu)
-        context.full.running_pod.add(optimum.trajectory, mu)
+            full.running_pod.clear()
+        y0, limit = full.initial_state(mu), settings.max_iterations
+        optimum = optimize(full.at(mu), y0, start=start, tolerance=tolerance, max_iterations=limit)
+        full.running_pod.add(optimum.trajectory, mu)
         return optimum.trajectory, optimum.iterations
 
-    return Steering(("optimal", context.case.solver.tolerance), solve)
+    return SampleSolver(lambda mu: context.keys.of_run("optimum", mu, tolerance), solve)
 
 
-def named_sample(context: Context, folder: Path, name: str, mu: Array, steering: Steering) -> Sample:
+def named_sample(folder: Path, name: str, mu: Array, solver: SampleSolver) -> Sample:
     """Files of other physics get other names, so they neither mix with these nor have to be deleted."""
-    return Sample(name, mu, folder / f"{name}-{key_of(context.physics, steering.key, mu)}.npz")
+    return Sample(name, mu, folder / f"{name}-{solver.key(mu)}.npz")
 
 
 def compute_samples(
-    context: Context, samples: Sequence[Sample], steering: Steering, label: str, known: Sequence[Sample] = ()
+    context: Context,
+    samples: Sequence[Sample],
+    solver: SampleSolver,
+    label: str,
+    known: Sequence[Sample] = (),
+    starts: Callable[[Sample], Trajectory | None] | None = None,
 ) -> dict[str, str]:
     """Solve the samples that have no intact file, and return why each one that failed twice did.
 
     With sampling.warm_start each starts from the reduced model of those before it, and of `known`.
+    `starts` may give a better start; so does a file of format 1 that is still a run of this problem.
     """
     workers, full = context.workers, context.full
     share = samples[workers.world.rank :: workers.world.size]
@@ -89,7 +95,7 @@ def compute_samples(
 
     def catch_up() -> None:
         def finished() -> list[int]:
-            return [i for i, other in enumerate(others) if other.name not in seen and other.path.exists()]
+            return [i for i, other in enumerate(others) if other.name not in seen and is_there(other.path)]
 
         others = [*known, *samples]
         news = [others[i] for i in on_root(workers.group, finished)]
@@ -101,16 +107,17 @@ def compute_samples(
     def compute(sample: Sample) -> str:
         started = time.perf_counter()
         seen.add(sample.name)
-        if steering.optimises and context.case.sampling.warm_start:
+        if solver.optimises and context.case.sampling.warm_start:
             catch_up()
         try:
-            trajectory, iterations = steering.solve(sample.mu)
+            start = (starts or (lambda _: _released_run(context, sample)))(sample) if solver.optimises else None
+            trajectory, iterations = solver.solve(sample.mu, start)
         except NumericalError as error:
             if workers.group.rank == 0:
                 logger.warning("Sample %s failed; trying again from a cold start. %s", sample.name, error)
             full.forget()
             try:
-                trajectory, iterations = steering.solve(sample.mu)
+                trajectory, iterations = solver.solve(sample.mu, None)
             except NumericalError as again:
                 full.forget()
                 return str(again)
@@ -119,6 +126,40 @@ def compute_samples(
 
     reasons = workers.map(compute, missing, label)
     return {sample.name: reason for sample, reason in zip(missing, reasons, strict=True) if reason}
+
+
+def _released_run(context: Context, sample: Sample) -> Trajectory | None:
+    """Format 1 named its files by a key that could not tell all equations apart, so each step is checked."""
+
+    def stored() -> list[Trajectory]:
+        paths = sorted(sample.path.parent.glob(f"{sample.name}-*.npz"))
+        files = [intact(path, lambda path: read_arrays(path, "trajectory")) for path in paths if is_ours(path)]
+        same = [
+            file for file in files if file and file["format_version"] == 1 and np.array_equal(file["mu"], sample.mu)
+        ]
+        return [read_trajectory(Path(file.path)) for file in same]
+
+    full = context.full
+    for run in on_root(context.workers.group, stored):
+        if run.states.shape == (full.grid.steps + 1, full.dofs) and run.controls.shape[1] == full.bounds.inputs:
+            with suppress(NumericalError):
+                start = _repeated(full, sample.mu, run)
+                if context.workers.group.rank == 0:
+                    logger.info("Sample %s starts from its optimum of an earlier release", sample.name)
+                return start
+    return None
+
+
+def _repeated(full: FullModel, mu: Array, run: Trajectory) -> Trajectory:
+    """The stored steps on this model. Raises NumericalError once one of them ends somewhere else."""
+    allowed = 1e-4 * np.linalg.norm(run.states, axis=1).max()
+
+    def as_stored(k: int, y: Array) -> Array:
+        if np.linalg.norm(y - run.states[k]) > allowed:
+            raise NumericalError("The stored run belongs to another problem.")
+        return run.states[k]  # or an unstable model would drift off by rounding alone
+
+    return simulate(full.at(mu), full.initial_state(mu), lambda k, _: run.controls[k], near=run, disturbance=as_stored)
 
 
 def require_all(failures: dict[str, str], count: int) -> None:

@@ -1,46 +1,38 @@
-"""The best controller again, on a few noisy sensors."""
+"""Where on the mesh a sensor may sit."""
 
 import numpy as np
 
-from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.estimation.observer import Observer, place_sensors, sensors_at
-from spod_fenicsx.feedback.registry import read_controller
-from spod_fenicsx.feedback.tuning import best_of
-from spod_fenicsx.reduced import ReducedModel
-from spod_fenicsx.study.closed_loop import validate
-from spod_fenicsx.study.workspace.context import Context
-from spod_fenicsx.study.workspace.folder import key_of
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.case import evaluate_profile
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.feedback.estimation.sensors import entries_at
+from spod_fenicsx.fem.equations.boundary import group_dofs
+from spod_fenicsx.fem.model import FullModel
 
-_DRIFTS = (0.003, 0.02, 0.1)
+_MOST_CANDIDATES = 3000
 
 
-def stored_observer(context: Context, model: ReducedModel, best: Controller) -> Controller:
-    key, path = key_of(best.info["key"], context.case.sensors), context.folder.controller("sensors")
-    observer = context.read_for_all(path, read_controller)
-    if observer is None or observer.info.get("key") != key:
-        observer = _tuned_observer(context, model, best, key)
-        context.workers.on_root(observer.save, path)
-    return observer
+def sensor_candidates(full: FullModel) -> Array:
+    """Entries of the state: those at `sensors.points`, or those that `sensors.where` and `sensors.wall` allow.
 
-
-def _tuned_observer(context: Context, model: ReducedModel, best: Controller, key: str) -> Controller:
-    """How far the filter trusts the model is chosen on the validation samples, with the full model."""
-    settings = context.case.sensors
-    sensors = sensors_at(model, settings.points) if settings.points else place_sensors(model, settings.count)
-    typical = model.reconstruct(model.amplitudes)
-    noise = settings.noise * float(np.sqrt(max(np.mean(model.initial_state**2), np.mean(typical**2))))
-    candidates: dict[str, Controller] = {}
-    for drift in _DRIFTS:
-        observer = candidates[str(drift)] = Observer(best, model, sensors, noise, drift)
-        observer.info = {
-            "name": "sensors",
-            "key": key_of(key, drift),
-            "controller": best.info["name"],
-            "points": model.coordinates[sensors].round(6).tolist(),
-            "components": model.components[sensors].tolist(),
-            "noise": noise,
-            "drift": drift,
-        }
-    winner = list(candidates.values())[best_of(list(validate(context, model, candidates).values()))]
-    winner.info["key"] = key
-    return winner
+    A prescribed value tells nothing. On a wall that has one, the nodes beside it stand in: they read its shear.
+    """
+    settings = full.case.sensors
+    if settings.points:
+        return entries_at(full.coordinates, settings.points)
+    allowed = np.ones(full.dofs, dtype=bool)
+    allowed[full.boundary.dofs[full.boundary.dofs < full.dofs]] = False
+    if settings.wall:
+        wall = np.zeros(full.dofs, dtype=bool)
+        wall[group_dofs(full.assembler, settings.wall)] = True
+        allowed &= wall | (abs(full.mass) @ (wall & ~allowed) > 0)
+    if settings.where is not None:
+        allowed &= evaluate_profile([settings.where], full.coordinates)[:, 0] != 0
+    entries = np.flatnonzero(allowed)
+    if len(entries) < (settings.count or 1) and settings.count != 0:
+        raise InputError(
+            f"Only {len(entries)} values of the state are free and allowed by sensors.where and sensors.wall. "
+            "Lower sensors.count, or allow more."
+        )
+    most = max(_MOST_CANDIDATES, 2 * (settings.count or 0))
+    return entries if len(entries) <= most else np.sort(np.random.default_rng(0).choice(entries, most, replace=False))

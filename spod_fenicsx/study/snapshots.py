@@ -11,65 +11,67 @@ from spod_fenicsx.case import draw_parameters
 from spod_fenicsx.feedback.registry import read_controller
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.parallel import on_root
-from spod_fenicsx.study.closed_loop import controller_law
+from spod_fenicsx.study.closed_loop import Feedback
 from spod_fenicsx.study.greedy import greedy_indices
-from spod_fenicsx.study.samples import Sample, Steering, compute_samples, named_sample, optimal_steering, require_all
+from spod_fenicsx.study.samples import Sample, SampleSolver, compute_samples, named_sample, optimal_solver, require_all
 from spod_fenicsx.study.workspace.context import Context
 
 
-def training_steering(context: Context) -> Steering:
+def training_solver(context: Context) -> SampleSolver:
     case, full = context.case, context.full
     control = "none" if case.basis.source == "uncontrolled" else case.sampling.control
     if control == "optimal":
-        return optimal_steering(context)
-    key: object = control
+        return optimal_solver(context, case.sampling.accuracy)
+    group, key = "physics", [str(control)]
     if control == "sdre":
         from spod_fenicsx.fem.dense_sdre import dense_sdre
 
-        sdre, key = dense_sdre(full), (control, case.feedback.design, case.feedback.discount)
+        sdre, key = dense_sdre(full), [control, str(case.feedback.design), str(case.feedback.discount)]
     if control == "file":
         path = Path(str(case.sampling.controller))
         controller = on_root(context.workers.world, lambda: read_controller(path))
-        numbers = (np.asarray(value).tobytes() for value in controller._arrays().values())
-        key = hashlib.sha256(controller.measurement.projector.tobytes() + b"".join(numbers)).hexdigest()
+        numbers = (np.asarray(value).tobytes() for name, value in controller._entries().items() if name != "info")
+        group, key = "loop", [hashlib.sha256(b"".join(numbers)).hexdigest(), str(case.sensors.noise)]
 
-    def solve(mu: Array) -> tuple[Trajectory, int]:
-        law = sdre if control == "sdre" else controller_law(full, controller, mu) if control == "file" else None
+    def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, int]:
+        law = sdre if control == "sdre" else Feedback(full, controller, mu) if control == "file" else None
         return simulate(full.at(mu), full.initial_state(mu), law), 0
 
-    return Steering(key, solve, optimises=False)
+    return SampleSolver(lambda mu: context.keys.of_run(group, mu, key), solve, optimises=False)
 
 
-def training_samples(context: Context, steering: Steering) -> list[Sample]:
+def training_samples(context: Context, solver: SampleSolver) -> list[Sample]:
     case, folder = context.case, context.folder.snapshots
     if case.basis.source != "statistical":
-        return [named_sample(context, folder, "mean", np.zeros(case.parameters.count), steering)]
+        return [named_sample(folder, "mean", np.zeros(case.parameters.count), solver)]
     indices = greedy_indices(context) if case.sampling.method == "greedy" else range(case.sampling.count)
-    return [
-        named_sample(context, folder, f"train-{i:04d}", draw_parameters(case, "train", i), steering) for i in indices
-    ]
+    return [named_sample(folder, f"train-{i:04d}", draw_parameters(case, "train", i), solver) for i in indices]
 
 
 def mean_sample(context: Context) -> Sample:
     """The optimum at mu = 0, which the baselines need."""
     mu = np.zeros(context.case.parameters.count)
-    return named_sample(context, context.folder.evaluation, "baseline", mu, optimal_steering(context))
+    return named_sample(
+        context.folder.evaluation, "baseline", mu, optimal_solver(context, context.case.sampling.accuracy)
+    )
 
 
-def unseen_samples(context: Context, mus: Sequence[Array] | None = None) -> list[Sample]:
-    """The optima at the given mu, or at the case's test samples."""
-    case, steering = context.case, optimal_steering(context)
+def unseen_samples(
+    context: Context, mus: Sequence[Array] | None = None, tolerance: float | None = None
+) -> list[Sample]:
+    """The optima at the given mu, or at the case's test samples; to solver.tolerance unless another is given."""
+    case, solver = context.case, optimal_solver(context, tolerance)
     if mus is None:
         mus = [draw_parameters(case, "test", index, case.evaluation.spread) for index in range(case.evaluation.count)]
-    return [named_sample(context, context.folder.evaluation, f"test-{i:04d}", mu, steering) for i, mu in enumerate(mus)]
+    return [named_sample(context.folder.evaluation, f"test-{i:04d}", mu, solver) for i, mu in enumerate(mus)]
 
 
 def make_snapshots(context: Context, *, with_mean: bool = False) -> list[Sample]:
     """`with_mean` solves `mean_sample` alongside, where it would later keep all ranks but one waiting."""
-    steering = training_steering(context)
-    samples = training_samples(context, steering)
-    mean = [mean_sample(context)] if with_mean and steering.optimises else []
-    failures = compute_samples(context, [*samples[:2], *mean, *samples[2:]], steering, "Snapshots")
+    solver = training_solver(context)
+    samples = training_samples(context, solver)
+    mean = [mean_sample(context)] if with_mean and solver.optimises else []
+    failures = compute_samples(context, [*samples[:2], *mean, *samples[2:]], solver, "Snapshots")
     failures.pop("baseline", None)
     require_all(failures, len(samples))
     return samples

@@ -18,11 +18,13 @@ from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.report.table import results_table
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import PathLike
+from spod_fenicsx.study.closed_loop import timing_of
 from spod_fenicsx.study.evaluation import indicators
 from spod_fenicsx.study.evaluation.results import make_results
 from spod_fenicsx.study.fitting import make_controllers
 from spod_fenicsx.study.reduction import make_model
 from spod_fenicsx.study.samples import Sample
+from spod_fenicsx.study.sensing import sensor_candidates
 from spod_fenicsx.study.snapshots import make_snapshots, unseen_samples
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.folder import RunFolder
@@ -63,6 +65,9 @@ class Study:
             self.full_model = stack.enter_context(
                 workers.share_failure(lambda: FullModel(self.case, workers.group, equation))
             )
+            timing_of(self.full_model)  # both refuse bad settings before any work
+            if self.case.sensors.count != 0 or self.case.sensors.points:
+                workers.share_failure(lambda: sensor_candidates(self.full_model))
             stack.callback(run_folder.release)
             workers.on_root(run_folder.acquire, self.case)
             self._cleanup = stack.pop_all()
@@ -87,9 +92,9 @@ class Study:
         results = self._results
 
         def write() -> None:
-            from spod_fenicsx.report.page import write_report
+            from spod_fenicsx.report.page import is_current, write_report
 
-            if not folder.report.exists() or folder.report.stat().st_mtime_ns < folder.results.stat().st_mtime_ns:
+            if not is_current(folder.report, results):
                 write_report(results, folder.pictures, folder.report)
 
         self._context.workers.on_root(write)

@@ -33,7 +33,7 @@ def test_builtin_cases_survive_init_and_dump(name, tmp_path):
 @pytest.mark.parametrize("name", ["burgers", "step"])
 def test_commented_keys_work_when_uncommented(name):
     text = re.sub(r"(?m)^# (\[\w+\]$|\w+ = )", r"\1", builtin_text(name))
-    assert load_case(tomllib.loads(text)).sampling.method == "sobol"
+    assert load_case(tomllib.loads(text)).sensors.count in (5, 6)
 
 
 def test_burgers_modes_are_in_the_order_of_the_paper():
@@ -50,7 +50,7 @@ def test_burgers_modes_are_in_the_order_of_the_paper():
 def test_defaults_depend_on_the_equation():
     step = load_case("step")
     burgers = load_case("burgers", ["sampling=none", "basis=none"])
-    assert (step.sampling.count, step.basis.size, step.solver.tolerance) == (15, 70, 5e-7)
+    assert (step.sampling.count, step.basis.size, step.solver.tolerance) == (4, 60, 5e-7)
     assert (burgers.sampling.count, burgers.basis.size, burgers.solver.tolerance) == (20, 20, 1e-10)
 
 
@@ -137,7 +137,7 @@ def test_size_and_tolerance_displace_each_other_unless_both_are_set():
         ("step", "time.steps=2.5", "time.steps"),
         ("step", "time.steps=1e9", "GB"),
         ("step", "basis.size=100000", "GB"),
-        ("step", "format_version=2;cost={novelty=1}", "version"),
+        ("step", "format_version=99;cost={novelty=1}", "version"),
         ("step", "growth=0.2", "growth"),
         ("step", "mesh.size=0.1", "mesh.size"),
         ("step", "basis.interpolation_points=5", "interpolation_points"),

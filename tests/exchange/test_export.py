@@ -12,6 +12,7 @@ from scipy.io import loadmat
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.exchange.exporting import export
 from spod_fenicsx.exchange.operators import state_space
+from spod_fenicsx.storage import FORMAT_VERSION
 
 MU = np.array([-0.4, 0.7])
 STRICT = ("-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2")
@@ -88,7 +89,7 @@ def test_operators_rebuild_the_model_at_any_mu(run, forced, suffix, load):
         cost = z @ b["Q"] @ z + 2 * z @ b["N"] @ u + u @ b["R"] @ u + 2 * b["q"] @ z + 2 * b["r"] @ u + b["c"]
         np.testing.assert_allclose(slope, forced.dynamics @ w @ w, atol=1e-13)
         assert cost == pytest.approx(w @ forced.cost @ w, rel=1e-13)
-    assert o["format_version"] == 1
+    assert o["format_version"] == FORMAT_VERSION
     assert np.array_equal(o["basis"], forced.basis) and np.array_equal(o["lifting"], forced.lifting)
 
 
@@ -105,7 +106,7 @@ def test_linearisation_is_the_derivative_at_a_steady_state(run, forced):
 
 def test_a_missing_extra_is_named(forced, monkeypatch):
     monkeypatch.setitem(sys.modules, "control", None)
-    with pytest.raises(InputError, match=r"\[control\]"):
+    with pytest.raises(InputError, match="Install control"):
         state_space(forced)
 
 
@@ -135,7 +136,7 @@ def test_bad_requests_write_nothing(run, monkeypatch, source, options):
 
 def test_the_command_under_mpirun(run):
     answer = json.loads(spod("export", run, "--mu=-1,0.5", "--json", ranks=2, timeout=120).stdout)
-    assert sorted(answer["files"]) == sorted(map(str, (run / "export").iterdir()))
+    assert sorted(answer["files"] + answer["headers"]) == sorted(map(str, (run / "export").iterdir()))
     assert len(answer["files"]) == 7
     assert any("[-1.0, 0.5]" in note for note in answer["notes"])
     assert "Traceback" not in spod("export", run / "nowhere", ranks=2, expect=2, timeout=120).stderr

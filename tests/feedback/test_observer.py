@@ -5,7 +5,8 @@ import pytest
 from toy import random_model
 
 from spod_fenicsx import InputError, load_controller, simulate
-from spod_fenicsx.feedback.estimation.observer import Observer, place_sensors, sensors_at
+from spod_fenicsx.feedback.estimation.observer import Observer
+from spod_fenicsx.feedback.estimation.sensors import entries_at
 from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.optimal import TimeGrid
 
@@ -21,14 +22,8 @@ def test_two_sensors_stabilise_four_states_from_a_wrong_first_guess(scheme, tmp_
     assert runs[0].cost == runs[1].cost
 
 
-def test_sensors_go_where_the_modes_are():
-    basis = np.zeros((9, 4))
-    basis[[7, 2, 5, 0], range(4)] = 1
+def test_a_given_point_is_read_at_its_nearest_node():
     grid = np.array([(x, y) for x in range(3) for y in range(3)], dtype=float)
-    model = replace(random_model(0), basis=basis, coordinates=grid, singular_values=np.array([4.0, 3, 2, 1]))
-    assert place_sensors(model, 3).tolist() == [7, 2, 5]
-    assert sensors_at(model, [[1.1, 1.9], [0, 0], [0.1, 0]]).tolist() == [5, 0]
+    assert entries_at(grid, [[1.1, 1.9], [0, 0], [0.1, 0]]).tolist() == [5, 0]
     with pytest.raises(InputError, match="outside"):
-        sensors_at(model, [[9, 9]])
-    with pytest.raises(InputError, match="1 to 4"):
-        place_sensors(model, 5)
+        entries_at(grid, [[9, 9]])

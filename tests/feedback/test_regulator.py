@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.linalg import solve_continuous_are, solve_discrete_are
-from toy import random_model
+from toy import problem_of, random_model
 
 from spod_fenicsx import InputError, NumericalError, load_controller, optimize
+from spod_fenicsx.feedback.design import Scenario, best_of, closed_loop
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.regulator import Regulator
-from spod_fenicsx.feedback.tuning import Scenario, best_of, closed_loop, tune_regulator
 from spod_fenicsx.optimal import TimeGrid
 
 
@@ -63,7 +63,7 @@ def test_a_reference_law_holds_an_unstable_steady_state_of_a_forced_system(state
 
 def test_tuning_prefers_the_discrete_design_at_long_steps():
     model = replace(random_model(1, growth=0.3, quadratic=0), grid=TimeGrid(1.0, 40))
-    regulator = tune_regulator(model, [Scenario(np.full(4, 0.3))], state_dependent=False)
+    regulator = problem_of(model, [Scenario(np.full(4, 0.3))]).controller("lqr")
     assert (regulator.discrete, regulator.discount) == (True, 0)
 
 
@@ -88,7 +88,7 @@ def test_a_planner_keeps_stabilising_past_its_horizon():
 
 @pytest.mark.parametrize(
     "make",
-    [Planner, Planner.receding, Regulator, lambda m: Regulator(m, state_dependent=True, reference=[0, 0])],
+    [Planner, Planner.replanning, Regulator, lambda m: Regulator(m, state_dependent=True, reference=[0, 0])],
 )
 def test_controllers_keep_their_bounds_check_their_input_and_survive_their_file(make, tmp_path):
     controller, z = make(random_model(5, parameters=1, bound=0.001)), np.array([0.5, 0.3, -0.4, 0.2])
@@ -96,8 +96,8 @@ def test_controllers_keep_their_bounds_check_their_input_and_survive_their_file(
     controller.save(tmp_path / "c.npz")
     with pytest.warns(UserWarning, match="diverged"):
         loaded = load_controller(tmp_path / "c.npz")
-    np.testing.assert_array_equal(loaded(z, mu=[0.1]), controller(z, mu=[0.1]))
-    assert np.abs(loaded(z, mu=[0.1])).max() == 0.001
+    np.testing.assert_array_equal(loaded(z, 0, [0.1]), controller(z, 0, [0.1]))
+    assert np.abs(loaded(z, 0, [0.1])).max() == 0.001
     for bad, word in ((z[:3], "mesh"), (z * np.nan, "NaN")):
         with pytest.raises(InputError, match=word):
             loaded(bad)

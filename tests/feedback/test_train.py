@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.polynomial.legendre import legval
-from toy import random_model
+from toy import problem_of, random_model
 
 from spod_fenicsx import InputError, NumericalError, load_controller, optimize
-from spod_fenicsx.case.settings import TensorTrain as Settings
+from spod_fenicsx.feedback.design import Scenario, closed_loop
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.feedback.surrogate.box import Box, pole_free_boxes
@@ -14,7 +14,6 @@ from spod_fenicsx.feedback.surrogate.cross_process import CrossProcess
 from spod_fenicsx.feedback.surrogate.fit_cross import fit_by_cross, without_drift_at_rest
 from spod_fenicsx.feedback.surrogate.fitting import fit_train
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
-from spod_fenicsx.feedback.tuning import Scenario, closed_loop
 
 pytestmark = pytest.mark.xdist_group("train")
 
@@ -53,9 +52,9 @@ def test_the_kernel_evaluates_the_documented_formula(tmp_path):
         expected = law.linear @ x + np.einsum("a,aif,f", row, law.head, law.features @ x)
         np.testing.assert_allclose(controller(x[4:], t, x[2:4]), np.clip(expected, -30, 30), rtol=1e-11)
     with pytest.raises(InputError, match="NaN"):
-        controller(np.full(4, np.nan))
+        controller(np.full(4, np.nan), 0, x[2:4])
     with pytest.raises(InputError, match="time"):
-        controller(np.zeros(4), np.nan)
+        controller(np.zeros(4), np.nan, x[2:4])
 
 
 def test_the_value_at_rest_can_be_taken_off_for_all_times():
@@ -104,7 +103,7 @@ def test_the_box_stops_before_a_pole():
 def test_a_train_of_the_sdre_matches_it_rests_exactly_and_stays_linear_outside():
     model = random_model(2, growth=0.2)
     teacher = Regulator(model, state_dependent=True)
-    train = fit_train(teacher, model, scenarios(model, 20, 0), Settings(method="cross"))
+    train = fit_train(teacher, problem_of(model, scenarios(model, 20, 0), method="cross"))
     for scenario in scenarios(model, 5, 1):
         assert closed_loop(model, train, scenario).cost == pytest.approx(
             closed_loop(model, teacher, scenario).cost, rel=1e-3
@@ -117,7 +116,7 @@ def test_a_train_of_the_sdre_matches_it_rests_exactly_and_stays_linear_outside()
 @pytest.mark.parametrize("parameters", [0, 2])
 def test_one_regression_serves_all_times_and_parameters(parameters):
     model = random_model(2, parameters=parameters, growth=0.2)
-    train = fit_train(Planner.receding(model), model, scenarios(model, 48, 0), Settings())
+    train = fit_train(Planner.replanning(model), problem_of(model, scenarios(model, 48, 0)))
     for scenario in scenarios(model, 5, 1):
         assert closed_loop(model, train, scenario).cost < 1.01 * optimize(model.at(scenario.mu), scenario.z).cost
     assert parameters or not train(np.zeros(4), t=1.3).any()

@@ -41,7 +41,7 @@ def results(folder):
 def test_the_page_is_whole_and_self_contained(folder, results):
     page = (folder / "report.html").read_text()
     sources = re.findall(r'(?:src|href)="(.{22})', page)
-    assert sources == ["data:image/png;base64,"] * 5
+    assert sources == ["data:image/png;base64,"] * 6
     for entry in results["controllers"].values():
         assert f"{entry['mean_cost']:.6g}" in page
 
@@ -60,6 +60,7 @@ def test_pictures_and_series_are_of_the_first_test_sample(folder, results):
 
 def test_the_ranking_is_by_cost_with_diverged_runs_last(results):
     entries = results["controllers"]
+    del entries["rig"]
     entries["replay"] |= DIVERGED
     entries["lqr"]["mean_cost"], entries["constant"]["mean_cost"], entries["uncontrolled"]["mean_cost"] = (
         2,

@@ -58,7 +58,7 @@ def test_a_run_killed_at_every_stage_resumes_on_other_ranks_to_the_same_result(t
         kept = now
     spod("evaluate", "burgers", "-o", folder, *flags(LONGER), ranks=2)
     assert all(path.stat().st_mtime_ns == stamp for path, stamp in kept.items())
-    assert not [*folder.rglob("*.partial"), *folder.glob(".work")]
+    assert not [*folder.rglob("*.partial"), *folder.glob(".spod-work")]
     with Study("burgers", tmp_path / "undisturbed", overrides=LONGER) as study:
         assert costs(json.loads((folder / "results.json").read_text())) == pytest.approx(
             costs(study.evaluate()), rel=1e-6

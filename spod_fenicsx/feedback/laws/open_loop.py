@@ -5,6 +5,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.feedback.design import DesignProblem
 from spod_fenicsx.feedback.interface import Controller, stored_interface
 from spod_fenicsx.optimal.model import Bounds
 from spod_fenicsx.reduced.measurement import Measurement
@@ -20,11 +21,11 @@ class OpenLoop(Controller):
     """Plays controls (steps, inputs), each for dt, and then holds the last."""
 
     law = "open-loop"
-    uses_time = True
+    senses = None
 
     def __init__(self, measurement: Measurement, bounds: Bounds, controls: Array, dt: float) -> None:
         super().__init__(measurement, bounds)
-        self.controls, self.dt = controls, dt
+        self.controls, self.dt, self.uses_time = controls, dt, len(controls) > 1
 
     def _control(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
         return self.controls[min(step_index(t, self.dt), len(self.controls) - 1)]
@@ -35,3 +36,8 @@ class OpenLoop(Controller):
     @classmethod
     def _from_arrays(cls, stored: StoredArrays) -> Self:
         return cls(*stored_interface(stored), stored["controls"], float(stored["dt"]))
+
+
+def design(problem: DesignProblem, name: str) -> OpenLoop:
+    model = problem.model
+    return OpenLoop(model.measurement, model.bounds, problem.open_loop(name), model.grid.dt)

@@ -1,7 +1,8 @@
-"""Controllers that solve the reduced optimal control problem: tracking and receding-horizon control."""
+"""Controllers for a task of one horizon: they solve the reduced optimal control problem to its end, by the clock."""
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.interface import Controller
+from spod_fenicsx.feedback.design import DesignProblem
+from spod_fenicsx.feedback.interface import Controller, Policy
 from spod_fenicsx.feedback.laws.open_loop import step_index
 from spod_fenicsx.optimal import Optimum, Trajectory, optimize, simulate
 from spod_fenicsx.optimal.gains import design_gains
@@ -31,9 +33,8 @@ def tracking_gains(system: ReducedSystem, optimum: Optimum) -> Array:
 class Planner(Controller):
     """Plans the reduced optimum from the measured state to the end of the horizon, and tracks it.
 
-    With `interval` it plans again after that many steps (receding-horizon control); a new plan that does not
-    converge leaves the last converged one in force. Past the horizon it plans a whole horizon ahead and
-    renews that halfway. It remembers its plan, and forgets it when time restarts or mu changes.
+    With `interval` it plans again after that many steps; a new plan that does not converge leaves the last
+    converged one in force. Past the horizon it plans a whole horizon ahead and renews that halfway.
     """
 
     law = "planner"
@@ -42,19 +43,43 @@ class Planner(Controller):
     def __init__(self, model: ReducedModel, interval: int | None = None) -> None:
         super().__init__(model.measurement, model.bounds)
         self.model, self.interval = model, interval
-        self._mu = b""
-        self._first = self._latest = self._renewal = self._end = 0
-        self._follow: Law | None = None
-        self._nominal: dict[bytes, Law] = {}
 
     @classmethod
-    def receding(cls, model: ReducedModel) -> Self:
+    def replanning(cls, model: ReducedModel) -> Self:
         """The planner that plans ten times in a horizon."""
         return cls(model, max(1, model.grid.steps // 10))
 
+    def policy(self) -> Policy:
+        return _Plans(self.model, self.interval)
+
     def _control(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
+        """With an interval, a fresh optimum from (t, z). Without, the plan from the model's initial state."""
+        grid = self.model.grid
+        k = min(step_index(t, grid.dt), grid.steps - 1)
+        if self.interval is not None:
+            return _optimal_law(self.model.at(mu), z, grid.steps - k)(0, z)
+        return _nominal_law(self.model, tuple(self.measurement.augmented(mu)[1:]))(k, z)
+
+    def _arrays(self) -> dict[str, Any]:
+        return {"interval": self.interval or 0, **self.model.arrays("model_")}
+
+    @classmethod
+    def _from_arrays(cls, stored: StoredArrays) -> Self:
+        return cls(ReducedModel.from_arrays(stored.section("model_")), int(stored["interval"]) or None)
+
+
+class _Plans:
+    """The plan of one run. It is dropped when time restarts or mu changes."""
+
+    def __init__(self, model: ReducedModel, interval: int | None) -> None:
+        self.model, self.interval = model, interval
+        self._mu = b""
+        self._first = self._latest = self._renewal = self._end = 0
+        self._follow: Law | None = None
+
+    def __call__(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
         k = step_index(t, self.model.grid.dt)
-        key = self.measurement.augmented(mu).tobytes()
+        key = self.model.measurement.augmented(mu).tobytes()
         if key != self._mu:
             self._mu, self._system, self._follow = key, self.model.at(mu), None
         if k == 0 or k < self._latest or k >= self._end:
@@ -92,23 +117,14 @@ class Planner(Controller):
         steps = 2 * (grid.steps - k if k < grid.steps else grid.steps)
         return optimize(finer.at(mu), z, steps=steps, tolerance=_TOLERANCE).trajectory.controls[:2].mean(axis=0)
 
-    def _memoryless(self, z: Array, t: float, mu: Array) -> Array:
-        """Receding horizon: a fresh optimum from (t, z). Tracking: the plan from the model's initial state."""
-        grid = self.model.grid
-        k = min(step_index(t, grid.dt), grid.steps - 1)
-        if self.interval is not None:
-            return self.bounds.clip(_optimal_law(self.model.at(mu), z, grid.steps - k)(0, z))
-        if (key := mu.tobytes()) not in self._nominal:
-            z0 = self.model.measure(self.model.initial_state)
-            self._nominal[key] = _optimal_law(self.model.at(mu), z0, grid.steps)
-        return self.bounds.clip(self._nominal[key](k, z))
 
-    def _arrays(self) -> dict[str, Any]:
-        return {"interval": self.interval or 0, **self.model.arrays("model_")}
+def design(problem: DesignProblem, name: str) -> Planner:
+    return Planner.replanning(problem.model) if name == "mpc" else Planner(problem.model)
 
-    @classmethod
-    def _from_arrays(cls, stored: StoredArrays) -> Self:
-        return cls(ReducedModel.from_arrays(stored.section("model_")), int(stored["interval"]) or None)
+
+@lru_cache(maxsize=64)
+def _nominal_law(model: ReducedModel, mu: tuple[float, ...]) -> Law:
+    return _optimal_law(model.at(mu), model.measure(model.initial_state), model.grid.steps)
 
 
 def _optimal_law(system: ReducedSystem, z: Array, steps: int, start: Trajectory | None = None) -> Law:

@@ -1,18 +1,28 @@
 """LQR and SDRE laws on the reduced model, about the origin or about a steady state."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.errors import InputError
+from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.feedback.design import DesignProblem, best_of, closed_loop_costs
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.riccati import RiccatiDesign
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.measurement import Measurement
 from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import StoredArrays
+
+# Candidate discounts of the discrete and the continuous design, times the horizon.
+_DISCOUNTS = {True: (0.0, 0.25, 1.0, 2.5, 5.0), False: (0.0, 1.0, 5.0)}
+# Above this size an SDRE's closed loops are dear, so those of its LQR choose for it.
+_MODES_TO_TRY_ALL = 40
 
 
 @dataclass(frozen=True)
@@ -23,9 +33,16 @@ class OperatingPoint:
     z: Array
     u: Array
     jacobian: Array
-    slopes: Array
     design: RiccatiDesign
     gain: Array
+
+    @cached_property
+    def slopes(self) -> Array:
+        """(modes, modes * (modes + inputs)): how the frozen matrices [A, B] change with the state."""
+        dynamics, modes = self.system.dynamics, self.system.modes
+        slopes = dynamics[:, 1 : 1 + modes, 1:].copy()
+        slopes[:, :, modes:] += dynamics[:, 1 + modes :, 1 : 1 + modes].transpose(0, 2, 1)
+        return np.ascontiguousarray(slopes.transpose(1, 0, 2)).reshape(modes, -1)
 
 
 class Regulator(Controller):
@@ -74,16 +91,12 @@ class Regulator(Controller):
             z, u = system.steady_state(self.reference, guess), self.reference
         jacobian = system.linearise(z, u)[1]
         design = RiccatiDesign(jacobian, system.cost[1:, 1:], system.grid, self.discrete, self.discount)
-        states = slice(1, 1 + system.modes)
-        slopes = system.dynamics[:, states, 1:].copy()
-        slopes[:, :, system.modes :] += system.dynamics[:, 1 + system.modes :, states].transpose(0, 2, 1)
-        slopes = np.ascontiguousarray(slopes.transpose(1, 0, 2)).reshape(system.modes, -1)
-        return OperatingPoint(system, z, u, jacobian, slopes, design, design.gain(jacobian))
+        return OperatingPoint(system, z, u, jacobian, design, design.gain(jacobian))
 
     def _control(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
         point = self.operating_point(mu)
         offset = z - point.z
-        if not self.state_dependent:
+        if not self.state_dependent or point.system.is_linear:
             return point.u + point.gain @ offset
         return point.u + point.design.gain(self.frozen_matrices(point, offset)) @ offset
 
@@ -116,3 +129,61 @@ class Regulator(Controller):
             discount=float(stored["discount"]),
             reference=stored.get("reference"),
         )
+
+
+def design(problem: DesignProblem, name: str) -> Regulator:
+    """The best LQR or SDRE law on the reduced model, among the references, designs and discounts that are open."""
+    model, settings = problem.model, problem.settings
+    horizon = model.grid.dt * model.grid.steps
+    references: list[Any] = problem.references if name.endswith("-reference") else [None]
+    if name == "sdre-reference":
+        with suppress(NumericalError):
+            references = [problem.controller("lqr-reference").info["reference"]]
+    candidates: list[dict[str, Any]] = [
+        {"state_dependent": name.startswith("sdre"), "discrete": discrete, "discount": rate, "reference": reference}
+        for reference in references
+        for discrete in ((True, False) if settings.design == "auto" else (settings.design == "discrete",))
+        for rate in ([s / horizon for s in _DISCOUNTS[discrete]] if settings.discount is None else [settings.discount])
+    ]
+
+    tried_as = {"state_dependent": False} if model.modes > _MODES_TO_TRY_ALL else {}
+    scenarios = problem.validation
+
+    def attempt(option: dict[str, Any]) -> list[float] | NumericalError:
+        try:
+            return closed_loop_costs(model, Regulator(model, **option | tried_as), scenarios)
+        except NumericalError as error:
+            return error
+
+    def best_candidate() -> dict[str, Any]:
+        outcomes = problem.map(attempt, candidates, f"Tuning {name}")
+        solved = [pair for pair in zip(candidates, outcomes, strict=True) if isinstance(pair[1], list)]
+        if not solved:
+            raise NumericalError(str(outcomes[0]))
+        return solved[best_of([costs for _, costs in solved])][0]  # type: ignore[misc]
+
+    regulator = None
+    # On a linear model without bounds the undiscounted discrete design is the optimum, if it has one.
+    if len(candidates) == 1 or (
+        model.is_linear and len(references) == 1 and np.isinf([*vars(model.bounds).values()]).all()
+    ):
+        with suppress(*[NumericalError] * (len(candidates) > 1)):
+            regulator = Regulator(model, **candidates[0])
+    regulator = regulator or Regulator(model, **best_candidate())
+    regulator.info = {
+        "design": "discrete" if regulator.discrete else "continuous",
+        "discount": regulator.discount,
+        "reference": None if regulator.reference is None else regulator.reference.tolist(),
+    }
+    return regulator
+
+
+def portable(regulator: Regulator, name: str, mu: ArrayLike | None) -> tuple[TensorTrain, list[str]] | None:
+    """An LQR at one mu, as a tensor train that is only its linear part, and what its user must know."""
+    if regulator.state_dependent:
+        return None
+    given, point = regulator.measurement.augmented(mu), regulator.operating_point(mu)
+    fixed = Measurement(regulator.measurement.projector, regulator.measurement.offset @ given[:, None])
+    law = affine_law(np.column_stack([point.u - point.gain @ point.z, point.gain]))
+    notes = [f"{name} is fixed at mu = {given[1:].tolist()}. Export it again for another mu."]
+    return TensorTrain(fixed, regulator.bounds, law, horizon=0.0), notes[: len(given) - 1]

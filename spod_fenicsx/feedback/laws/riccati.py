@@ -189,7 +189,7 @@ def _decays(step: Array) -> bool:
     for _ in range(_DOUBLINGS):
         size = np.vdot(step.ravel(), step.ravel())
         if not 0.5 < size < np.inf:
-            return size <= 0.5
+            return bool(size <= 0.5)
         step = step @ step
     return False
 

@@ -1,6 +1,6 @@
 """The compiled evaluation of a tensor train. All its numbers sit in one array, as each argument costs time."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,25 +8,25 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.compiled import kernel
 from spod_fenicsx.optimal.model import Bounds
 
-if TYPE_CHECKING:
-    from spod_fenicsx.feedback.surrogate.tensor_train import TrainLaw
 
+def pack(maps: Array, cores: Sequence[Array], head: Array, bounds: Bounds, horizon: float) -> tuple[Array, Array]:
+    """The numbers, in the order that `evaluate` reads them, and the sizes [work, d, F, then (n, r) a core].
 
-def pack(train: "TrainLaw", bounds: Bounds, horizon: float) -> tuple[Array, Array]:
-    """The numbers, in the order that `evaluate` reads them, and the sizes [work, d, F, then (n, r) a core]."""
+    `maps` stacks the train's coordinates, features and linear part.
+    """
     blocks = [
         np.array([horizon]),
-        np.vstack([train.coordinates, train.features, train.linear]),
-        *(core.transpose(2, 1, 0) for core in train.cores),
-        train.head.transpose(1, 2, 0),
+        maps,
+        *(core.transpose(2, 1, 0) for core in cores),
+        head.transpose(1, 2, 0),
         np.column_stack([bounds.lower, bounds.upper]),
     ]
-    widest = max(train.head[0].size, *(max(core[:, :, 0].size, core.shape[2]) for core in train.cores))
+    widest = max(head[0].size, *(max(core[:, :, 0].size, core.shape[2]) for core in cores))
     sizes = [
         widest,
-        len(train.cores),
-        len(train.features),
-        *(size for core in train.cores for size in core.shape[1:]),
+        len(cores),
+        head.shape[2],
+        *(size for core in cores for size in core.shape[1:]),
     ]
     return np.concatenate([block.ravel() for block in blocks]).astype(float), np.array(sizes, dtype=np.int64)
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,15 +11,15 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.settings import TensorTrain as Settings
 from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.feedback.design import DesignProblem, Scenario, best_of, closed_loop
 from spod_fenicsx.feedback.interface import Controller
-from spod_fenicsx.feedback.laws.planner import Planner
-from spod_fenicsx.feedback.surrogate.box import box_coordinates, pole_free_boxes
+from spod_fenicsx.feedback.laws.receding import Receding
+from spod_fenicsx.feedback.surrogate.box import pole_free_boxes
 from spod_fenicsx.feedback.surrogate.cross_process import CrossProcess
 from spod_fenicsx.feedback.surrogate.fit_cross import fit_by_cross, without_drift_at_rest
-from spod_fenicsx.feedback.surrogate.fit_regression import fit_by_regression
+from spod_fenicsx.feedback.surrogate.scheduling import SHAPES, scheduled_gains
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
-from spod_fenicsx.feedback.surrogate.training_data import Lesson, ask, lesson, path_points
-from spod_fenicsx.feedback.tuning import Mapper, Scenario, best_of, closed_loop, closed_loop_costs, serial
+from spod_fenicsx.feedback.surrogate.training_data import Demonstration, ask, demonstrate, is_planning, path_points
 from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.reduced import ReducedModel
 
@@ -27,35 +27,33 @@ logger = logging.getLogger(__name__)
 
 # A cross that fails is tried again on these shares of the growing boxes.
 _BOX_SHARES = (1.0, 0.8, 0.6)
-# How many principal directions of the state the gains depend on, and the ridge; held-out closed loops choose.
-_SHAPES = ((0, 1e-7), (0, 1e-5), (3, 1e-6), (3, 1e-4), (5, 1e-5), (7, 1e-5))
-_REGRESSION_POINTS = 30_000
-_REGRESSION_RANK = 8
 _HELD_OUT_EVERY = 6
-_WORST_RATIO = 1.5
+# A train that loses more than the first share of what is at stake gets more data; at the second it has failed.
+_BEHIND, _LOST = 0.03, 0.5
 
 
-def fit_train(
-    teacher: Controller,
-    model: ReducedModel,
-    scenarios: Sequence[Scenario],
-    settings: Settings,
-    seed: int = 0,
-    mapper: Mapper = serial,
-) -> TensorTrain:
-    """Fit the teacher, a controller on `model`, where its closed loops from the scenarios go."""
-    if teacher.modes != model.modes:
-        raise InputError(f"The teacher has {teacher.modes} modes and the model {model.modes}. Use the same model.")
-    method, note = settings.method, {}
-    if method == "cross" or (method == "auto" and not isinstance(teacher, Planner)):
+def design(problem: DesignProblem, name: str) -> TensorTrain:
+    train = fit_train(problem.controller(problem.teacher), problem)
+    train.info["teacher"] = problem.teacher
+    return train
+
+
+def fit_train(teacher: Controller, problem: DesignProblem) -> TensorTrain:
+    """Fit the teacher, a controller on the problem's model, where its closed loops go."""
+    if teacher.modes != problem.model.modes:
+        raise InputError(
+            f"The teacher has {teacher.modes} modes and the model {problem.model.modes}. Use the same model."
+        )
+    method, note = problem.settings.tt.method, {}
+    if method == "cross" or (method == "auto" and not is_planning(teacher)):
         try:
-            return _by_cross(teacher, model, scenarios, settings, seed, mapper)
+            return _by_cross(teacher, problem)
         except NumericalError as error:
             if method == "cross":
                 raise
             logger.warning("%s Fitting by regression instead.", error)
             note = {"cross_failure": str(error)}
-    train = _by_regression(teacher, model, scenarios, settings, seed, mapper)
+    train = _by_regression(teacher, problem)
     train.info |= note
     return train
 
@@ -85,14 +83,9 @@ def _controller(law: TrainLaw, model: ReducedModel, info: dict[str, Any]) -> Ten
     return train
 
 
-def _by_cross(
-    teacher: Controller,
-    model: ReducedModel,
-    scenarios: Sequence[Scenario],
-    settings: Settings,
-    seed: int,
-    mapper: Mapper,
-) -> TensorTrain:
+def _by_cross(teacher: Controller, problem: DesignProblem) -> TensorTrain:
+    model, settings, seed, mapper = problem.model, problem.settings.tt, problem.seed, problem.map
+    scenarios = problem.scenarios(range(settings.samples), lasting=False)
     pupil = _pupil(model, settings)
     runs = mapper(partial(closed_loop, model, teacher), scenarios, "Closed loops for the box")
     held = sorted((run.cost, index) for index, run in enumerate(runs) if run is not None)
@@ -130,112 +123,102 @@ def _by_cross(
     return _controller(law, pupil, {"method": "cross"} | info)
 
 
-def _by_regression(
-    teacher: Controller,
-    model: ReducedModel,
-    scenarios: Sequence[Scenario],
-    settings: Settings,
-    seed: int,
-    mapper: Mapper,
-) -> TensorTrain:
-    pupil = _pupil(model, settings)
-    taught = mapper(
-        lambda i: lesson(model, teacher, scenarios[i], pupil.modes, seed + i),
-        range(len(scenarios)),
-        "Teacher's runs",
-    )
-    pairs = [(scenario, item) for scenario, item in zip(scenarios, taught, strict=True) if item is not None]
-    if len(pairs) < _HELD_OUT_EVERY:
+def _by_regression(teacher: Controller, problem: DesignProblem) -> TensorTrain:
+    """While the train is behind its teacher on held-out runs and the budget lasts, the data are doubled.
+
+    Half of the new runs start where the train's own closed loops went (Ross, Gordon and Bagnell's DAgger, 2011).
+    """
+    model, settings, lasting = problem.model, problem.settings.tt, isinstance(teacher, Receding)
+    scenarios = problem.scenarios(range(settings.samples), lasting=lasting)
+    shown, asked = _demonstrations(teacher, problem, scenarios, 0), len(scenarios)
+    if len(shown) < _HELD_OUT_EVERY:
         raise NumericalError(
-            f"The teacher holds only {len(pairs)} of {len(scenarios)} design states, too few to learn from. "
+            f"The teacher holds only {len(shown)} of {asked} design states, too few to learn from. "
             "Lower feedback.reach, or choose another feedback.tt.teacher."
         )
-    pupil = _saturated(pupil, [model.bounds.clip(item.u[: item.steps]) for _, item in pairs])
-    held_out = pairs[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
-    training = [item for index, (_, item) in enumerate(pairs, 1) if index % _HELD_OUT_EVERY]
-
-    def attempt(choice: tuple[int, float]) -> tuple[TrainLaw, list[float]]:
-        law = _regress(pupil, training, *choice, teacher.uses_time, settings, seed)
-        return law, closed_loop_costs(model, _controller(law, pupil, {}), [scenario for scenario, _ in held_out])
-
-    choices = sorted({(min(count, model.modes), ridge) for count, ridge in _SHAPES if count or teacher.uses_time})
-    fits = mapper(attempt, choices, "TT regression")
-    taught_costs = np.array([item.cost for _, item in held_out])
-    # A fit is judged by how close it comes to its teacher, not by a lucky error that beats it.
-    law, costs = fits[best_of([taught_costs + np.abs(costs - taught_costs) for _, costs in fits])]
-    ratios = np.array(costs) / np.maximum(taught_costs, 1e-300)
-    if np.mean(ratios > _WORST_RATIO) > 0.25:
+    held_out = shown[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
+    training = [item for index, item in enumerate(shown, 1) if index % _HELD_OUT_EVERY]
+    shapes = sorted({(min(count, model.modes), ridge) for count, ridge in SHAPES if count or teacher.uses_time})
+    fits = _ranked_fits(teacher, problem, training, held_out, shapes)
+    while np.mean(fits[0].regrets) > _BEHIND and (more := min(asked, problem.most_runs - asked)) > 1:
+        fresh = problem.scenarios(range(asked, asked + more // 2), lasting=lasting)
+        visited = [] if teacher.uses_time else _visited(problem, fits[0].train, training, more - len(fresh))
+        training += _demonstrations(teacher, problem, fresh + visited, asked)
+        earlier, asked = fits[0], asked + more
+        fits = _ranked_fits(teacher, problem, training, held_out, [fit.shape for fit in fits[:2]], fits)
+        if np.mean(fits[0].regrets) > 0.8 * np.mean(earlier.regrets):
+            break  # more of the same data will not help
+    fits = [fit for fit in fits if np.mean(np.array(fit.regrets) > _LOST) <= 0.25]
+    if not fits:
         raise NumericalError(
-            "The fitted tensor train diverges, or costs half as much again as its teacher, on held-out states. "
+            "The fitted tensor train diverges, or is far behind its teacher, on held-out states. "
             "Lower feedback.reach, or raise feedback.tt.samples."
         )
-    x, u = (np.vstack([getattr(item, name)[: item.steps] for _, item in held_out]) for name in ("x", "u"))
-    info = {
+    best = fits[0]
+    if lasting and len(fits) > 1:
+        scores = problem.long_runs({str(i): fit.train for i, fit in enumerate(fits[:2])}, "Long runs of tt")
+        best = fits[best_of(list(scores.values()))]
+    x, u = (np.vstack([getattr(item, name)[: item.steps] for item in held_out]) for name in ("x", "u"))
+    best.train.info |= {
         "method": "regression",
-        "held_out_error": float(np.linalg.norm(model.bounds.clip(law(x)) - u) / (np.linalg.norm(u) or 1.0)),
-        "held_out_cost_ratio": float(np.median(ratios)),
-        "held_out_diverged": int(np.sum(~np.isfinite(ratios))),
-        "scenarios": len(scenarios),
-        "scenarios_covered": len(pairs),
+        "held_out_error": float(np.linalg.norm(model.bounds.clip(best.train.train(x)) - u) / (np.linalg.norm(u) or 1)),
+        "held_out_regret": float(min(np.median(best.regrets), 1e300)),
+        "held_out_diverged": int(np.sum(~np.isfinite(best.regrets))),
+        "scenarios": asked,
+        "scenarios_covered": len(training) + len(held_out),
     }
-    return _controller(law, pupil, info)
+    return best.train
 
 
-def _regress(
-    model: ReducedModel,
-    lessons: Sequence[Lesson],
-    state_coordinates: int,
-    ridge: float,
-    timed: bool,
-    settings: Settings,
-    seed: int,
-) -> TrainLaw:
-    """Gains that act on all of [1, mu, z] and depend on t and on the leading directions of mu and z."""
-    x, u, weights = (np.vstack([getattr(item, name) for item in lessons]) for name in ("x", "u", "weights"))
-    chance = _chance_of_use(x[:, -model.modes :], weights)
-    used = np.random.default_rng(seed).random(len(x)) < chance
-    x, u, weights = x[used], u[used], weights[used] / chance[used, None]
-    visited = np.vstack([item.path for item in lessons])
-    identity, split = np.eye(x.shape[1]), 2 + model.parameters
-    principal = np.linalg.eigh(visited[:, split:].T @ visited[:, split:])[1][:, ::-1].T
-    blocks = [
-        identity[1 : 1 + timed],
-        _influential_parameters(lessons, model.parameters) @ identity[2:split],
-        principal[:state_coordinates] @ identity[split:],
-    ]
-    time_nodes = min(model.grid.steps, settings.nodes * (1 if model.rests_at_origin else 3))
-    nodes = [time_nodes] * timed + [max(2, settings.nodes - 2)] * (len(blocks[1]) + len(blocks[2]))
-    features = identity[split:] if model.rests_at_origin else np.delete(identity, 1, axis=0)
-    rank = min(_REGRESSION_RANK, settings.max_rank)
-    return fit_by_regression(
-        x,
-        u,
-        weights,
-        box_coordinates(np.vstack(blocks), visited),
-        features,
-        nodes,
-        rank=rank,
-        ridge=ridge,
-        seed=seed,
-    )
+@dataclass(frozen=True)
+class _Fit:
+    shape: tuple[int, float]
+    train: TensorTrain
+    regrets: list[float]
 
 
-def _chance_of_use(z: Array, weights: Array) -> Array:
-    """Importance sampling of the points: most of a stabilised run lies at rest, where there is little to learn."""
-    importance = np.sqrt(weights.sum(axis=1)) * np.linalg.norm(z, axis=1)
-    importance += 0.3 * importance.mean() or 1.0
-    return (
-        np.minimum(1.0, _REGRESSION_POINTS * importance / importance.sum())
-        if len(z) > _REGRESSION_POINTS
-        else np.ones(len(z))
-    )
+def _demonstrations(
+    teacher: Controller, problem: DesignProblem, scenarios: Sequence[Scenario], first: int
+) -> list[Demonstration]:
+    model, modes = problem.model, _pupil(problem.model, problem.settings.tt).modes
+
+    def show(index: int) -> Demonstration | None:
+        return demonstrate(model, teacher, scenarios[index], modes, problem.seed + first + index)
+
+    return [item for item in problem.map(show, range(len(scenarios)), "Teacher's runs") if item is not None]
 
 
-def _influential_parameters(lessons: Sequence[Lesson], parameters: int) -> Array:
-    """Up to three directions of mu (rows) along which the closed loops change most."""
-    if not parameters:
-        return np.zeros((0, 0))
-    data = np.array([np.delete(item.x[0, : 2 + parameters], 1) for item in lessons])
-    paths = np.array([item.path[:, 2 + parameters :].ravel() for item in lessons])
-    directions, strengths, _ = np.linalg.svd(np.linalg.lstsq(data, paths)[0][1:], full_matrices=False)
-    return directions.T[strengths >= 0.1 * strengths[0]][:3]
+def _ranked_fits(
+    teacher: Controller,
+    problem: DesignProblem,
+    training: Sequence[Demonstration],
+    held_out: Sequence[Demonstration],
+    shapes: Sequence[tuple[int, float]],
+    earlier: Sequence[_Fit] = (),
+) -> list[_Fit]:
+    """A fit of each shape, and the earlier ones, by their closed loops from the held-out states."""
+    model, settings = problem.model, problem.settings.tt
+    pupil = _saturated(_pupil(model, settings), [model.bounds.clip(item.u[: item.steps]) for item in training])
+
+    def attempt(shape: tuple[int, float]) -> _Fit:
+        law = scheduled_gains(pupil, training, *shape, teacher.uses_time, settings, problem.seed)
+        train = _controller(law, pupil, {})
+        return _Fit(
+            shape, train, [item.regret(closed_loop(model, train, item.scenario, item.steps)) for item in held_out]
+        )
+
+    fits = [*problem.map(attempt, shapes, "TT regression"), *earlier]
+    return [fits.pop(best_of([1 + np.array(fit.regrets) for fit in fits])) for _ in range(len(fits))]
+
+
+def _visited(problem: DesignProblem, train: TensorTrain, shown: Sequence[Demonstration], count: int) -> list[Scenario]:
+    """A state of the train's own closed loop from each of `count` known starts, early ones more often."""
+    model = problem.model
+
+    def visit(index: int) -> Scenario | None:
+        scenario = shown[index % len(shown)].scenario
+        steps = 1 + int(model.grid.steps * np.random.default_rng(problem.seed + index).random() ** 2)
+        run = closed_loop(model, train, scenario, steps)
+        return None if run is None else replace(scenario, z=run.states[-1])
+
+    return [scenario for scenario in problem.map(visit, range(count), "The train's own runs") if scenario is not None]

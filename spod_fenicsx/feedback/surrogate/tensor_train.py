@@ -46,6 +46,30 @@ class TrainLaw:
     def rank(self) -> int:
         return max(core.shape[2] for core in self.cores)
 
+    def substituted(self, embedding: Array) -> Self:
+        """The same law of [1, t, v], where [1, mu, z] = embedding @ [1, v]. Modes that it lacks are left out."""
+        timed = np.insert(np.insert(embedding, 1, 0.0, axis=0), 1, 0.0, axis=1)[: self.linear.shape[1]]
+        timed[1, 1] = 1.0
+        maps = {name: getattr(self, name) @ timed for name in ("coordinates", "features", "linear")}
+        return replace(self, **maps)
+
+    def arrays(self, prefix: str = "") -> dict[str, Array]:
+        entries = {name: getattr(self, name) for name in ("coordinates", "features", "linear", "head")}
+        entries |= {f"core_{index}": core for index, core in enumerate(self.cores)}
+        return {prefix + name: value for name, value in entries.items()}
+
+    @classmethod
+    def from_arrays(cls, stored: StoredArrays) -> Self:
+        cores = [stored[f"core_{index}"] for index in range(len(stored["coordinates"]))]
+        return cls(stored["coordinates"], stored["features"], stored["linear"], cores, stored["head"])
+
+
+def affine_law(linear: Array) -> TrainLaw:
+    """u = linear @ [1, mu, z], as a train that adds nothing."""
+    linear = np.insert(linear, 1, 0.0, axis=1)
+    nothing = np.zeros_like(linear[:1])
+    return TrainLaw(nothing, nothing, linear, [np.zeros((1, 1, 1))], np.zeros((1, len(linear), 1)))
+
 
 def extend_row(row: Array, polynomials: Array, core: Array) -> Array:
     """row (points, r) times the core (r, n, r') evaluated through polynomials (points, n)."""
@@ -56,7 +80,7 @@ class TensorTrain(Controller):
     """Evaluates a TrainLaw in microseconds.
 
     Outside its box the train's coordinates are clamped, so no polynomial is extrapolated: the law continues
-    linearly in the state. From `horizon` on it uses the law of half that time, which no end effect shapes.
+    linearly in the state. From `horizon` on, one that has a clock uses the law of half that time.
     With `anchored`, z = 0 is an equilibrium and gets exactly u = 0.
     """
 
@@ -82,39 +106,41 @@ class TensorTrain(Controller):
             linear = train.linear.copy()
             linear[:, 0] = 0
             self._adopt(replace(train, linear=linear), Bounds.none(bounds.inputs))
-            linear[:, 0] = -self.reduced(np.zeros(self.modes))
+            linear[:, 0] = -self._control(np.zeros(self.modes), 0.0, None)
             train = replace(train, linear=linear)
         self._adopt(train, bounds)
 
     def _adopt(self, train: TrainLaw, bounds: Bounds) -> None:
         self.train, self._limits = train, bounds
-        self._numbers, self._sizes = pack(train, bounds, self.horizon)
+        maps = np.vstack([train.coordinates, train.features, train.linear])
+        self._numbers, self._sizes = pack(maps, train.cores, train.head, bounds, self.horizon)
 
-    def reduced(self, z: ArrayLike, t: float = 0.0, mu: ArrayLike | None = None) -> Array:
-        if not COMPILED:
-            return self._limits.clip(self._control(self._checked(z), t, mu))
-        state = np.ascontiguousarray(z, dtype=np.float64)
-        if state.shape != (self._modes,):
-            self._checked(z)
+    def reduced(self, z: ArrayLike, t: float | None = None, mu: ArrayLike | None = None) -> Array:
+        # The kernel checks and clips for itself, and NumPy would take longer over that than it does over all.
+        if t is None or mu is None:
+            self._warn_if_untold(t, mu)
+        ready = type(z) is np.ndarray and z.shape == (self._modes,)
+        return self._control(z if ready else self._checked(z), t or 0.0, mu)  # type: ignore[arg-type]
+
+    def _control(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
         values = self.measurement.augmented(mu)[1:] if self._parameters else _NO_PARAMETERS
+        if not COMPILED:
+            x = np.concatenate([[1.0, t if t < self.horizon else self.horizon / 2], values, self._checked(z)])
+            return self._limits.clip(self.train(x[None])[0])
         u = np.empty(self._inputs)
-        if not evaluate(self._numbers, self._sizes, float(t), values, state, u):
+        if not evaluate(self._numbers, self._sizes, float(t), values, np.ascontiguousarray(z, dtype=np.float64), u):
             self._checked(z)
             raise InputError(f"The time must be a finite number, not {t}.")
         return u
 
-    def _control(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
-        time = t if t < self.horizon else self.horizon / 2
-        return self.train(np.concatenate([[1.0, time], self.measurement.augmented(mu)[1:], z])[None])[0]
-
     def _arrays(self) -> dict[str, Any]:
-        train = self.train
-        entries = {name: getattr(train, name) for name in ("coordinates", "features", "linear", "head")}
-        cores = {f"core_{index}": core for index, core in enumerate(train.cores)}
-        return entries | cores | {"horizon": self.horizon, "anchored": self.anchored}
+        return self.train.arrays() | {"horizon": self.horizon, "anchored": self.anchored}
 
     @classmethod
     def _from_arrays(cls, stored: StoredArrays) -> Self:
-        cores = [stored[f"core_{index}"] for index in range(len(stored["coordinates"]))]
-        train = TrainLaw(stored["coordinates"], stored["features"], stored["linear"], cores, stored["head"])
+        train = TrainLaw.from_arrays(stored)
         return cls(*stored_interface(stored), train, float(stored["horizon"]), anchored=bool(stored["anchored"]))
+
+
+def portable(train: TensorTrain, name: str, mu: ArrayLike | None) -> tuple[TensorTrain, list[str]]:
+    return train, []

@@ -11,8 +11,8 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.optimal import Trajectory, optimize, replay, simulate
 from spod_fenicsx.reduced import ReducedModel
-from spod_fenicsx.study.closed_loop import controller_law
-from spod_fenicsx.study.samples import Sample, compute_samples, optimal_steering, require_all
+from spod_fenicsx.study.closed_loop import Feedback
+from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver, require_all
 from spod_fenicsx.study.workspace.context import Context
 
 
@@ -27,7 +27,7 @@ def reduction_errors(
 
     def errors(sample: Sample) -> tuple[float, float, float]:
         best, mu = sample.trajectory(), sample.mu
-        y0, follow = best.states[0], controller_law(full, Planner(model), mu)
+        y0, follow = best.states[0], Feedback(full, Planner(model), mu, ideal=True)
         inside, outside = split(full.homogeneous(best.states, best.controls, mu), model.basis, full.mass)
         missed = float(np.sqrt(outside.sum() / (outside.sum() + np.sum(inside**2) or 1.0)))
         try:
@@ -39,7 +39,9 @@ def reduction_errors(
             return np.inf, np.inf, missed
         return abs(run.cost - best.cost), _distance(context, run, best), missed
 
-    require_all(compute_samples(context, samples, optimal_steering(context), "Optima to compare with"), len(samples))
+    require_all(
+        compute_samples(context, samples, optimal_solver(context, None), "Optima to compare with"), len(samples)
+    )
     found = context.workers.map(errors, samples, f"Errors with {model.modes} modes")
     return {name: [row[column] for row in found] for column, name in enumerate(("E_J", "E_y", "projection"))}
 
@@ -56,7 +58,7 @@ def tt_errors(context: Context, train: Controller, teacher: Controller, mus: Seq
     def cost(task: tuple[Controller, Array]) -> float:
         controller, mu = task
         try:
-            return simulate(full.at(mu), full.initial_state(mu), controller_law(full, controller, mu)).cost
+            return simulate(full.at(mu), full.initial_state(mu), Feedback(full, controller, mu)).cost
         except NumericalError:
             return np.nan
 

@@ -2,7 +2,6 @@
 
 import logging
 import shutil
-from pathlib import Path
 
 import numpy as np
 
@@ -12,10 +11,11 @@ from spod_fenicsx.fem.fields import write_fields
 from spod_fenicsx.fem.triangulation import triangulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import write_arrays
-from spod_fenicsx.study.closed_loop import Outcome, attempt, controller_law
+from spod_fenicsx.study.closed_loop import Outcome, Trial, run_trial
 from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.folder import SERIES, RunFolder
 
-_SHOWN = ("uncontrolled", "tt", "best", "optimal")
+_SHOWN = ("uncontrolled", "rig", "tt", "best", "optimal")
 _SUFFIXES = {"vtx": ".bp", "xdmf": ".xdmf"}
 # With fewer cells, a field that is linear between its nodes shows corners.
 _SMOOTH_CELLS = 1500
@@ -44,27 +44,23 @@ def store_pictures(
         }
 
     def series(name: str) -> bool:
-        law = controller_law(full, controllers[name], mu) if name in controllers else None
-        run = attempt(full, model, mu, law)
-        if run is not None:
+        run = run_trial(full, model, Trial(mu, full.grid.steps), controllers.get(name))
+        if run.status == "finished":
             path = context.folder.fields / f"{name}{_SUFFIXES[context.case.output.fields]}"
-            write_fields(full, run.states, path)
-        return run is not None
+            write_fields(full, run.trajectory.states, path)
+        return run.status == "finished"
 
     if context.case.output.fields != "none":
-        names = ["uncontrolled", "best"]
-        workers.on_root(_remove_series, context.folder.fields, names)
+        names = SERIES
+        workers.on_root(_remove_series, context.folder)
         for name, written in zip(names, workers.map(series, names, "Fields for ParaView"), strict=True):
             if not written:
-                workers.say("The %s run diverged, so its fields were not written.", name, level=logging.WARNING)
+                workers.say("The %s run did not finish, so its fields were not written.", name, level=logging.WARNING)
     (arrays,) = workers.map(pictures, [None], "Pictures")
     workers.on_root(write_arrays, context.folder.pictures, "pictures", {"key": key, **arrays})
 
 
-def _remove_series(folder: Path, names: list[str]) -> None:
+def _remove_series(folder: RunFolder) -> None:
     """An earlier evaluation's series must not pass for this one's, should a run now diverge."""
-    for name in names:
-        shutil.rmtree(folder / f"{name}.bp", ignore_errors=True)
-        for suffix in (".xdmf", ".h5"):
-            if (path := folder / f"{name}{suffix}").is_file():
-                path.unlink()
+    for path in folder.own_series():
+        shutil.rmtree(path) if path.is_dir() else path.unlink()

@@ -13,24 +13,22 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.registry import read_controller
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_arrays, read_json, write_json
-from spod_fenicsx.study.closed_loop import Outcome, attempt, controller_law, stored_outcome
+from spod_fenicsx.study.closed_loop import Outcome, Run, Trial, outcome_of
 from spod_fenicsx.study.evaluation.pictures import store_pictures
 from spod_fenicsx.study.evaluation.robustness import assess_robustness
-from spod_fenicsx.study.evaluation.scores import latency, score
-from spod_fenicsx.study.fitting import BASELINES
+from spod_fenicsx.study.evaluation.scores import HORIZONS, latency, score
 from spod_fenicsx.study.reduction import share_of_snapshots, side_by_side
-from spod_fenicsx.study.samples import Sample, compute_samples, optimal_steering
+from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
 from spod_fenicsx.study.snapshots import unseen_samples
 from spod_fenicsx.study.workspace.context import Context
-from spod_fenicsx.study.workspace.folder import key_of
 
 
 def make_results(
     context: Context, model: ReducedModel, controllers: dict[str, Controller], training: Sequence[Sample]
 ) -> dict[str, Any]:
-    case, folder, workers = context.case, context.folder, context.workers
+    folder, workers = context.folder, context.workers
     selection = workers.on_root(read_json, folder.selection)
-    key = key_of(selection["key"], selection["best"], case.evaluation, case.output)
+    key = context.keys.of("evaluation", selection["key"], selection["best"])
     results = context.read_for_all(folder.results, read_json)
     pictures = context.read_for_all(folder.pictures, lambda path: str(read_arrays(path, "pictures")["key"]))
     if results is None or results.get("key") != key or pictures != key:
@@ -52,40 +50,52 @@ def _evaluate(
     key: str,
 ) -> dict[str, Any]:
     case, full, workers = context.case, context.full, context.workers
-    samples = unseen_samples(context)
-    failures = compute_samples(context, samples, optimal_steering(context), "Optima of the test samples", training)
+    accuracy, steps = case.evaluation.accuracy or case.solver.tolerance, full.grid.steps
+    samples = unseen_samples(context, tolerance=accuracy)
+    failures = compute_samples(
+        context, samples, optimal_solver(context, accuracy), "Optima of the test samples", training
+    )
     for name, reason in failures.items():
         workers.say("Sample %s has no optimum to compare with. %s", name, reason, level=logging.WARNING)
     solved = [sample for sample in samples if sample.name not in failures]
 
-    def outcome(task: tuple[int, str]) -> Outcome:
-        (index, name), mu = task, samples[task[0]].mu
+    def outcome(task: tuple[int, str, bool]) -> Outcome:
+        index, name, long = task
+        sample, controller = samples[index], controllers.get(name)
         if name == "optimal":
-            result = Outcome.of(None if samples[index].name in failures else samples[index].trajectory())
+            failed = sample.name in failures
+            result = (
+                Outcome.missing("failed") if failed else Outcome.of(Run(Trial(sample.mu, steps), sample.trajectory()))
+            )
+        elif long:
+            result = outcome_of(context, model, Trial(sample.mu, HORIZONS * steps, steps, kicked=True), controller)
         else:
-            law = controller_law(full, controllers[name], mu) if name in controllers else None
-            who = controllers[name].info["key"] if name in controllers else (name, case.solver.tolerance)
-            result = stored_outcome(context, ("test", who, mu), lambda: attempt(full, model, mu, law))
-        return result if index == 0 else replace(result, final_state=np.zeros(0))
+            result = outcome_of(context, model, Trial(sample.mu, steps), controller, accuracy)
+        return result if index == 0 and not long else replace(result, final_state=np.zeros(0))
 
-    names = ["uncontrolled", "optimal", *(name for name in controllers if name != "best")]
-    tasks = [(index, name) for index in range(len(samples)) for name in names]
-    outcomes = workers.map(outcome, tasks, "Closed loops on the test samples")
-    runs: dict[str, Sequence[Outcome]] = {name: outcomes[offset :: len(names)] for offset, name in enumerate(names)}
+    def outcomes(names: list[str], count: int, long: bool, label: str) -> dict[str, Sequence[Outcome]]:
+        found = workers.map(outcome, [(index, name, long) for index in range(count) for name in names], label)
+        return {name: found[offset :: len(names)] for offset, name in enumerate(names)}
+
+    names = ["uncontrolled", *(name for name in controllers if name != "best")]
+    runs = outcomes(["optimal", *names], len(samples), False, "Closed loops on the test samples")
+    long_runs = outcomes(names, min(len(samples), case.evaluation.long_count), True, "Long runs on the test samples")
     winner = controllers["best"].info["name"]
+    entries = {name: score(name, runs, long_runs, case.cost.control_weight) for name in runs}
     runs["best"] = runs[winner]
-    entries = {name: score(name, runs, case.cost.control_weight) for name in runs}
 
     def seconds(name: str) -> dict[str, Any]:
         return latency(controllers[name], solved[0].trajectory().states[:-1], full.grid.dt, solved[0].mu)
 
     # One rank times them all while the others sleep.
-    timed = [name for name in names if name in controllers and name not in BASELINES and solved]
+    timed = [name for name in names if name in controllers and controllers[name].senses and solved]
     timings = workers.on_root(lambda: {name: seconds(name) for name in timed})
     for name, timing in timings.items():
         entries[name]["seconds"] = timing
-    for name, controller in controllers.items():
-        entries[name]["design"] = {k: v for k, v in controller.info.items() if k not in ("key", "flags", "test")}
+    for name, controller in ((name, controllers[name]) for name in names[1:]):
+        entries[name]["design"] = {
+            k: v for k, v in controller.info.items() if k not in ("key", "model", "dt", "flags", "test")
+        }
     entries["best"] = entries[winner]
 
     unseen = side_by_side(context, share_of_snapshots(context, solved))
@@ -97,6 +107,7 @@ def _evaluate(
             "dofs": full.dofs,
             "inputs": model.inputs,
             "dt": full.grid.dt,
+            "horizons": HORIZONS,
             "steps": full.grid.steps,
             "case": dump_case(case),
             "versions": about["versions"],
@@ -105,7 +116,7 @@ def _evaluate(
             "modes": model.modes,
             "singular_values": model.singular_values.tolist(),
             "unseen_error": projection_error(unseen, model.basis, full.mass, workers.world).tolist() if solved else [],
-            **{entry: about[entry] for entry in ("samples", "added_samples", "training_error", "risk")},
+            **{entry: about[entry] for entry in ("samples", "added_samples", "training_error", "risk", "growth")},
         },
         "samples": [sample.mu.tolist() for sample in samples],
         "controllers": entries,
@@ -119,7 +130,7 @@ def _record_verdict(context: Context, name: str, entry: dict[str, Any]) -> None:
     controller = read_controller(path)
     verdict = {
         "flags": entry["flags"],
-        "test": {figure: entry[figure] for figure in ("mean_cost", "share", "excess")},
+        "test": {figure: entry[figure] for figure in ("mean_cost", "share", "excess", "late_cost")},
     }
     if any(controller.info.get(item) != value for item, value in verdict.items()):
         controller.info |= verdict

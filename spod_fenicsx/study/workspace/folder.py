@@ -1,50 +1,52 @@
-"""The run folder: where things are, who may write, and which stored results still hold."""
+"""The run folder: where things are, which of them are ours, and who may write."""
 
 import errno
 import fcntl
-import hashlib
 import json
 import logging
 import shutil
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
-from pydantic import BaseModel
+from typing import IO
 
 from spod_fenicsx.case import Case, dump_case
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.storage import PARTIAL_SUFFIX, DamagedFileError, PathLike, cannot_write, write_text
+from spod_fenicsx.feedback.registry import CONTROLLERS
+from spod_fenicsx.ownership import is_our_series, is_ours, mark_series, refuse_foreign
+from spod_fenicsx.storage import (
+    FORMAT_VERSION,
+    PARTIAL_SUFFIX,
+    DamagedFileError,
+    PathLike,
+    cannot_write,
+    is_there,
+    read_arrays,
+    write_text,
+)
 
 logger = logging.getLogger(__name__)
 
+SERIES = ("uncontrolled", "best")
 _CASE_HEADER = "# The resolved case of this run folder. Every run rewrites it.\n"
-
-
-def key_of(*parts: Any) -> str:
-    """A short digest of everything that a stored result depends on.
-
-    Case keys at their defaults are left out, so that a key which a later release adds outdates nothing.
-    """
-
-    def plain(part: Any) -> Any:
-        if isinstance(part, BaseModel):
-            return part.model_dump(exclude_defaults=True)
-        return (np.asarray(part) + 0.0).tolist()
-
-    return hashlib.sha256(json.dumps(parts, default=plain, sort_keys=True).encode()).hexdigest()[:12]
 
 
 def intact[T](path: Path, read: Callable[[Path], T]) -> T | None:
     """What `read` makes of the file, or None if it is missing or damaged and so has to be computed."""
-    if not path.exists():
+    if not is_there(path):
         return None
     try:
         return read(path)
     except DamagedFileError:
         logger.warning("%s is truncated or damaged; computing it again.", path)
         return None
+
+
+def _from_a_study(path: Path) -> bool:
+    """A controller that a user designed has no key. One that is too damaged to tell is judged by its beginning."""
+    try:
+        return "key" in json.loads(str(read_arrays(path, "controller")["info"]))
+    except InputError:
+        return True
 
 
 class RunFolder:
@@ -58,7 +60,9 @@ class RunFolder:
         )
         self.selection, self.pictures = self.controllers / "selection.json", self.evaluation / "pictures.npz"
         self.results, self.report, self.fields = root / "results.json", root / "report.html", root / "fields"
-        self.scratch = root / ".work"
+        self.scratch = root / ".spod-work"
+        self._series = [self.fields / f"{name}{suffix}" for name in SERIES for suffix in (".bp", ".xdmf", ".h5")]
+        self._had_unmarked_series = False
         self._lock: IO[str] | None = None
 
     def controller(self, name: str) -> Path:
@@ -66,8 +70,7 @@ class RunFolder:
 
     def acquire(self, case: Case) -> None:
         """Take the folder for this process. The system drops the lock when the process dies, however it dies."""
-        if self.case.exists() and not self.case.read_bytes().startswith(_CASE_HEADER.encode()):
-            raise InputError(f"{self.case} is not from a run, and would be overwritten. Choose another output folder.")
+        refuse_foreign(self._foreign(case))
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = (self.path / ".lock").open("a")
@@ -83,13 +86,36 @@ class RunFolder:
             logger.warning("The file system of %s has no locks: do not start a second run there.", self.path)
         shutil.rmtree(self.scratch, ignore_errors=True)
         for folder in (self.path, self.snapshots, self.controllers, self.evaluation):
-            for leftover in folder.glob(f".*{PARTIAL_SUFFIX}"):
+            for leftover in folder.glob(f".*.{'[0-9a-f]' * 8}{PARTIAL_SUFFIX}"):
                 leftover.unlink()
-        for leftover in self.fields.glob(f".*{PARTIAL_SUFFIX}"):
+        for leftover in self.fields.glob(f".spod-*{PARTIAL_SUFFIX}"):
             shutil.rmtree(leftover, ignore_errors=True)
-        text = _CASE_HEADER + dump_case(case)
+        if self._had_unmarked_series:
+            for path in self.own_series():
+                mark_series(path)
+        text = _CASE_HEADER + dump_case(case.model_copy(update={"format_version": FORMAT_VERSION}))
         if not self.case.exists() or self.case.read_bytes() != text.encode():
             write_text(self.case, text)
+
+    def own_series(self) -> list[Path]:
+        """The fields that an earlier run has written. Format 1 did not mark them, but its case asked for them."""
+        present = [path for path in self._series if path.exists()]
+        return present if self._had_unmarked_series else [path for path in present if is_our_series(path)]
+
+    def _foreign(self, case: Case) -> list[Path]:
+        """What a run would overwrite or delete, and no run has written. Other files are never touched."""
+        controllers = [self.controller(name) for name in (*CONTROLLERS, "best")]
+        named = [self.case, self.model, self.selection, self.pictures, self.results, self.report, *controllers]
+        present = [path for path in named if path.exists()]
+        series = [path for path in self._series if path.exists() and case.output.fields != "none"]
+        if not (self.case.is_file() and is_ours(self.case)):
+            return present + series
+        stored = self.case.read_text(errors="replace")
+        self._had_unmarked_series = "\nformat_version = 1\n" in stored and '\nfields = "none"' not in stored
+        saved_by_hand = [path for path in controllers if path in present and not _from_a_study(path)]
+        return [path for path in present if path.is_dir() or not is_ours(path) or path in saved_by_hand] + [
+            path for path in series if path not in self.own_series()
+        ]
 
     def release(self) -> None:
         if self._lock is not None:

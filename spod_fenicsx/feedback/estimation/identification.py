@@ -1,0 +1,158 @@
+"""The filter's model: the reduced model on fewer modes, corrected by runs of the full model, and its errors there.
+
+A law that is given the state forgives a poor model. A filter does not: its loop is stable only if the model has the
+plant's response from the control to the sensors, which a Galerkin model gets wrong where the flow amplifies.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.feedback.estimation.filter import Dynamics
+from spod_fenicsx.feedback.estimation.sensors import Recording
+from spod_fenicsx.reduced import ReducedModel
+
+# In regressions a state counts with 1 / (its squared distance from rest + this share of the mean).
+_NEAR = 3e-3
+_FLOORS = (3e-3, 3e-2, 0.3, 3.0)
+
+
+@dataclass(frozen=True)
+class FilterModel:
+    """In w = [1, mu, s, u], where s = axes' z: the dynamics, and the rows (candidates, len(w)) of the readings.
+
+    `embedding` estimates the reduced model's [1, mu, z] from [1, mu, s]. `rest` gives s at the target from [1, mu].
+    """
+
+    dynamics: Dynamics
+    rows: Array
+    axes: Array
+    embedding: Array
+    rest: Array
+    recordings: list[Recording]
+
+    @classmethod
+    def compressed(
+        cls, model: ReducedModel, rows: Array, target: Array, recordings: Sequence[Recording], modes: int
+    ) -> Self:
+        """On the `modes` directions in which the runs leave the target most, for their distance from it.
+
+        `target` (modes + inputs, 1 + parameters) gives z and u at rest. An interpolated term is linearised there.
+        """
+        given, rest = 1 + model.parameters, target[: model.modes]
+        x = np.vstack([np.insert(run.x, 0, 1.0, axis=1) for run in recordings])
+        offsets = x[:, given:] - x[:, :given] @ rest.T
+        weights = _weights(offsets)[:, None]
+        axes = np.linalg.eigh((offsets * weights).T @ (offsets * weights))[1][:, ::-1][:, :modes]
+        modes = axes.shape[1]
+        embedding = np.eye(given + model.modes, given + modes)
+        embedding[given:] = np.hstack([rest - axes @ (axes.T @ rest), axes])
+        whole = np.pad(embedding, (0, model.inputs))
+        whole[-model.inputs :, -model.inputs :] = np.eye(model.inputs)
+
+        dynamics = model.dynamics.copy()
+        if model.interpolation is not None:
+            about = np.concatenate([np.eye(given)[0], target[:, 0]])
+            value, slope = model.interpolation.linearise(about)
+            dynamics[:, 0, 1:] += slope[:, 1:]
+            dynamics[:, 0, 0] += value - slope[:, 1:] @ about[1:]
+        dynamics = whole.T @ np.tensordot(axes.T, dynamics, 1) @ whole
+        stepper = Dynamics(dynamics + dynamics.transpose(0, 2, 1), model.grid.dt, model.grid.second_order)
+        shell = cls(stepper, rows @ whole, axes, embedding, axes.T @ rest, [])
+        return replace(shell, recordings=[replace(run, x=shell.measure(run.x)) for run in recordings])
+
+    @property
+    def parameters(self) -> int:
+        return self.rest.shape[1] - 1
+
+    def measure(self, x: Array) -> Array:
+        """[mu, s] of rows [mu, z]."""
+        return np.hstack([x[:, : self.parameters], x[:, self.parameters :] @ self.axes])
+
+    def corrected(self, ridge: float) -> Self:
+        """With the terms linear in w that best explain what the dynamics and the readings miss along the runs."""
+        given, modes = 1 + self.parameters, len(self.rest)
+        w, defects, misses = self._defects()
+        # On the distance from rest, so that the ridge treats all directions alike.
+        states, centring = slice(given, given + modes), np.eye(w.shape[1])
+        centring[states, :given] = -self.rest
+        design = w @ centring.T
+        weights = _weights(design[:, states])
+        design *= weights[:, None]
+        scale = np.sqrt(np.mean(design**2, axis=0))
+        scale[states] = np.sqrt(np.mean(scale[states] ** 2))
+        scale[scale == 0] = 1.0
+        design /= scale
+        solver = np.linalg.solve(design.T @ design + ridge * len(w) * np.eye(len(scale)), design.T * weights)
+        closure, extra = ((solver @ part).T / scale @ centring for part in (defects, misses))
+        hessians = self.dynamics.hessians.copy()
+        hessians[:, 0] += closure
+        hessians[:, :, 0] += closure
+        # Single precision halves the largest table of the C code, whose speed is that of reading it.
+        dynamics = replace(self.dynamics, hessians=hessians.astype(np.float32).astype(float))
+        return replace(self, dynamics=dynamics, rows=self.rows + extra)
+
+    def errors(self) -> "ModelErrors":
+        dynamics, split, modes = self.dynamics, self.parameters, len(self.rest)
+        w, defects, misses = self._defects()
+        activity = np.column_stack([-self.rest, np.eye(modes)])
+        squares = np.sum((w[:, : 1 + split + modes] @ activity.T) ** 2, axis=1)
+        # The defect of a step reaches the state through the step's resolvent; that at rest stands for all.
+        resolvent = dynamics.step(self.at_rest, np.zeros(modes), np.zeros(w.shape[1] - 1 - split - modes))[1]
+        errors = dynamics.theta * dynamics.dt * defects @ resolvent.T
+        scale, sizes = squares.mean() or 1.0, np.sum(errors**2, axis=1)
+
+        def unlikelihood(floor: float) -> float:
+            levels = squares / scale + floor
+            return float(np.log(np.mean(sizes / levels) + 1e-300) + np.log(levels).mean())
+
+        floor = min(_FLOORS, key=unlikelihood)
+        roots = np.sqrt(squares / scale + floor)[:, None]
+        covariance = (errors / roots).T @ (errors / roots) / len(errors)
+        # New runs err in directions that these did not.
+        process = np.pad(covariance + 0.1 * np.diag(covariance.diagonal()), (split, 0))
+        unresolved = np.mean((misses / roots) ** 2, axis=0)
+        return ModelErrors(activity / np.sqrt(scale), floor, process, unresolved, float(np.median(roots**2)))
+
+    @property
+    def at_rest(self) -> Array:
+        """[mu, s] at the target of mu = 0."""
+        return np.concatenate([np.zeros(self.parameters), self.rest[:, 0]])
+
+    def _defects(self) -> tuple[Array, Array, Array]:
+        """w after each step of the runs, what the scheme's equation misses there, and what the readings do."""
+        dynamics, split = self.dynamics, self.parameters
+        points, slopes, readings = [], [], []
+        for run in self.recordings:
+            changes = np.diff(run.x, axis=0)
+            # A jump of mu is a shock, not an error of the model.
+            calm = ~(changes[1:, :split].any(axis=1) | changes[:-1, :split].any(axis=1))
+            points.append(np.column_stack([np.ones(len(run.u)), run.x[1:], run.u])[1:][calm])
+            slopes.append((changes[1:] - (1 - dynamics.theta) * changes[:-1])[calm, split:])
+            readings.append(run.readings[2:][calm])
+        w = np.vstack(points)
+        if not len(w):
+            raise NumericalError("The runs are too short to learn a filter from. Raise time.steps.")
+        defects = np.vstack(slopes) / (dynamics.theta * dynamics.dt) - dynamics.rates(w)
+        return w, defects, np.vstack(readings) - w @ self.rows.T
+
+
+@dataclass(frozen=True)
+class ModelErrors:
+    """The covariance `process` of one step's error in x, and the variances `unresolved` of what the model misses of
+    each candidate's reading, both for a level of one. `activity` and `floor` give the level, as in `Filter`."""
+
+    activity: Array
+    floor: float
+    process: Array
+    unresolved: Array
+    typical_level: float
+
+
+def _weights(offsets: Array) -> Array:
+    squares = np.sum(offsets**2, axis=1)
+    return (squares / (squares.mean() or 1.0) + _NEAR) ** -0.5

@@ -1,0 +1,70 @@
+"""Place sensors where they tell the control the most: for the least error of the steady Kalman filter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+
+# Candidates whose filter is solved for each place; a one-step update picks them from all.
+_SHORTLIST = 24
+_DOUBLINGS = 8
+
+
+@dataclass(frozen=True)
+class Placement:
+    """x_next = transition x + noise of covariance `process`. Candidate i reads rows[i] . x with variances[i].
+
+    The aim is the least trace(weight P), with P the covariance of x after 256 steps of filtering from nothing.
+    """
+
+    transition: Array
+    process: Array
+    weight: Array
+    rows: Array
+    variances: Array
+
+    def choose(self, count: int) -> list[int]:
+        """Greedily, and then each sensor once more in the light of all the others."""
+        chosen: list[int] = []
+        for _ in range(min(count, len(self.rows))):
+            chosen.append(self._best_beside(chosen))
+        for _ in range(len(chosen) if len(chosen) > 1 else 0):
+            chosen = [*chosen[1:], self._best_beside(chosen[1:], chosen[:1])]
+        return chosen
+
+    def error(self, sensors: list[int]) -> float:
+        value = float(np.vdot(self.weight, self._covariance(sensors)))
+        return value if np.isfinite(value) and value >= 0 else np.inf
+
+    def _best_beside(self, others: list[int], known: list[int] | None = None) -> int:
+        covariance = self._covariance(others) if others else self._covariance([], doublings=5)
+        spreads = self.rows @ np.nan_to_num(covariance)
+        seen = np.einsum("ij,ij->i", spreads, self.rows)
+        benefit = np.einsum("ij,ij->i", spreads @ self.weight, spreads)
+        shortlist = list(known or [])
+        # A faint signal counts for more when it is read in every step than one update shows.
+        for repeats in (1, 30):
+            gains = benefit / (seen + self.variances / repeats)
+            gains[others] = -np.inf
+            for _ in range(min(_SHORTLIST // 2, len(gains) - len(others))):
+                best = int(np.argmax(gains))
+                shortlist.append(best)
+                likeness = (spreads @ self.rows[best]) ** 2 / (seen * seen[best] + 1e-300)
+                gains = np.where(likeness > 0.9, gains * 0.7, gains)
+                gains[best] = -np.inf
+        return min(dict.fromkeys(shortlist), key=lambda candidate: self.error([*others, candidate]))
+
+    def _covariance(self, sensors: list[int], doublings: int = _DOUBLINGS) -> Array:
+        """By doubling the filter's Riccati recursion (Anderson and Moore, Optimal Filtering, 1979, section 6.7)."""
+        rows, identity = self.rows[sensors], np.eye(len(self.process))
+        information = rows.T @ (rows / self.variances[sensors, None])
+        a, g, h = self.transition.T, information, self.process
+        with np.errstate(all="ignore"):
+            try:
+                for _ in range(doublings):
+                    damping = np.linalg.inv(identity + g @ h)
+                    a, g, h = a @ damping @ a, g + a @ (damping @ g) @ a.T, h + a.T @ h @ (damping @ a)
+                return np.linalg.solve(identity + h @ information, h)
+            except np.linalg.LinAlgError:
+                return h * np.nan

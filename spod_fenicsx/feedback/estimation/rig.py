@@ -1,0 +1,157 @@
+"""The controller for a rig: a few readings in, a control out, with no clock, no mu and no end."""
+
+from contextlib import suppress
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.feedback.estimation.filter import Filter
+from spod_fenicsx.feedback.estimation.sensors import Sensors
+from spod_fenicsx.feedback.interface import Controller, Loop, Policy, stored_interface
+from spod_fenicsx.feedback.surrogate.tensor_train import TrainLaw
+from spod_fenicsx.feedback.timing import Actuator, Timing
+from spod_fenicsx.optimal.model import Bounds
+from spod_fenicsx.reduced.measurement import Measurement, as_vector
+from spod_fenicsx.storage import StoredArrays
+
+# The weight of the newest surprise in their running mean, the strain.
+MEMORY = 0.2
+# An estimate this many times as far out as the envelope is lost, and the filter starts again.
+LOST = 3.0
+
+
+class Rig(Controller):
+    """A filter's estimate of [mu, z], and the law `train` on it within `limits`.
+
+    The law is asked for the time at which its command will act, and averaged over the period for which that is
+    held. For its first `listening` periods a loop only reads. It loses trust if its strain passes `most_strain`.
+    """
+
+    law = "rig"
+    senses = "readings"
+
+    def __init__(
+        self,
+        measurement: Measurement,
+        bounds: Bounds,
+        sensors: Sensors,
+        estimator: Filter,
+        train: TrainLaw,
+        limits: Bounds,
+        timing: Timing,
+        listening: int = 0,
+        most_strain: float = np.inf,
+    ) -> None:
+        super().__init__(measurement, bounds)
+        self.sensors, self.estimator, self.train, self.limits = sensors, estimator, train, limits
+        self.timing, self.listening, self.most_strain = timing, listening, most_strain
+
+    def start(self) -> "RigLoop":
+        return RigLoop(self)
+
+    def policy(self) -> Policy:
+        loop, latest = self.start(), -np.inf
+
+        def control(readings: Array, t: float, mu: ArrayLike | None) -> Array:
+            nonlocal loop, latest
+            loop, latest = self.start() if t < latest else loop, t
+            return loop.step(readings)
+
+        return control
+
+    def _checked(self, z: ArrayLike) -> Array:
+        readings = np.atleast_1d(np.full(self.sensors.count, np.nan) if z is None else as_vector(z))
+        if readings.shape != (self.sensors.count,):
+            raise InputError(
+                f"The rig reads {self.sensors.count} sensor(s), not an array shaped {readings.shape}. "
+                "Pass one number for each, in the order of its info, and NaN for one that is missing."
+            )
+        return readings
+
+    def _arrays(self) -> dict[str, Any]:
+        own = {"listening": self.listening, "most_strain": self.most_strain, **vars(self.timing)}
+        limits = {f"law_{name}": value for name, value in vars(self.limits).items()}
+        return own | limits | self.sensors.arrays() | self.estimator.arrays("filter_") | self.train.arrays("law_")
+
+    @classmethod
+    def _from_arrays(cls, stored: StoredArrays) -> Self:
+        return cls(
+            *stored_interface(stored),
+            Sensors.from_arrays(stored),
+            Filter.from_arrays(stored.section("filter_")),
+            TrainLaw.from_arrays(stored.section("law_")),
+            Bounds(stored["law_lower"], stored["law_upper"]),
+            Timing(int(stored["hold"]), int(stored["delay"]), stored["slew"]),
+            int(stored["listening"]),
+            float(stored["most_strain"]),
+        )
+
+
+class RigLoop(Loop):
+    """`step(readings)` once a control period. `mu` is its present estimate of the parameters in the dynamics."""
+
+    def __init__(self, rig: Rig) -> None:
+        super().__init__(rig.envelope)
+        self._rig, self._actuator = rig, Actuator(rig.timing, rig.bounds)
+        self._rest, self._silence = self._actuator.command, 0
+        self._listening: int
+        self._restart()
+
+    @property
+    def mu(self) -> Array:
+        return self._estimate.x[: -len(self._estimate.change)].copy()
+
+    def step(self, measured: ArrayLike, /, t: float | None = None, mu: ArrayLike | None = None) -> Array:
+        rig, readings = self._rig, self._rig._checked(measured)
+        with np.errstate(all="ignore"):
+            rig.estimator.correct(self._estimate, readings)
+            self._judge(readings)
+            u = self._rest if self._listening or self._trust.falls_back else self._command()
+            self._listening = max(0, self._listening - 1)
+            u = self._actuator.give(self._trust.action(u))
+            for applied in [self._actuator.act() for _ in range(rig.timing.hold)]:
+                try:
+                    rig.estimator.predict(self._estimate, applied)
+                except np.linalg.LinAlgError:
+                    self._estimate.x = self._estimate.x * np.nan
+        return u.copy()
+
+    def _restart(self) -> None:
+        self._estimate = self._rig.estimator.start(self._actuator.command)
+        self._listening, self.strain = self._rig.listening, 0.0
+
+    def _judge(self, readings: Array) -> None:
+        rig, trust, usable = self._rig, self._trust, self._rig.estimator.usable(readings)
+        x = np.concatenate([[1.0], self._estimate.x])
+        self.strain += MEMORY * (self._estimate.surprise - self.strain)
+        self._silence = 0 if usable.any() else self._silence + 1
+        trust.judge(x)
+        if not self.strain <= rig.most_strain or (np.isfinite(readings) & ~usable).any():
+            trust.lose("the readings are unlike those that it was validated on")
+        if rig.envelope is not None and self._silence > rig.envelope.patience:
+            trust.lose("no sensor has given a reading for too long")
+        if not np.isfinite(x).all() or (rig.envelope is not None and rig.envelope.distance(x) > LOST):
+            self._restart()
+
+    def _command(self) -> Array:
+        rig, x, change = self._rig, self._estimate.x, self._estimate.change
+        controls: list[Array] = []
+        with suppress(np.linalg.LinAlgError):
+            for u in self._actuator.pending:
+                x, change, _ = rig.estimator.ahead(x, change, u)
+            for _ in range(rig.timing.hold):
+                if controls:
+                    x, change, _ = rig.estimator.ahead(x, change, controls[-1])
+                point = np.concatenate([[1.0, 0.0], x])[None]
+                controls.append(rig.limits.clip(rig.train(point)[0]))
+        if len(controls) == rig.timing.hold and np.isfinite(controls).all():
+            return np.mean(controls, axis=0)
+        self._trust.lose("the law has no control for this state")
+        return self._rest
+
+
+def portable(rig: Rig, name: str, mu: ArrayLike | None) -> tuple[Rig, list[str]]:
+    return rig, []

@@ -1,0 +1,92 @@
+"""What a rig reads, and what its design may ask of the full model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.feedback.interface import Controller
+from spod_fenicsx.feedback.timing import Timing
+from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.measurement import Measurement
+from spod_fenicsx.storage import StoredArrays
+
+if TYPE_CHECKING:  # a stored controller loads without pydantic
+    from spod_fenicsx.case.settings import Sensors as Settings
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """The `entries` of the state, in this order. A reading's noise is a share of its `scales`."""
+
+    entries: Array
+    scales: Array
+
+    @property
+    def count(self) -> int:
+        return len(self.scales)
+
+    def deviations(self, share: float) -> Array:
+        return share * self.scales
+
+    def measurement(self, dofs: int, parameters: int, space: str) -> Measurement:
+        selection = np.zeros((self.count, dofs))
+        selection[np.arange(len(self.entries)), self.entries] = 1
+        return Measurement(selection, np.zeros((self.count, 1 + parameters)), space)
+
+    def describe(self, model: ReducedModel) -> dict[str, Any]:
+        points = model.coordinates[self.entries].round(6).tolist()
+        components = model.components[self.entries].tolist()
+        names = [
+            f"component {component} at {tuple(point)}" for point, component in zip(points, components, strict=True)
+        ]
+        return {"sensors": names, "points": points, "components": components}
+
+    def arrays(self) -> dict[str, Any]:
+        return {"sensors": self.entries, "sensor_scales": self.scales}
+
+    @classmethod
+    def from_arrays(cls, stored: StoredArrays) -> Self:
+        return cls(stored["sensors"], stored["sensor_scales"])
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A run of the full model: x = [mu, z] (steps + 1, n), the controls (steps, inputs), and what each of the
+    bench's candidates read without noise (steps + 1, candidates)."""
+
+    x: Array
+    u: Array
+    readings: Array
+
+
+class Bench(Protocol):
+    """`candidates` are the entries of the state where a sensor may sit; if `is_given`, the case has chosen them."""
+
+    settings: "Settings"
+    timing: Timing
+    candidates: Array
+    is_given: bool
+    recordings: list[Recording]
+
+    def record(self, controller: Controller, dither: float) -> list[Recording]:
+        """New runs under the controller, with noise of this share of its usual size on the control."""
+
+    def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, tuple[list[float], float]]:
+        """Each rig's scores in long runs of the full model, and the largest strain that its loop met."""
+
+
+def entries_at(coordinates: Array, points: ArrayLike) -> Array:
+    """The entries, all components, of the node nearest to each of the points (count, dimensions)."""
+    dofs: list[int] = []
+    for point in np.asarray(points, dtype=float):
+        distances = np.linalg.norm(coordinates - point, axis=1)
+        from_node = np.linalg.norm(coordinates - coordinates[distances.argmin()], axis=1)
+        if distances.min() > 2 * from_node[from_node > 0].min():
+            raise InputError(f"The sensor at {point.tolist()} lies outside the mesh. Move it inside.")
+        dofs += np.flatnonzero(from_node == 0).tolist()
+    return np.array(list(dict.fromkeys(dofs)), dtype=int)

@@ -1,0 +1,207 @@
+"""Receding-horizon control without a clock: a plan of fixed length that ends in the cost to go of the target."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.feedback.design import DesignProblem, best_of
+from spod_fenicsx.feedback.interface import Controller, Policy
+from spod_fenicsx.feedback.laws.target import Target, best_steady_state, cost_to_go, origin
+from spod_fenicsx.optimal import Optimum, Trajectory, optimize, simulate
+from spod_fenicsx.optimal.model import Law
+from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.system import ReducedSystem
+from spod_fenicsx.storage import StoredArrays
+
+# Multiples of the control's weight, tried in turn. A gentler law stays nearer to where the reduced model is right.
+EFFORTS = (1.0, 8.0, 60.0, 500.0)
+_TOLERANCE = 2e-3
+# Within this share of a typical state from the target, the LQR is the plan.
+_LINEAR = 0.01
+
+
+@dataclass(frozen=True)
+class Goal:
+    """At one mu: the system with its terminal cost, its target, and the LQR gain there."""
+
+    system: ReducedSystem
+    target: Target
+    gain: Array
+
+    def regulate(self, k: int, z: Array) -> Array:
+        return self.target.u + self.gain @ (z - self.target.z)
+
+    def plan(self, z: Array, steps: int, known: Law | None = None, peak: float = np.inf) -> Optimum:
+        """The optimum from z, started from the law `known` if that holds the state, and else from the cheapest run."""
+        system = self.system
+        starts = self._runs(z, steps, [known] if known else [], peak)
+        if not starts:
+            typical = system.typical_controls[: len(system.typical_controls) // 2]
+            laws: list[Law] = [self.regulate, lambda k, _: typical[k] if k < len(typical) else self.target.u]
+            starts = self._runs(z, steps, laws, peak)
+        if all(run.explodes for run in starts):
+            starts += [run for run in system.starts(z, steps) if run.running_cost.max() <= peak]
+        if not starts:
+            raise NumericalError("No plan from this state stays finite.")
+        return optimize(system, z, start=min(starts, key=lambda run: run.cost), tolerance=self._tolerance)
+
+    @property
+    def _tolerance(self) -> float:
+        """A cost that stays large at the target is mostly beyond control, so more of its digits matter."""
+        return _TOLERANCE / 20 if self.target.multiplier.any() else _TOLERANCE
+
+    def _runs(self, z: Array, steps: int, laws: Iterable[Law], peak: float) -> list[Trajectory]:
+        runs = []
+        for law in laws:
+            with suppress(NumericalError):
+                runs.append(simulate(self.system, z, law, steps=steps, accuracy=1e-6, peak=peak))
+        return runs
+
+
+class Receding(Controller):
+    """u minimises dt sum_k L(z_k, u_k) + V(z_N) over the next N = `horizon` steps, from wherever the state is.
+
+    V is the cost to go to the best steady state of this mu, which is continued from (z, u) = `anchor` at mu = 0.
+    `effort` multiplies the weight of the control's distance from the anchor's. A loop plans again every
+    `horizon` / 8 steps, and follows the last converged plan in between.
+    """
+
+    law = "receding"
+
+    def __init__(
+        self, model: ReducedModel, anchor: tuple[Array, Array], horizon: int, effort: float, discount: float
+    ) -> None:
+        super().__init__(model.measurement, model.bounds)
+        self.model, self.anchor, self.horizon, self.effort, self.discount = model, anchor, horizon, effort, discount
+        inputs = model.inputs
+        excess = np.column_stack([-anchor[1], np.zeros((inputs, len(model.cost) - 1 - inputs)), np.eye(inputs)])
+        weight = np.abs(model.cost.diagonal()[-inputs:, None])
+        self._planned = replace(model, cost=model.cost + (effort - 1) * excess.T @ (weight * excess))
+        self._goals: dict[bytes, Goal] = {}
+        self.goal(None)
+
+    @classmethod
+    def about(
+        cls, model: ReducedModel, guesses: Iterable[tuple[Array, Array]], effort: float, discount: float | None
+    ) -> Self:
+        """Towards the cheapest of the steady states that the guesses (z, u) lead to."""
+        system, grid = model.at(), model.grid
+        targets = [origin(system)] if model.rests_at_origin else []
+        for z, u in () if targets else guesses:
+            with suppress(NumericalError):
+                targets.append(best_steady_state(system, z, u))
+        if not targets:
+            raise NumericalError("The reduced model has no steady state to aim at. Raise basis.size, or use mpc.")
+        best = min(targets, key=lambda target: target.cost)
+        rate = 0.5 / (grid.dt * grid.steps) if discount is None else discount
+        return cls(model, (best.z, best.u), max(4, grid.steps // 2), effort, rate)
+
+    def with_effort(self, effort: float) -> Self:
+        return type(self)(self.model, self.anchor, self.horizon, effort, self.discount)
+
+    def goal(self, mu: ArrayLike | None) -> Goal:
+        given = self.measurement.augmented(mu)
+        if (goal := self._goals.get(given.tobytes())) is None:
+            system = self._planned.at(mu)
+            target = origin(system) if self.model.rests_at_origin else self._continued(given[1:])
+            terminal, gain = cost_to_go(system, target, self.discount)
+            goal = Goal(system.with_terminal_cost(terminal), target, gain)
+            self._goals = dict([*self._goals.items()][-3:]) | {given.tobytes(): goal}
+        return goal
+
+    def _continued(self, mu: Array) -> Target:
+        for stages in (1, 4, 12):
+            z, u = self.anchor
+            with suppress(NumericalError):
+                for share in np.arange(1, stages + 1) / stages:
+                    target = best_steady_state(self._planned.at(share * mu), z, u)
+                    z, u = target.z, target.u
+                return target
+        raise NumericalError(f"The reduced model has no steady state at mu = {mu}. Raise feedback.reach to cover it.")
+
+    def policy(self) -> Policy:
+        return _Plans(self)
+
+    def reduced(self, z: ArrayLike, t: float | None = None, mu: ArrayLike | None = None) -> Array:
+        """A fresh plan at each call; a loop is many times faster."""
+        self._warn_if_untold(t, mu)
+        return self.bounds.clip(self._control(self._checked(z), 0.0, mu))
+
+    def _control(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
+        return self.policy()(z, t, mu)
+
+    def _arrays(self) -> dict[str, Any]:
+        own = {"horizon": self.horizon, "effort": self.effort, "discount": self.discount}
+        return own | {"target_z": self.anchor[0], "target_u": self.anchor[1], **self.model.arrays("model_")}
+
+    @classmethod
+    def _from_arrays(cls, stored: StoredArrays) -> Self:
+        model, anchor = ReducedModel.from_arrays(stored.section("model_")), (stored["target_z"], stored["target_u"])
+        return cls(model, anchor, int(stored["horizon"]), float(stored["effort"]), float(stored["discount"]))
+
+
+class _Plans:
+    """The plan of one run. Its age is counted in calls, or in steps of the clock if there is one."""
+
+    def __init__(self, law: Receding) -> None:
+        self._law, self._interval = law, max(1, law.horizon // 8)
+        self._near = _LINEAR * np.linalg.norm(law.model.amplitudes) * bool(len(law.model.singular_values))
+        self._goal: Goal | None = None
+        self._plan: Optimum | None = None
+        self._age = self._due = 0
+        self._time = np.inf
+
+    def __call__(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
+        goal, elapsed = self._law.goal(mu), max(1.0, (t - self._time) / self._law.model.grid.dt)
+        self._age, self._time = self._age + round(elapsed), t
+        if goal is not self._goal:
+            self._goal, self._due = goal, 0
+        if np.linalg.norm(z - goal.target.z) <= self._near:
+            self._plan = None
+            return goal.regulate(0, z)
+        if self._plan is None or self._age >= self._due:
+            try:
+                self._plan, self._age = goal.plan(z, self._law.horizon, self._follow if self._plan else None), 0
+            except NumericalError:
+                if self._plan is None or self._age >= self._law.horizon:
+                    raise
+            self._due = self._age + self._interval
+        return self._follow(0, z)
+
+    def _follow(self, k: int, z: Array) -> Array:
+        """The plan k steps from now, and past its end the LQR."""
+        assert self._plan is not None and self._goal is not None
+        path, k = self._plan.trajectory, k + self._age
+        if k >= len(path.controls):
+            return self._goal.regulate(k, z)
+        return path.controls[k] + self._plan.gains.feedback[k] @ (z - path.states[k])
+
+
+def steady_guesses(model: ReducedModel, controls: Iterable[Array]) -> list[tuple[Array, Array]]:
+    """The steady state that the basis was built around, if any, and each constant control from rest."""
+    known = model.provenance.get("steady")
+    if known is not None:
+        return [(np.array(known["z"])[: model.modes], np.array(known["u"]))]
+    return [(np.zeros(model.modes), u) for u in controls]
+
+
+def design(problem: DesignProblem, name: str) -> Receding:
+    """The effort rises for as long as that makes long runs cheaper, or they fail."""
+    model = problem.model
+    first = Receding.about(model, steady_guesses(model, problem.references), 1.0, problem.settings.discount)
+    laws = []
+    scores: list[list[float]] = []
+    for effort in EFFORTS:
+        laws.append(first.with_effort(effort))
+        scores += problem.long_runs({f"effort {effort:g}": laws[-1]}, f"Long runs of {name}").values()
+        if (best := best_of(scores)) < len(laws) - 1 and np.isfinite(scores[best]).all():
+            break
+    law, target = laws[best], laws[best].goal(None).target
+    law.info = {"horizon": law.horizon, "effort": law.effort, "discount": law.discount, "target": target.u.tolist()}
+    return law

@@ -1,0 +1,191 @@
+"""The controller stage for any reduced model, outside a study."""
+
+import warnings
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import ValidationError
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.limits import SIZE_LIMITS
+from spod_fenicsx.case.messages import describe
+from spod_fenicsx.case.settings import CONTROLLER_NAMES, Feedback, TensorTrain
+from spod_fenicsx.case.text import brief, suggest
+from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.feedback.design import DesignProblem, Scenario, closed_loop_costs, scenario_from
+from spod_fenicsx.feedback.interface import Controller
+from spod_fenicsx.feedback.laws.regulator import Regulator
+from spod_fenicsx.feedback.registry import CONTROLLERS
+from spod_fenicsx.feedback.surrogate.fitting import fit_train
+from spod_fenicsx.feedback.surrogate.training_data import is_planning
+from spod_fenicsx.optimal import optimize
+from spod_fenicsx.reduced import ReducedModel
+
+_FIT = (*(key for key in TensorTrain.model_fields if key not in ("teacher", "modes")), "seed")
+
+
+class ReducedProblem(DesignProblem):
+    """A design problem on a reduced model alone, from the starts that a user gives."""
+
+    def __init__(self, model: ReducedModel, starts: list[Scenario], settings: dict[str, Any]) -> None:
+        seed = settings.get("seed", 0)
+        if not isinstance(seed, int | np.integer) or seed < 0:
+            raise InputError(f"The seed must be a whole number from 0, not {brief(seed)}.")
+        super().__init__(model, _feedback(settings), int(seed))
+        for key in ("samples", "nodes", "max_rank"):
+            if getattr(self.settings.tt, key) > (limit := SIZE_LIMITS[f"feedback.tt.{key}"][0]):
+                raise InputError(f"{key} is past the limit of {limit:,}. Lower it.")
+        self._starts, self._reference = starts, settings.get("reference")
+
+    @cached_property
+    def validation(self) -> list[Scenario]:
+        return self._starts
+
+    def scenarios(self, indices: range, *, lasting: bool) -> list[Scenario]:
+        """All given starts, and perturbed copies of them beyond."""
+        starts, typical = self._starts, self.model.amplitudes
+        size = 0.15 * np.sqrt(np.mean([start.z @ start.z for start in starts])) / np.linalg.norm(typical)
+        generator = np.random.default_rng(self.seed + indices.start)
+        copies = [starts[index % len(starts)] for index in indices if index >= len(starts)]
+        nearby = [replace(s, z=s.z + size * typical * generator.standard_normal(len(typical))) for s in copies]
+        return (starts if indices.start == 0 else []) + nearby
+
+    @cached_property
+    def references(self) -> list[Array]:
+        """The given constant controls; by default none, and the plateau of the first state's optimal control."""
+        model, first = self.model, self._starts[0]
+        if self._reference is not None:
+            return list(state_rows(self._reference, model.inputs, "reference"))
+        found = [model.bounds.clip(np.zeros(model.inputs))]
+        if not model.rests_at_origin:
+            with suppress(NumericalError):
+                optimum = optimize(model.at(first.mu), first.z, tolerance=1e-5)
+                found.append(np.median(optimum.trajectory.controls, axis=0))
+        return found
+
+
+def design_controller(
+    model: ReducedModel, name: str, initial_states: ArrayLike, *, mu: ArrayLike | None = None, **settings: Any
+) -> Controller:
+    """The controller `name`, tuned and checked in closed loops from `initial_states` (count, dofs).
+
+    `mu` is one vector, or one a state. Settings are a case's feedback keys: `design` and `discount` for
+    Riccati laws, with the constant control `reference` for their -reference forms; for tt, `teacher`, its
+    settings, and those of `fit_tensor_train`. It has not run on a full model, and its info says so.
+    """
+    if name not in CONTROLLER_NAMES:
+        raise InputError(f"There is no controller {brief(name)}. {suggest(str(name), CONTROLLER_NAMES)}")
+    # A model from elsewhere need not have a steady state worth holding, so here a train keeps to the finite task.
+    law = _feedback({"teacher": settings.get("teacher", "auto")}).tt.teacher if name == "tt" else name
+    law = "mpc" if law == "auto" else law
+    keys = CONTROLLERS[law].options
+    _require_known(settings, [*keys, *_FIT, "teacher"] if name == "tt" else keys, name)
+    teacher = {"teacher": law} if name == "tt" else {}
+    problem = ReducedProblem(model, _scenarios(model, initial_states, mu), settings | teacher)
+    if isinstance(regulator := problem.controller(law), Regulator):
+        _warn_if_unstable(regulator)
+    return _checked(problem.controller(name), name, model, problem.validation)
+
+
+def fit_tensor_train(
+    teacher: Controller,
+    model: ReducedModel,
+    initial_states: ArrayLike,
+    *,
+    mu: ArrayLike | None = None,
+    **settings: Any,
+) -> Controller:
+    """A tensor train of a controller on the model's basis, where its closed loops from `initial_states` go.
+
+    Settings are a case's `method`, `nodes`, `tolerance`, `samples` and `max_rank` of feedback.tt, and `seed`.
+    Perturbed copies fill the states up to `samples`. It has not run on a full model, and its info says so.
+    """
+    _require_known(settings, _FIT, "A tensor train")
+    if not isinstance(teacher, Controller):
+        raise InputError(f"The teacher must be a Controller, not {brief(teacher)}. Read a file with load_controller.")
+    own, leading = teacher.measurement.projector, model.projector[: teacher.modes]
+    same_basis = own.shape == leading.shape and np.abs(own - leading).max() <= 1e-9 * np.abs(leading).max()
+    if not same_basis or teacher.bounds.inputs != model.inputs:
+        raise InputError("The teacher was built on another basis or for other inputs. Pass its own model.")
+    if (
+        model.rests_at_origin
+        and not is_planning(teacher)
+        and np.abs(teacher.policy()(np.zeros(teacher.modes), 0.0, None)).max() > 1e-12
+    ):
+        raise InputError(
+            "A tensor train keeps this model at rest at z = 0, and the teacher does not. Use one that does."
+        )
+    model = model.truncated(teacher.modes)
+    scenarios = _scenarios(model, initial_states, mu)
+    return _checked(fit_train(teacher, ReducedProblem(model, scenarios, settings)), "tt", model, scenarios)
+
+
+def state_rows(values: Any, width: int, name: str = "initial_states") -> Array:
+    """One row or several, as finite floats (count, width)."""
+    with suppress(ValueError):
+        rows = np.atleast_2d(values)
+        if rows.dtype.kind in "fiu" and rows.shape[1:] == (width,) and len(rows) and np.isfinite(rows).all():
+            return rows.astype(float)
+    raise InputError(f"{name} must be rows of {width} finite real numbers each. Check its orientation and values.")
+
+
+def _require_known(settings: Collection[str], keys: Sequence[str], name: str) -> None:
+    for key in settings:
+        if key not in keys:
+            raise InputError(f"{name} has no setting {brief(key)}. {suggest(key, keys) if keys else 'It takes none.'}")
+
+
+def _feedback(settings: dict[str, Any]) -> Feedback:
+    plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in settings.items()}
+    train = {key: plain[key] for key in TensorTrain.model_fields if key in plain}
+    try:
+        return Feedback.model_validate(
+            {key: plain[key] for key in ("design", "discount") if key in plain} | {"tt": train}
+        )
+    except ValidationError as error:
+        raise InputError(describe(error)) from None
+
+
+def _scenarios(model: ReducedModel, initial_states: ArrayLike, mu: ArrayLike | None) -> list[Scenario]:
+    states = state_rows(initial_states, len(model.basis))
+    given = (
+        np.zeros((1, model.parameters))
+        if mu is None or not model.parameters
+        else state_rows(mu, model.parameters, "mu")
+    )
+    if len(given) not in (1, len(states)):
+        raise InputError(f"There are {len(states)} initial states and {len(given)} rows of mu. Give one, or one each.")
+    parameters = np.broadcast_to(given, (len(states), model.parameters))
+    return [
+        scenario_from(model, model.measure(y, values), values) for y, values in zip(states, parameters, strict=True)
+    ]
+
+
+def _warn_if_unstable(regulator: Regulator) -> None:
+    """A discount lets the Riccati equation overlook a slowly growing mode."""
+    point, grid, identity = regulator.operating_point(), regulator.model.grid, np.eye(regulator.modes)
+    step = point.system.expand(np.array([point.z, point.z]), point.u[None]).transition[0]
+    radius = np.abs(np.linalg.eigvals(step @ np.vstack([identity, point.gain]))).max()
+    if radius > 1 + 1e-9:
+        growth = regulator.info["growth_rate"] = float(np.log(radius) / grid.dt)
+        warnings.warn(f"The regulator leaves a mode that grows at the rate {growth:.2g}.", stacklevel=3)
+
+
+def _checked(controller: Controller, name: str, model: ReducedModel, scenarios: list[Scenario]) -> Controller:
+    costs = closed_loop_costs(model, controller, scenarios)
+    diverged = int(np.sum(~np.isfinite(costs)))
+    if diverged == len(costs):
+        raise NumericalError(
+            f"Under {name}, the reduced model diverges from every initial state. "
+            "Check that the inputs reach its unstable modes, widen the bounds, or try mpc."
+        )
+    if diverged:
+        warnings.warn(f"Under {name}, the reduced model diverges from {diverged} of {len(costs)} states.", stacklevel=3)
+    reduced_costs = [cost if np.isfinite(cost) else None for cost in costs]
+    controller.info |= {"name": name, "dt": model.grid.dt, "run_on_full_model": False, "reduced_costs": reduced_costs}
+    return controller

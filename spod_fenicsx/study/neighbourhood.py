@@ -1,0 +1,117 @@
+"""What a run without end needs of a basis, and optima of one horizon never visit: the steady state and its dynamics."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.optimal import simulate
+from spod_fenicsx.optimal.model import accuracy_for
+from spod_fenicsx.storage import read_arrays, write_arrays
+from spod_fenicsx.study.samples import Sample
+from spod_fenicsx.study.workspace.context import Context
+
+_EIGENMODES = 6
+# A pulse of this share of the control in training is large enough to solve for, and small enough to act linearly.
+_PULSE = 0.02
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """At mu = 0: a steady state less its lifting, and its control; both are empty if none was found.
+
+    `directions` (dofs, count) have unit norm or less. `eigenvalues` are the rightmost ones there.
+    """
+
+    steady: Array
+    control: Array
+    eigenvalues: Array
+    directions: Array
+
+
+def neighbourhood(context: Context, training: Sequence[Sample]) -> Neighbourhood:
+    """Steady states, their unstable eigenmodes, their responses to each input, and a run without control."""
+    path = context.folder.snapshots / f"neighbourhood-{_key(context, training)}.npz"
+    if (stored := context.read_for_all(path, _read)) is not None:
+        return stored
+    full, workers = context.full, context.workers
+    controls = workers.on_root(lambda: np.array([sample.trajectory().controls for sample in training]))
+    plateau = np.median(controls[:, full.grid.steps // 3 : 2 * full.grid.steps // 3 + 1], axis=(0, 1))
+    size = np.sqrt(np.mean(controls**2, axis=(0, 1)))
+    # The dynamics differ most at the ends of the range, and the first parameter is usually the strongest.
+    ends = sorted((sample.mu for sample in training if full.parameters), key=lambda mu: mu[0])
+    mus = [np.zeros(context.case.parameters.count), *ends[:1], *ends[1:][-1:]]
+
+    def explore(index: int) -> Neighbourhood:
+        if index == len(mus):
+            return Neighbourhood(np.zeros(0), np.zeros(0), np.zeros(0), _drift(full, training[0].mu))
+        return _about_steady_state(full, mus[index], plateau, np.where(size > 0, size, 1.0))
+
+    parts = workers.map(explore, range(len(mus) + 1), "Steady states and their dynamics")
+    directions = np.hstack([part.directions * (1.0 if i in (0, len(mus)) else 0.5) for i, part in enumerate(parts)])
+    found = Neighbourhood(parts[0].steady, parts[0].control, parts[0].eigenvalues, directions)
+    workers.on_root(write_arrays, path, "neighbourhood", vars(found))
+    return found
+
+
+def _key(context: Context, training: Sequence[Sample]) -> str:
+    return context.keys.of("neighbourhood", [sample.path.name for sample in training])
+
+
+def _read(path: Path) -> Neighbourhood:
+    stored = read_arrays(path, "neighbourhood")
+    return Neighbourhood(*(stored[name] for name in ("steady", "control", "eigenvalues", "directions")))
+
+
+def towards_unit_norm(full: FullModel, columns: Array, floor: float = 0.1) -> Array:
+    """Each column over its mass norm, or over `floor` times the largest: a decaying run then counts evenly."""
+    norms = np.sqrt(np.einsum("ij,ij->j", columns, full.mass @ columns))
+    return columns / np.maximum(norms, floor * norms.max(initial=0.0) or 1.0)
+
+
+def _about_steady_state(full: FullModel, mu: Array, plateau: Array, size: Array) -> Neighbourhood:
+    system, rest, states = full.at(mu), full.bounds.clip(0 * plateau), []
+    for u in (rest, plateau) if full.case.cost.state != "steady-distance" else (rest,):
+        with suppress(NumericalError):
+            y = full.steady_state(mu, u)
+            states.append((system.running_cost(y, u), y, u))
+    if not states:
+        return Neighbourhood(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((full.dofs, 0)))
+    _, y, u = min(states, key=lambda state: state[0])
+    steady = full.homogeneous(np.array([y, y]), u[None], mu)[:, 1:]
+    groups, values = [], np.zeros(0)
+    if np.linalg.norm(steady) > 1e-6 * np.linalg.norm(y):
+        groups.append(3 * towards_unit_norm(full, steady))
+    with suppress(NumericalError):
+        values, vectors = full.eigenmodes(mu, y, _EIGENMODES)
+        growing = vectors[:, values.real > 0]
+        groups.append(3 * np.hstack([growing.real, growing.imag]))
+    for pulse in np.diag(_PULSE * size * np.where(u < full.bounds.upper, 1, -1)):
+        with suppress(NumericalError):
+            groups += _responses(full, mu, y, u, pulse)
+    return Neighbourhood(steady[:, 0], u, values, np.hstack([np.zeros((full.dofs, 0)), *groups]))
+
+
+def _responses(full: FullModel, mu: Array, y: Array, u: Array, pulse: Array) -> list[Array]:
+    """To a pulse of the control and, by summing that, to a step."""
+    steps = max(2, full.grid.steps // 2)
+    run = simulate(full.at(mu), y, lambda k, _: u + pulse * (k == 0), steps=steps, accuracy=1e-8)
+    held = full.homogeneous(np.array([y, y]), u[None], mu)[:, 1:]
+    impulse = full.homogeneous(run.states, run.controls, mu)[:, 1:] - held
+    weight = np.sqrt(min(1.0, 25 / steps))
+    return [weight * towards_unit_norm(full, columns, 0.01) for columns in (impulse, 0.3 * np.cumsum(impulse, axis=1))]
+
+
+def _drift(full: FullModel, mu: Array) -> Array:
+    """Where the plant goes when a loop lets go, unless it runs away."""
+    with suppress(NumericalError):
+        run = simulate(full.at(mu), full.initial_state(mu), accuracy=accuracy_for(1e-4))
+        if not run.explodes:
+            columns = towards_unit_norm(full, full.homogeneous(run.states, run.controls, mu))
+            return columns * np.sqrt(min(1.0, 40 / columns.shape[1]))
+    return np.zeros((full.dofs, 0))

@@ -1,0 +1,123 @@
+"""The identity of stored results: one is reused only if all that shaped it is the same.
+
+Every key of a case shapes everything, unless `_READ_BY` says that fewer results depend on it. So a new key is safe
+before anyone has thought about it.
+"""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.case import Case
+
+# Raise a version when a change of the algorithm changes that kind of result. Controllers have theirs in the registry.
+VERSIONS = {
+    "physics": 1,
+    "optimum": 1,
+    "neighbourhood": 1,
+    "model": 1,
+    "loop": 1,
+    "feedback": 1,
+    "selection": 1,
+    "evaluation": 1,
+}
+
+# The longest match of a dotted key names the group of results that it shapes. None: it shapes none by itself.
+_READ_BY: dict[str, str | None] = {
+    "format_version": None,
+    "solver.memory": None,  # only how many factors are kept
+    # These count by what they give: the mesh, the initial state, the list of samples, the controller's numbers.
+    "mesh": None,
+    "initial.mean": None,
+    "initial.parameter_mode": None,
+    **dict.fromkeys(f"sampling.{key}" for key in ("count", "method", "candidates", "tolerance", "table", "controller")),
+    "parameters.distribution": "draws",
+    "parameters.scale": "draws",
+    "sampling.seed": "draws",
+    "feedback.reach": "draws",
+    "solver.tolerance": "optimum",
+    "solver.max_iterations": "optimum",
+    "sampling.warm_start": "optimum",
+    "sampling.accuracy": "training",
+    "sampling.control": "training",
+    "basis": "model",
+    "budget.samples": "model",
+    "budget.modes": "model",
+    "feedback.enrich": "model",
+    "control.period": "loop",
+    "control.delay": "loop",
+    "control.rate": "loop",
+    "feedback.controllers": "selection",
+    "feedback.design": "feedback",
+    "feedback.discount": "feedback",
+    "feedback.validation_count": "feedback",
+    "feedback.tt": "tt",
+    "budget.tt_samples": "tt",
+    "sensors": "sensors",
+    "evaluation": "evaluation",
+    "output": "evaluation",
+}
+# A group's results also depend on these groups, and all depend on "physics".
+_INCLUDES = {
+    "model": ("neighbourhood", "draws", "optimum", "training"),
+    "baseline": ("optimum", "training"),
+    "feedback": ("draws", "loop", "baseline"),
+    "tt": ("feedback",),
+    "sensors": ("feedback",),
+    "selection": ("feedback",),
+    "evaluation": ("selection", "sensors", "tt"),
+}
+
+
+def key_of(*parts: Any) -> str:
+    """A short digest of numbers, text, arrays, and lists or mappings of those."""
+    text = json.dumps(parts, default=lambda part: (np.asarray(part) + 0.0).tolist(), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def group_of(key: str) -> str | None:
+    parts = key.split(".")
+    matches = (".".join(parts[:end]) for end in range(len(parts), 0, -1))
+    return next((_READ_BY[match] for match in matches if match in _READ_BY), "physics")
+
+
+def dotted(data: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in data.items():
+        if isinstance(value, Mapping):
+            yield from dotted(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+class Keys:
+    """`equation` is a digest of the mesh and the forms, and `initial(mu)` one of the initial state's fields."""
+
+    def __init__(self, case: Case, equation: str, initial: Callable[[Array], str]) -> None:
+        self._values = dict(dotted(case.model_dump()))
+        self._equation, self._initial = equation, initial
+        # Results that draw samples of their own depend on the initial state at any mu. Two stand for them all.
+        self._some = [np.zeros(case.parameters.count), np.cos(np.arange(1.0, 1 + case.parameters.count))]
+        self._some[1] *= case.parameters.scale
+        self._digests: dict[str, str] = {}
+
+    def of(self, group: str, *upstream: Any) -> str:
+        """The key of a result of this group, given the keys of the results that it is made from."""
+        return key_of(self._digest(group), upstream)
+
+    def of_run(self, group: str, mu: Array, *upstream: Any) -> str:
+        """The same for a run of the full model from its initial state at mu."""
+        return self.of(group, mu, self._initial(mu), *upstream)
+
+    def _digest(self, group: str) -> str:
+        if group not in self._digests:
+            own = {key: value for key, value in self._values.items() if group_of(key) == group}
+            others = [self._equation]
+            if group != "physics":
+                others = [self._digest(other) for other in ("physics", *_INCLUDES.get(group, ()))]
+            starts = [self._initial(mu) for mu in self._some] if group == "draws" else []
+            self._digests[group] = key_of(group, VERSIONS.get(group), own, others, starts)
+        return self._digests[group]
