@@ -73,6 +73,9 @@ class FullSystem:
         self._adjoint_pressure = multiplier[self._size :]
         return multiplier[: self._size], rate * (self.model.mass @ multiplier[: self._size]), by_control
 
+    def near(self, trajectory: Trajectory) -> "FullSystem":
+        return self
+
     def running_cost(self, y: Array, u: Array) -> float:
         offset = y - self.target
         return float(offset @ (self.model.state_cost @ offset) + self._weight * (u @ u))

@@ -145,6 +145,9 @@ class Model(Protocol):
     ) -> tuple[Array, Array, Array]:
         """For the step that ended in y: its multiplier, and d(weight . y)/d past and d(weight . y)/du."""
 
+    def near(self, trajectory: Trajectory) -> "Model":
+        """The same model, prepared so that sweeps along and close to the trajectory are cheap."""
+
     def running_cost(self, y: Array, u: Array) -> float: ...
 
     def running_cost_gradient(self, y: Array, u: Array) -> tuple[Array, Array]: ...

@@ -7,7 +7,7 @@ model gets differential dynamic programming: Mayne, Int. J. Control 3 (1966).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -86,6 +86,7 @@ class _Search:
     def __init__(self, model: Model, start: Trajectory) -> None:
         self.model = model
         self.trajectory = start
+        self._prepared = start, model.near(start)
         self.adjoint: Adjoint | None = None
         self.gradient = np.zeros_like(start.controls)
         self.blocked = np.zeros(start.controls.shape, dtype=bool)
@@ -96,6 +97,13 @@ class _Search:
         # By how much the last step beat its prediction; the decrement may then be too low as well.
         self.surprise = 1.0
         self._redesign()
+
+    @property
+    def local(self) -> Model:
+        """The model, prepared for the current trajectory."""
+        if self._prepared[0] is not self.trajectory:
+            self._prepared = self.trajectory, self.model.near(self.trajectory)
+        return self._prepared[1]
 
     @property
     def accuracy(self) -> float:
@@ -191,10 +199,10 @@ class _Search:
         return np.abs(self.gradient) / np.where(room > 0, room, np.inf)
 
     def _redesign(self, least_curvature: Array | None = None) -> None:
-        coarse = self.model.coarse_model(self.trajectory, None if self.adjoint is None else self.adjoint.multipliers)
+        coarse = self.local.coarse_model(self.trajectory, None if self.adjoint is None else self.adjoint.multipliers)
         z = coarse.measure(self.trajectory.states)
         try:
-            self.gains: Gains = design_gains(
+            gains = design_gains(
                 coarse,
                 z,
                 self.trajectory.controls,
@@ -202,16 +210,18 @@ class _Search:
                 second_order=self.second_order,
                 least_curvature=least_curvature,
             )
+            # The gains outlive the search, and need not keep its preparations in memory.
+            self.gains: Gains = replace(gains, coarse=self.model) if coarse is self.local else gains  # type: ignore[arg-type]
         except NumericalError:
             # A coarse model only preconditions, so the gains of an earlier one still serve.
-            if coarse is self.model or self.adjoint is None:
+            if coarse is self.local or self.adjoint is None:
                 raise
         self.pairs: list[tuple[Array, Array]] = []
         self.step = None
 
     def _sweep(self) -> Adjoint:
         near = None if self.adjoint is None else self.adjoint.multipliers
-        self.adjoint = adjoint_sweep(self.model, self.trajectory, self.gains.transposed, near, 50 * self.accuracy)
+        self.adjoint = adjoint_sweep(self.local, self.trajectory, self.gains.transposed, near, 50 * self.accuracy)
         self.gradient = self.adjoint.gradient * ~self.adjoint.blocked
         return self.adjoint
 
@@ -225,7 +235,7 @@ class _Search:
         base = self.trajectory
         law = self.gains.about(base, shift)
         return simulate(
-            self.model,
+            self.local,
             base.states[0],
             law,
             steps=len(base.controls),

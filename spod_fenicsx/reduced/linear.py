@@ -1,12 +1,14 @@
 """A reduced system without quadratic terms, at the cost of matrices instead of tensors."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.optimal.model import Bounds, TimeGrid
+from spod_fenicsx.reduced.quadratic import Quadratic
 from spod_fenicsx.reduced.system import ReducedSystem
 
 
@@ -27,11 +29,17 @@ class LinearSystem(ReducedSystem):
     is_linear = True
 
     def __init__(self, matrix: Array, cost: Array, grid: TimeGrid, bounds: Bounds, typical_controls: Array) -> None:
-        super().__init__(affine_tensor(matrix), cost, None, grid, bounds, typical_controls)
+        size = matrix.shape[1] - 1
+        nothing = Quadratic(np.broadcast_to(0.0, (len(matrix), size, size)))
+        super().__init__(matrix, nothing, cost, None, grid, bounds, typical_controls)
         self._forcing, self._jacobian = matrix[:, 0], matrix[:, 1:]
         self._resolvents: dict[float, Array] = {}
 
-    def linearise(self, z: Array, u: Array) -> tuple[Array, Array]:
+    @cached_property
+    def dynamics(self) -> Array:
+        return affine_tensor(self.affine)
+
+    def linearise(self, z: Array, u: Array, single: bool = False) -> tuple[Array, Array]:
         return self._forcing + self._jacobian @ np.concatenate((z, u)), self._jacobian.copy()
 
     def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:

@@ -15,6 +15,7 @@ from spod_fenicsx.optimal.model import Bounds, TimeGrid
 from spod_fenicsx.reduced.interpolation import Interpolation
 from spod_fenicsx.reduced.linear import LinearSystem
 from spod_fenicsx.reduced.measurement import Measurement
+from spod_fenicsx.reduced.quadratic import Quadratic
 from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import PathLike, StoredArrays, read_arrays, write_arrays
 
@@ -129,11 +130,19 @@ class ReducedModel:
         embedding = np.zeros((split + rest, 1 + rest))
         embedding[:split, 0] = self.measurement.augmented(mu)
         embedding[split:, 1:] = np.eye(rest)
+        affine = embedding[:split, 0] @ self._affine_terms @ embedding
+        cost = embedding.T @ self.cost @ embedding
         if self.is_linear:
-            matrix = embedding[:split, 0] @ self._affine_terms @ embedding
-            cost = embedding.T @ self.cost @ embedding
-            return LinearSystem(matrix, cost, self.grid, self.bounds, self.typical_controls)
-        return ReducedSystem(*self._substituted(embedding, self.modes), self.grid, self.bounds, self.typical_controls)
+            return LinearSystem(affine, cost, self.grid, self.bounds, self.typical_controls)
+        interpolation = self.interpolation and self.interpolation.substituted(embedding, self.modes)
+        return ReducedSystem(
+            affine, self._quadratic, cost, interpolation, self.grid, self.bounds, self.typical_controls
+        )
+
+    @cached_property
+    def _quadratic(self) -> Quadratic:
+        split = 1 + self.parameters
+        return Quadratic(self.dynamics[:, split:, split:])
 
     def truncated(self, modes: int) -> "ReducedModel":
         """The Galerkin model on the first `modes` basis vectors."""

@@ -14,60 +14,85 @@ from spod_fenicsx.optimal.gains import design_gains
 from spod_fenicsx.optimal.model import Bounds, Expansion, Law, TerminalCost, TimeGrid, Trajectory
 from spod_fenicsx.optimal.optimiser import optimize
 from spod_fenicsx.optimal.sweeps import simulate
+from spod_fenicsx.reduced.anchors import SINGLE, Anchors
 from spod_fenicsx.reduced.interpolation import Interpolation
+from spod_fenicsx.reduced.quadratic import Quadratic, inverses
 
 _ONE = np.ones(1)
+# With fewer modes a step costs little but the calls into NumPy, and Newton in double precision needs the fewest.
+_MANY_MODES = 32
 
 
 class ReducedSystem:
-    """dz/dt = dynamics(v, v) + interpolation(v) and running cost v' cost v, with v = [1, z, u].
+    """dz/dt = affine v + quadratic(z, u) + interpolation(v) and running cost v' cost v, with v = [1, z, u].
 
     It satisfies the model protocol and is its own coarse model.
     """
 
     is_linear = False
+    _anchors: Anchors | None = None
 
     def __init__(
         self,
-        dynamics: Array,
+        affine: Array,
+        quadratic: Quadratic,
         cost: Array,
         interpolation: Interpolation | None,
         grid: TimeGrid,
         bounds: Bounds,
         typical_controls: Array,
     ) -> None:
-        self.dynamics, self.cost, self.interpolation = dynamics, cost, interpolation
+        self.affine, self.quadratic, self.cost, self.interpolation = affine, quadratic, cost, interpolation
         self.grid, self.bounds, self.typical_controls = grid, bounds, typical_controls
-        self.modes = len(dynamics)
+        self.modes = len(affine)
         self._identity = np.eye(self.modes)
         self.terminal: TerminalCost | None = None
 
     @cached_property
-    def _hessian_rows(self) -> Array:
-        """(modes * len(v), len(v)): the second derivatives of each equation."""
-        hessians = np.ascontiguousarray(self.dynamics + self.dynamics.transpose(0, 2, 1))
-        return hessians.reshape(-1, len(self.cost))
+    def dynamics(self) -> Array:
+        """(modes, len(v), len(v)): the affine and the quadratic terms as one tensor in v."""
+        tensor = np.zeros((self.modes, *self.cost.shape))
+        tensor[:, 0], tensor[:, 1:, 1:] = self.affine, self.quadratic.tensor
+        return tensor
+
+    @property
+    def _large(self) -> bool:
+        return self.modes >= _MANY_MODES and not self.is_linear
+
+    def near(self, trajectory: Trajectory) -> Self:
+        if not self._large or self.interpolation is not None:
+            return self
+        system = copy(self)
+        points = np.hstack([trajectory.states[1:], trajectory.controls])
+        with suppress(np.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
+            system._anchors = Anchors(self.quadratic, self.affine, points, self.grid.stencil(1)[0])
+        return system
 
     def with_terminal_cost(self, terminal: TerminalCost) -> Self:
         system = copy(self)
         system.terminal = terminal
         return system
 
-    def linearise(self, z: Array, u: Array) -> tuple[Array, Array]:
+    def linearise(self, z: Array, u: Array, single: bool = False) -> tuple[Array, Array]:
         """f (modes,) and df/d(z, u) (modes, modes + inputs)."""
         v = np.concatenate((_ONE, z, u))
-        jacobian = (self._hessian_rows @ v).reshape(self.modes, -1)
-        f = 0.5 * (jacobian @ v)
+        jacobian = self.quadratic.jacobian(v[1:], single)
+        f = self.affine @ v + 0.5 * (jacobian @ v[1:])
+        jacobian = jacobian + self.affine[:, 1:]
         if self.interpolation is not None:
             value, slope = self.interpolation.linearise(v)
-            f, jacobian = f + value, jacobian + slope
-        return f, jacobian[:, 1:]
+            f, jacobian = f + value, jacobian + slope[:, 1:]
+        return f, jacobian
 
     def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
         z, previous, small = guess, np.inf, max(1e-14, 1e-2 * accuracy)
+        anchors = self._anchors
+        if anchors and rate == anchors.rate and (found := anchors.step(past, u, guess, small)) is not None:
+            return found
+        single = self._large and accuracy >= 10 * SINGLE
         with suppress(np.linalg.LinAlgError):
             for _ in range(15):
-                f, jacobian = self.linearise(z, u)
+                f, jacobian = self.linearise(z, u, single)
                 correction = np.linalg.solve(rate * self._identity - jacobian[:, : self.modes], f - rate * (z - past))
                 z = z + correction
                 change = float(correction @ correction)
@@ -98,7 +123,10 @@ class ReducedSystem:
     def step_adjoint(
         self, rate: float, y: Array, u: Array, weight: Array, guess: Array | None, accuracy: float
     ) -> tuple[Array, Array, Array]:
-        _, jacobian = self.linearise(y, u)
+        anchors = self._anchors if accuracy >= 100 * SINGLE else None
+        if anchors and rate == anchors.rate and (found := anchors.step_adjoint(y, u, weight)):
+            return found[0], rate * found[0], found[1]
+        _, jacobian = self.linearise(y, u, self._large and accuracy >= 100 * SINGLE)
         multiplier = np.linalg.solve(rate * self._identity - jacobian[:, : self.modes].T, weight)
         return multiplier, rate * multiplier, multiplier @ jacobian[:, self.modes :]
 
@@ -132,26 +160,32 @@ class ReducedSystem:
     def _transitions(self, z: Array, u: Array) -> tuple[Array, Callable[[int, Array], Array]]:
         theta = 0.5 if self.grid.second_order else 1.0
         v = np.hstack([np.ones((len(u), 1)), theta * z[1:] + (1 - theta) * z[:-1], u])
-        jacobians = (v @ self._hessian_rows.T).reshape(len(u), self.modes, -1)
-        if self.interpolation is not None:
-            jacobians += self.interpolation.linearise(v)[1]
-        transition, resolvent = self._discretised(jacobians[:, :, 1:])
-        flat, size = self._hessian_rows.reshape(self.modes, -1), v.shape[1]
+        anchors, dt = self._anchors, self.grid.dt
+        if anchors and not self.grid.second_order and np.array_equal(anchors.points, v[:, 1:]):
+            resolvent = anchors.inverses / dt
+            transition = np.concatenate([resolvent, anchors.inverses @ anchors.jacobians[:, :, self.modes :]], axis=2)
+        else:
+            jacobians = self.quadratic.jacobian(v[:, 1:], self._large)
+            jacobians += self.affine[:, 1:]
+            if self.interpolation is not None:
+                jacobians += self.interpolation.linearise(v)[1][:, :, 1:]
+            transition, resolvent = self._discretised(jacobians)
 
         def curvature(k: int, costate: Array) -> Array:
-            return ((self.grid.dt * costate @ resolvent[k]) @ flat).reshape(size, size)[1:, 1:]
+            return self.quadratic.curvature(dt * costate @ resolvent[k])
 
         return transition, curvature
 
     def _discretised(self, jacobians: Array) -> tuple[Array, Array]:
         """For each df/d(z, u): the derivative of the step by (z, u), and by dt times a constant added to f."""
         dt, by_state, by_control = self.grid.dt, jacobians[:, :, : self.modes], jacobians[:, :, self.modes :]
+        identity = self._identity.astype(jacobians.dtype)
         if self.grid.second_order:
-            half = self._identity - dt / 2 * by_state
-            propagator = np.linalg.inv(self._identity - dt * by_state @ half)
+            half = identity - dt / 2 * by_state
+            propagator = inverses(identity - dt * by_state @ half)
             resolvent = propagator @ half
         else:
-            propagator = resolvent = np.linalg.inv(self._identity - dt * by_state)
+            propagator = resolvent = inverses(identity - dt * by_state)
         return np.concatenate([propagator, dt * resolvent @ by_control], axis=2), resolvent
 
     def starts(self, y0: Array, steps: int) -> Iterator[Trajectory]:
@@ -159,7 +193,7 @@ class ReducedSystem:
         runs = []
         if len(self.typical_controls) >= steps:
             runs.append(self._run(y0, steps, lambda k, _: self.typical_controls[k - steps]))
-            forced = np.abs(self.dynamics[:, 0, 0]).max() > 1e-9 * np.abs(self.dynamics[:, 0]).max()
+            forced = np.abs(self.affine[:, 0]).max() > 1e-9 * np.abs(self.affine).max()
             if forced and runs[0] is not None and not runs[0].explodes:
                 return iter(runs[:1])  # type: ignore[arg-type]
         regulators = self._regulators(steps)
