@@ -21,6 +21,7 @@ class FullSystem:
     """Satisfies the model protocol. Each step sets the Dirichlet values, so jumps of the control are kept."""
 
     terminal = None
+    iterative = True
 
     def __init__(self, model: Discretisation, pod: RunningPod, mu: Array) -> None:
         self.model, self.pod, self.mu = model, pod, mu

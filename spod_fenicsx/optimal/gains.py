@@ -78,7 +78,7 @@ def _riccati_pass(
         hessian = expansion.cost_hessian.copy()
         hessian[:modes, :modes] += value
         if second_order_share:
-            hessian += second_order_share * expansion.curvature(k, slope[:modes])
+            hessian += expansion.curvature(k, second_order_share * slope[:modes])
         hessian = step_map.T @ hessian @ step_map
         slope = slope @ step_map
         if least_curvature is not None:
@@ -97,6 +97,10 @@ def _riccati_pass(
 def _positive_inverse(matrix: Array) -> Array | None:
     if len(matrix) == 1:
         return 1 / matrix if matrix[0, 0] > 0 else None
+    if len(matrix) == 2:
+        (a, b), (_, c) = matrix.tolist()
+        determinant = a * c - b * b
+        return np.array([[c, -b], [-b, a]]) / determinant if a > 0 and 0 < determinant < np.inf else None
     if not np.isfinite(matrix).all():
         return None
     values, vectors = np.linalg.eigh(matrix)

@@ -134,6 +134,10 @@ class Model(Protocol):
     def bounds(self) -> Bounds: ...
 
     @property
+    def iterative(self) -> bool:
+        """Whether `step_adjoint` gains from a good guess."""
+
+    @property
     def terminal(self) -> TerminalCost | None:
         """What the last state adds to J. Only a model that is its own coarse model has one."""
 

@@ -134,7 +134,7 @@ def adjoint_sweep(
         rate, weights = model.grid.stencil(k)
         by_state, by_control = model.running_cost_gradient(states[k + 1], controls[k])
         guess = None if near is None else near[k]
-        if k + 1 < len(controls):
+        if k + 1 < len(controls) and model.iterative:
             later = slice(k + 1, k + 2 + _HIGHEST_ORDER)
             known = multipliers[later] if near is None else multipliers[later] - near[later]
             guess = extrapolated(known[::-1]) + (0 if near is None else near[k])

@@ -30,6 +30,7 @@ class ReducedSystem:
     """
 
     is_linear = False
+    iterative = False
     _anchors: Anchors | None = None
 
     def __init__(
@@ -189,7 +190,10 @@ class ReducedSystem:
         return np.concatenate([propagator, dt * resolvent @ by_control], axis=2), resolvent
 
     def starts(self, y0: Array, steps: int) -> Iterator[Trajectory]:
-        """Runs under the typical controls, none, and regulators about z = 0; if all explode, from a shorter optimum."""
+        """Runs under the typical controls, none, and regulators about z = 0; if all explode, from a shorter optimum.
+
+        A run is given up once it is dearer than an earlier one that does not explode.
+        """
         runs = []
         if len(self.typical_controls) >= steps:
             runs.append(self._run(y0, steps, lambda k, _: self.typical_controls[k - steps]))
@@ -197,7 +201,9 @@ class ReducedSystem:
             if forced and runs[0] is not None and not runs[0].explodes:
                 return iter(runs[:1])  # type: ignore[arg-type]
         regulators = self._regulators(steps)
-        runs += [self._run(y0, steps, law) for law in (*regulators, None)]
+        for law in (*regulators, None):
+            calm = [run.cost for run in runs if run is not None and not run.explodes]
+            runs.append(self._run(y0, steps, law, min(calm, default=np.inf)))
         if all(run is None or run.explodes for run in runs) and steps > 4:
             with suppress(NumericalError):
                 short = optimize(self, y0, steps=steps // 3, tolerance=1e-3, max_iterations=30)
@@ -216,9 +222,9 @@ class ReducedSystem:
             return []
         return [_linear(feedback[-horizon]) for horizon in {steps, steps // 4 + 1, steps // 16 + 1}]
 
-    def _run(self, y0: Array, steps: int, law: Law | None) -> Trajectory | None:
+    def _run(self, y0: Array, steps: int, law: Law | None, ceiling: float = np.inf) -> Trajectory | None:
         try:
-            return simulate(self, y0, law, steps=steps, accuracy=1e-6)
+            return simulate(self, y0, law, steps=steps, accuracy=1e-4, ceiling=ceiling)
         except NumericalError:
             return None
 
