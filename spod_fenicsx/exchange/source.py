@@ -146,6 +146,7 @@ def _rig_values(rig: Rig) -> dict[str, object]:
         "lets_go": int(np.array_equal(fallback.lower, fallback.upper)),
         "second_order": int(dynamics.second_order),
         "dt": repr(dynamics.dt),
+        "lead": repr(float(rig.lead)),
         "floor": repr(estimator.floor),
         "most_strain": repr(min(rig.most_strain, 1e300)),
         "surprising": repr(SURPRISE),

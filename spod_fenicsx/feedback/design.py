@@ -100,7 +100,7 @@ def best_of(costs: Sequence[Sequence[float]]) -> int:
 
 def long_run_score(running_cost: Array, horizon: int) -> float:
     """The cost of the first horizon plus that of the last fifth held for four more, over dt: what a long run costs."""
-    return float(running_cost[:horizon].sum() + 4 * horizon * late_mean(running_cost))
+    return float(running_cost[:horizon].sum() + 4 * horizon * late_mean(running_cost) * (len(running_cost) > horizon))
 
 
 def late_mean(values: Array) -> Array:

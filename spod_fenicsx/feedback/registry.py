@@ -87,7 +87,7 @@ CONTROLLERS = {
     ),
     "rig": Entry(
         "A Kalman filter for the state and mu on a few noisy sensors, and a law without a clock.",
-        "estimation.design:design",
+        "estimation.tuning:design",
         "estimation.rig:Rig",
         role="readings",
         settings="sensors",

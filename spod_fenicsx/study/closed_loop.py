@@ -8,6 +8,7 @@ from typing import Literal, Self
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.settings import Control
 from spod_fenicsx.errors import DivergenceError, InputError, NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.design import divergence_level
@@ -26,9 +27,15 @@ _KICK = 0.25
 _WAVES = 12
 
 
-def timing_of(full: FullModel) -> Timing:
-    control = full.case.control
-    return Timing.of(control.period, control.delay, control.rate, full.grid.dt, full.bounds.inputs)
+def timing_of(full: FullModel, actuator: str = "stated") -> Timing:
+    control = Control() if actuator == "ideal" else full.case.control
+    return Timing.of(
+        control.period,
+        control.delay + (actuator == "late") * full.grid.dt,
+        control.rate,
+        full.grid.dt,
+        full.bounds.inputs,
+    )
 
 
 def smooth_field(full: FullModel, generator: np.random.Generator) -> Array:
@@ -61,12 +68,11 @@ class Feedback:
         controller: Controller,
         mu: Array,
         corrupt: Callable[[Array], Array] | None = None,
-        *,
-        ideal: bool = False,
+        actuator: str = "stated",
     ) -> None:
         _require_fit(full, controller, mu)
         self.mu, self._controller, self._corrupt, self._dt = mu, controller, corrupt, full.grid.dt
-        self._timing = Timing.of(None, 0.0, None, full.grid.dt, full.bounds.inputs) if ideal else timing_of(full)
+        self._timing = timing_of(full, actuator)
         self._loop, self._actuator = controller.start(), Actuator(self._timing, full.bounds)
         self._noise, self._share = np.random.default_rng(int(key_of(mu), 16)), full.case.sensors.noise
         self.doubts: list[tuple[int, str]] = []
@@ -108,6 +114,8 @@ class Trial:
     """A run of `steps` from the initial state at mu. At step `switch`, mu becomes `later_mu` and a kick may come.
 
     `dither` is the deviation of white noise on the control, as a share of the control's size in training.
+    An "ideal" actuator takes a command in every step, at once and at any rate. A "late" one takes a step longer
+    than the case states.
     """
 
     mu: Array
@@ -116,6 +124,7 @@ class Trial:
     later_mu: Array | None = None
     kicked: bool = False
     dither: float = 0.0
+    actuator: Literal["stated", "ideal", "late"] = "stated"
 
     @property
     def legs(self) -> list[tuple[int, int, Array]]:
@@ -161,16 +170,11 @@ def run_trial(
     controller: Controller | None,
     tolerance: float = 1e-4,
     corrupt: Callable[[Array], Array] | None = None,
-    *,
-    ideal: bool = False,
 ) -> Run:
-    """The trial under the controller, or without control. The reduced model sets the scale of kicks and divergence.
-
-    An `ideal` actuator takes a command in every step, at once and at any rate.
-    """
+    """The trial under the controller, or without control. The reduced model sets the scale of kicks and divergence."""
     y = full.initial_state(trial.mu)
     peak = np.inf if controller is None else divergence_level(model, model.measure(y, trial.mu), trial.mu)
-    feedback = None if controller is None else Feedback(full, controller, trial.mu, corrupt, ideal=ideal)
+    feedback = None if controller is None else Feedback(full, controller, trial.mu, corrupt, trial.actuator)
     rest = full.bounds.clip(np.zeros(full.bounds.inputs))
     status: Status = "finished"
     states, controls = [y], []

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case.sampling import Stream, draw_within_reach, is_widened, sample_generator
+from spod_fenicsx.case.sampling import Stream, draw_parameters, draw_within_reach, is_widened, sample_generator
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.design import DesignProblem, Scenario, long_run_score, scenario_from
@@ -155,16 +156,24 @@ class StudyProblem(DesignProblem):
         return {name: costs[offset :: len(candidates)] for offset, name in enumerate(candidates)}
 
     def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
-        return {name: scores for name, (scores, _) in self.trials(candidates, label).items()}
+        return {name: scores for name, (scores, _) in self._scores(candidates, self.long_trials, label).items()}
 
-    def trials(self, candidates: Mapping[str, Controller], label: str) -> dict[str, tuple[list[float], float]]:
+    def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, tuple[list[float], float]]:
+        """The long trials, one horizon within the case's own range, and the first again with a late actuator."""
+        case, steps = self.context.case, self.model.grid.steps
+        plain = Trial(draw_parameters(case, "validation", _LONG_TRIALS + 1), steps)
+        return self._scores(rigs, [*self.long_trials, plain, replace(self.long_trials[0], actuator="late")], label)
+
+    def _scores(
+        self, candidates: Mapping[str, Controller], trials: Sequence[Trial], label: str
+    ) -> dict[str, tuple[list[float], float]]:
         def attempt(task: tuple[str, Trial]) -> tuple[float, float]:
             run = run_trial(self.context.full, self.model, task[1], candidates[task[0]])
             if run.status != "finished":
                 return np.inf, 0.0
             return long_run_score(run.trajectory.running_cost, self.model.grid.steps), run.strain
 
-        tasks = [(name, trial) for name in candidates for trial in self.long_trials]
+        tasks = [(name, trial) for name in candidates for trial in trials]
         found = np.reshape(self.map(attempt, tasks, label), (len(candidates), -1, 2))
         return {
             name: (runs[:, 0].tolist(), float(runs[:, 1].max())) for name, runs in zip(candidates, found, strict=True)

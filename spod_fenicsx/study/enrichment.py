@@ -110,7 +110,7 @@ def _stored_run(
     key = context.keys.of_run("model", trial.mu, model.provenance["key"], vars(trial), setting)
     path = context.folder.snapshots / f"{name}-{key}.npz"
     if (run := context.read_for_group(path, read_run)) is None:
-        run = run_trial(context.full, model, trial, controller, ideal=True)
+        run = run_trial(context.full, model, replace(trial, actuator="ideal"), controller)
         entries = vars(run.trajectory) | {"status": run.status}
         entries |= {name: value for name, value in vars(trial).items() if value is not None}
         on_root(context.workers.group, lambda: write_arrays(path, "trajectory", entries))

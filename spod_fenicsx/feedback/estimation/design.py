@@ -1,14 +1,15 @@
-"""The design of a rig: its law, its sensors and its filter, chosen by closed loops of the full model."""
+"""The parts of a rig: its law, the model and the covariances of its filter, and the places of its sensors."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.design import DesignProblem
+from spod_fenicsx.feedback.design import DesignProblem, closed_loop
 from spod_fenicsx.feedback.estimation.filter import Filter
 from spod_fenicsx.feedback.estimation.identification import FilterModel
 from spod_fenicsx.feedback.estimation.placement import Placement
@@ -16,48 +17,81 @@ from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.estimation.sensors import Recording, Sensors
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
+from spod_fenicsx.optimal import Bounds
 
-DEFAULT_SENSORS = 10
 # The filter's work grows with the cube of its size, and this many modes take it some tens of microseconds.
 _MOST_MODES = 48
 _DITHER = 0.3
+_RIDGE = 1e-4
+_STARTS = 24
 
 
 @dataclass(frozen=True)
 class Choice:
-    """How many times larger the model's errors are taken to be than on the runs that it was fitted to, and
-    the steps of listening first."""
+    """The model's errors are taken as `inflation` times those on the runs that it was fitted to: they persist
+    from step to step, and are larger elsewhere. `listening` and `lead` are the rig's."""
 
-    inflation: float
-    listening: int
+    inflation: float = 30.0
+    listening: int = 0
+    lead: float = 0.5
 
 
 class RigDesign:
-    def __init__(self, problem: DesignProblem, recordings: list[Recording] | None = None) -> None:
-        self.problem, self.bench = problem, problem.bench
+    """Rigs about one `law` of the state. The filter's model is fitted to `recordings`, and to dithered runs of it."""
+
+    def __init__(
+        self,
+        problem: DesignProblem,
+        receding: Receding,
+        law: TensorTrain | None,
+        effort: float,
+        recordings: list[Recording],
+    ) -> None:
+        self.problem, self.bench, self.receding, self.effort = problem, problem.bench, receding, effort
         model = self.model = problem.model
-        given = 1 + model.parameters
-        starts = problem.scenarios(range(24), lasting=False)
+        given, starts = 1 + model.parameters, problem.scenarios(range(_STARTS), lasting=False)
         x = np.array([[*model.measurement.augmented(start.mu)[1:], *start.z] for start in starts])
-        receding = Receding.about(model, steady_guesses(model, problem.references), 1.0, problem.settings.discount)
         self.target = _targets(receding, x[:, : model.parameters])
-        self.law = self._state_law(receding)
+        law = law or self._regulator()
+        # A wrong estimate must not ask for more than the law ever needs.
+        used = [run.controls for start in starts if (run := closed_loop(model, law, start)) is not None]
+        most = 1.2 * np.abs(np.vstack(used)).max(axis=0) if used else np.inf
+        limits = Bounds(law.bounds.clip(-most * np.ones(model.inputs)), law.bounds.clip(most * np.ones(model.inputs)))
+        self.law = TensorTrain(law.measurement, limits, law.train, law.horizon)
+
+        self.recordings = [*recordings, *self.bench.record(self.law, _DITHER)]
         columns = model.lifting[:, :given], model.basis, model.lifting[:, given:]
         rows = np.hstack([part[self.bench.candidates] for part in columns])
-        recordings = recordings or [*self.bench.recordings, *self.bench.record(self.law, _DITHER)]
-        compressed = FilterModel.compressed(model, rows, self.target, recordings, _MOST_MODES)
-        self.plant = compressed.corrected(1e-4)
+        self.plant = FilterModel.compressed(model, rows, self.target, self.recordings, _MOST_MODES).corrected(_RIDGE)
         self.errors, self.starts = self.plant.errors(), self.plant.measure(x)
         self.train = self.law.train.substituted(self.plant.embedding)
         self.visited = np.vstack([run.x for run in self.plant.recordings])
         self.scale = model.provenance["state_rms"]
+        self._places: dict[float, list[int]] = {}
 
-    def _state_law(self, receding: Receding) -> TensorTrain:
-        """The study's tensor train if that has no clock; otherwise the LQR about the target."""
-        train, model = self.problem.built.get("tt"), self.model
-        if isinstance(train, TensorTrain) and not train.uses_time:
-            return TensorTrain(train.measurement, train.bounds, train.train, train.horizon)
-        gain = receding.goal(None).gain
+    @classmethod
+    def first(cls, problem: DesignProblem) -> Self:
+        """About the study's tensor train if that has no clock, and otherwise the LQR about the target."""
+        model, train = problem.model, problem.built.get("tt")
+        receding = Receding.about(model, steady_guesses(model, problem.references), 1.0, problem.settings.discount)
+        if isinstance(train, TensorTrain) and train.info.get("teacher") == "receding":
+            return cls(problem, receding, train, train.info["effort"], problem.bench.recordings)
+        law = train if isinstance(train, TensorTrain) and not train.uses_time else None
+        return cls(problem, receding, law, 1.0, problem.bench.recordings)
+
+    def with_law(self, law: TensorTrain, effort: float) -> Self:
+        return type(self)(self.problem, self.receding, law, effort, self.recordings)
+
+    @property
+    def is_unstable(self) -> bool:
+        modes, grid = self.model.modes, self.model.grid
+        known = self.model.provenance.get("eigenvalues")
+        jacobian = self.model.at().linearise(self.target[:modes, 0], self.target[modes:, 0])[1][:, :modes]
+        growth = max(real for real, _ in known) if known else np.linalg.eigvals(jacobian).real.max()
+        return bool(growth * grid.dt * grid.steps > 0.1)
+
+    def _regulator(self) -> TensorTrain:
+        model, gain = self.model, self.receding.goal(None).gain
         linear = np.column_stack([self.target[model.modes :] - gain @ self.target[: model.modes], gain])
         return TensorTrain(model.measurement, model.bounds, affine_law(linear), 0.0)
 
@@ -101,7 +135,10 @@ class RigDesign:
         slopes = np.array([self.train(points + shift) - self.train(points) for shift in shifts]) / steps[:, None, None]
         return np.einsum("jpi,kpi->jk", slopes, slopes) / len(points)
 
-    def rig(self, places: list[int], choice: Choice) -> Rig:
+    def rig(self, count: int, choice: Choice) -> Rig:
+        if choice.inflation not in self._places:
+            self._places[choice.inflation] = self.place(choice.inflation, count)
+        places = self._places[choice.inflation]
         model, bench, errors, dynamics = self.model, self.bench, self.errors, self.plant.dynamics
         sensors = Sensors(bench.candidates[places], np.full(len(places), self.scale))
         sensing = np.zeros((len(places), *dynamics.hessians.shape[1:]))
@@ -125,7 +162,15 @@ class RigDesign:
         )
         measurement = sensors.measurement(len(model.basis), 0, model.measurement.space)
         return Rig(
-            measurement, model.bounds, sensors, estimator, self.train, self.law.bounds, bench.timing, choice.listening
+            measurement,
+            model.bounds,
+            sensors,
+            estimator,
+            self.train,
+            self.law.bounds,
+            bench.timing,
+            choice.listening,
+            choice.lead,
         )
 
 
@@ -140,13 +185,3 @@ def _targets(receding: Receding, mus: Array) -> Array:
             reached.append(mu)
             shifts.append(np.concatenate([target.z, target.u]) - rest)
     return np.column_stack([rest, np.linalg.lstsq(np.array(reached), np.array(shifts))[0].T])
-
-
-def design(problem: DesignProblem, name: str) -> Rig:
-    plan = RigDesign(problem)
-    places = plan.place(10.0, problem.bench.settings.count or DEFAULT_SENSORS)
-    rig = plan.rig(places, Choice(10.0, 0))
-    envelope = problem.envelope(problem.model.modes)
-    rig.envelope = envelope and replace(envelope, coordinates=envelope.coordinates @ plan.plant.embedding)
-    rig.info = rig.sensors.describe(problem.model)
-    return rig

@@ -27,7 +27,8 @@ class Rig(Controller):
     """A filter's estimate of [mu, z], and the law `train` on it within `limits`.
 
     The law is asked for the time at which its command will act, and averaged over the period for which that is
-    held. For its first `listening` periods a loop only reads. It loses trust if its strain passes `most_strain`.
+    held. A `lead` of some part of a step more allows for a delay that nobody stated. For its first `listening`
+    periods a loop only reads. It loses trust if its strain passes `most_strain`.
     """
 
     law = "rig"
@@ -43,11 +44,12 @@ class Rig(Controller):
         limits: Bounds,
         timing: Timing,
         listening: int = 0,
+        lead: float = 0.0,
         most_strain: float = np.inf,
     ) -> None:
         super().__init__(measurement, bounds)
         self.sensors, self.estimator, self.train, self.limits = sensors, estimator, train, limits
-        self.timing, self.listening, self.most_strain = timing, listening, most_strain
+        self.timing, self.listening, self.lead, self.most_strain = timing, listening, lead, most_strain
 
     def start(self) -> "RigLoop":
         return RigLoop(self)
@@ -72,7 +74,7 @@ class Rig(Controller):
         return readings
 
     def _arrays(self) -> dict[str, Any]:
-        own = {"listening": self.listening, "most_strain": self.most_strain, **vars(self.timing)}
+        own = {"listening": self.listening, "lead": self.lead, "most_strain": self.most_strain, **vars(self.timing)}
         limits = {f"law_{name}": value for name, value in vars(self.limits).items()}
         return own | limits | self.sensors.arrays() | self.estimator.arrays("filter_") | self.train.arrays("law_")
 
@@ -86,6 +88,7 @@ class Rig(Controller):
             Bounds(stored["law_lower"], stored["law_upper"]),
             Timing(int(stored["hold"]), int(stored["delay"]), stored["slew"]),
             int(stored["listening"]),
+            float(stored["lead"]),
             float(stored["most_strain"]),
         )
 
@@ -145,8 +148,9 @@ class RigLoop(Loop):
             for _ in range(rig.timing.hold):
                 if controls:
                     x, change, _ = rig.estimator.ahead(x, change, controls[-1])
-                point = np.concatenate([[1.0, 0.0], x])[None]
-                controls.append(rig.limits.clip(rig.train(point)[0]))
+                point = np.concatenate([[1.0, 0.0], x])
+                point[-len(change) :] += rig.lead * change
+                controls.append(rig.limits.clip(rig.train(point[None])[0]))
         if len(controls) == rig.timing.hold and np.isfinite(controls).all():
             return np.mean(controls, axis=0)
         self._trust.lose("the law has no control for this state")

@@ -77,7 +77,10 @@ class Bench(Protocol):
         """New runs under the controller, with noise of this share of its usual size on the control."""
 
     def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, tuple[list[float], float]]:
-        """Each rig's scores in long runs of the full model, and the largest strain that its loop met."""
+        """Each rig's scores on the full model, and the largest strain that its loop met.
+
+        In the last run the actuator is a step later than the rig was told.
+        """
 
 
 def entries_at(coordinates: Array, points: ArrayLike) -> Array:

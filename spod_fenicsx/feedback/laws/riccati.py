@@ -178,8 +178,8 @@ def _stage_cost(cost: Array, gain: Array) -> Array:
 def _balances(first: Array, second: Array, third: Array, cost: Array) -> bool:
     """Whether three terms sum to zero. False if any is not finite."""
     residual = first + second + third
-    scale = np.vdot(first, first) + np.vdot(second, second) + np.vdot(third, third)
-    scale += 1e-16 * np.vdot(cost, cost)  # where the control cancels the whole cost, all three are rounding
+    scale = float(np.vdot(first, first) + np.vdot(second, second) + np.vdot(third, third))
+    scale += 1e-16 * float(np.vdot(cost, cost))  # where the control cancels the whole cost, all are rounding
     return bool(np.vdot(residual, residual) <= _RESIDUAL**2 * scale < np.inf)
 
 

@@ -33,7 +33,10 @@ _BEHIND, _LOST = 0.03, 0.5
 
 
 def design(problem: DesignProblem, name: str) -> TensorTrain:
-    train = fit_train(problem.controller(problem.teacher), problem)
+    teacher = problem.controller(problem.teacher)
+    train = fit_train(teacher, problem)
+    if isinstance(teacher, Receding):
+        train.info["effort"] = teacher.effort
     train.info["teacher"] = problem.teacher
     return train
 
@@ -56,6 +59,14 @@ def fit_train(teacher: Controller, problem: DesignProblem) -> TensorTrain:
     train = _by_regression(teacher, problem)
     train.info |= note
     return train
+
+
+def quick_train(teacher: Receding, problem: DesignProblem) -> TensorTrain:
+    """One shape on half the usual runs, unchecked: for a caller who tries it on the full model."""
+    scenarios = problem.scenarios(range(max(_HELD_OUT_EVERY, problem.settings.tt.samples // 2)), lasting=True)
+    if not (shown := _demonstrations(teacher, problem, scenarios, 0)):
+        raise NumericalError("The teacher holds none of the design states.")
+    return _ranked_fits(teacher, problem, shown, [], [(min(5, problem.model.modes), 1e-5)])[0].train
 
 
 def _pupil(model: ReducedModel, settings: Settings) -> ReducedModel:
@@ -208,6 +219,8 @@ def _ranked_fits(
         )
 
     fits = [*problem.map(attempt, shapes, "TT regression"), *earlier]
+    if len(fits) == 1:
+        return fits
     return [fits.pop(best_of([1 + np.array(fit.regrets) for fit in fits])) for _ in range(len(fits))]
 
 

@@ -27,7 +27,7 @@ def reduction_errors(
 
     def errors(sample: Sample) -> tuple[float, float, float]:
         best, mu = sample.trajectory(), sample.mu
-        y0, follow = best.states[0], Feedback(full, Planner(model), mu, ideal=True)
+        y0, follow = best.states[0], Feedback(full, Planner(model), mu, actuator="ideal")
         inside, outside = split(full.homogeneous(best.states, best.controls, mu), model.basis, full.mass)
         missed = float(np.sqrt(outside.sum() / (outside.sum() + np.sum(inside**2) or 1.0)))
         try:

@@ -67,7 +67,7 @@ _INCLUDES = {
     "baseline": ("optimum", "training"),
     "feedback": ("draws", "loop", "baseline"),
     "tt": ("feedback",),
-    "sensors": ("feedback",),
+    "sensors": ("feedback", "tt"),
     "selection": ("feedback",),
     "evaluation": ("selection", "sensors", "tt"),
 }
