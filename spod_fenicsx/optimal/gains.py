@@ -6,9 +6,13 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.optimal.model import CoarseModel, Expansion, Law, Trajectory
+from spod_fenicsx.optimal.model import CoarseModel, Expansion, Law, Model, Trajectory
 
 _SHARES = (1.0, 0.93, 0.8, 0.5, 0.0)
+_BREAKDOWN = (
+    "The Riccati pass along the trajectory broke down: the control cannot hold the state. "
+    "Shorten time.end, raise cost.control_weight or add a control input."
+)
 
 
 @dataclass(frozen=True)
@@ -54,10 +58,16 @@ def design_gains(
         for share in _SHARES if second_order else (0.0,):
             if (result := _riccati_pass(expansion, free, share, least_curvature)) is not None:
                 return Gains(coarse, *result)
-    raise NumericalError(
-        "The Riccati pass along the trajectory broke down: the control cannot hold the state. "
-        "Shorten time.end, raise cost.control_weight or add a control input."
-    )
+    raise NumericalError(_BREAKDOWN)
+
+
+def without_feedback(model: Model, coarse: CoarseModel, trajectory: Trajectory) -> Gains:
+    """Zero gains, with the curvature of the control's own cost: plain shooting, for when a coarse model fails."""
+    y, (steps, inputs) = trajectory.states[0], trajectory.controls.shape
+    slopes = np.array([model.running_cost_gradient(y, u)[1] for u in np.eye(inputs + 1, inputs)])
+    if (inverse := _positive_inverse(model.grid.dt * (slopes[:-1] - slopes[-1]))) is None:
+        raise NumericalError(_BREAKDOWN)
+    return Gains(coarse, np.zeros((steps, inputs, len(coarse.measure(y)))), np.tile(inverse, (steps, 1, 1)))
 
 
 def _riccati_pass(

@@ -13,7 +13,7 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.optimal.gains import Gains, design_gains
+from spod_fenicsx.optimal.gains import Gains, design_gains, without_feedback
 from spod_fenicsx.optimal.model import FULL_ACCURACY, Model, Trajectory, accuracy_for
 from spod_fenicsx.optimal.sweeps import Adjoint, adjoint_sweep, simulate
 
@@ -122,7 +122,7 @@ class _Search:
             adjoint = self._sweep()
         if self.step is not None and np.vdot(self.step, self.gradient - previous) > 0:
             self.pairs.append((self.step, self.gradient - previous))
-        direction = -self._inverse_hessian(self.gradient)
+        direction = -self._inverse_hessian(self.gradient) * ~adjoint.blocked
         # A control that was freed after the gains were designed has no curvature yet.
         late = self.blocked & ~adjoint.blocked
         u = self.trajectory.controls
@@ -151,7 +151,7 @@ class _Search:
         # Gains of the one-step map leave L-BFGS something to learn even on fresh curvature.
         cycle = 1 if one_step and (exact or self.decrement > _NEAR) else _CYCLE
         if far or len(self.pairs) + 1 >= cycle:
-            self._redesign()
+            self._redesign(optional=True)
 
     def verified(self, tolerance: float) -> Trajectory | None:
         """The trajectory, solved accurately; or None, and the descent goes on, if it is no optimum after all."""
@@ -198,7 +198,8 @@ class _Search:
         room = np.where(self.gradient > 0, u - bounds.lower, bounds.upper - u)
         return np.abs(self.gradient) / np.where(room > 0, room, np.inf)
 
-    def _redesign(self, least_curvature: Array | None = None) -> None:
+    def _redesign(self, least_curvature: Array | None = None, optional: bool = False) -> None:
+        """New gains and an empty L-BFGS memory. If an `optional` design fails, the memory stays too."""
         coarse = self.local.coarse_model(self.trajectory, None if self.adjoint is None else self.adjoint.multipliers)
         z = coarse.measure(self.trajectory.states)
         try:
@@ -213,9 +214,13 @@ class _Search:
             # The gains outlive the search, and need not keep its preparations in memory.
             self.gains: Gains = replace(gains, coarse=self.model) if coarse is self.local else gains  # type: ignore[arg-type]
         except NumericalError:
-            # A coarse model only preconditions, so the gains of an earlier one still serve.
-            if coarse is self.local or self.adjoint is None:
+            # A coarse model only preconditions, so the gains of an earlier one still serve, or none at all.
+            if coarse is self.local:
                 raise
+            if self.adjoint is None:
+                self.gains = without_feedback(self.model, coarse, self.trajectory)
+            elif optional:
+                return
         self.pairs: list[tuple[Array, Array]] = []
         self.step = None
 

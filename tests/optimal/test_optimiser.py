@@ -94,3 +94,11 @@ def test_a_coarse_model_that_breaks_down_does_not_end_the_descent():
     supply = iter([sound])
     system.coarse_model = lambda *_: next(supply, broken.at())
     assert optimize(system, Z0).cost == pytest.approx(optimize(sound, Z0).cost, rel=1e-7)
+
+
+@pytest.mark.parametrize("bound", [np.inf, 0.1])
+def test_the_descent_needs_no_coarse_model_at_all(bound):
+    sound, broken, system = random_model(0, bound=bound).at(), random_model(0), random_model(0, bound=bound).at()
+    broken.cost[:] = np.nan
+    system.coarse_model = lambda *_: broken.at()
+    assert optimize(system, Z0).cost == pytest.approx(optimize(sound, Z0).cost, rel=1e-7)

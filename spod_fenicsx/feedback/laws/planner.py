@@ -103,7 +103,13 @@ class _Plans:
         start = None
         if (follow := self._follow) is not None and k < horizon:
             with suppress(NumericalError):
-                start = simulate(self._system, z, lambda j, state: follow(k - self._first + j, state), steps=steps)
+                start = simulate(
+                    self._system,
+                    z,
+                    lambda j, state: follow(k - self._first + j, state),
+                    steps=steps,
+                    accuracy=_TOLERANCE,
+                )
         self._follow = _optimal_law(self._system, z, steps, start)
         self._first, self._end = k, k + steps
         self._renewal = k + min(self.interval or steps, steps if k < horizon else steps // 2 + 1)
