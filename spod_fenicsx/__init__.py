@@ -15,7 +15,7 @@ _HOMES = {
     "optimal": ("simulate", "optimize", "replay", "cost_gradient"),
     "reduced": ("ReducedModel", "load_model"),
     "feedback": ("Controller", "load_controller"),
-    "fem.equations.interface": ("Equation", "Dirichlet", "Constraint"),
+    "fem.equations.interface": ("Equation", "Dirichlet", "Constraint", "Output"),
     "fem.model": ("FullModel",),
     "fem.reduction.projection": ("project",),
     "fem.verify": ("verify",),

@@ -16,6 +16,7 @@ from spod_fenicsx.errors import InputError
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 100
+COORDINATES = ("x", "y")
 
 # A part without variables is folded into its value.
 type _Term = np.float64 | Callable[[Mapping[str, Array]], Any]
@@ -93,6 +94,25 @@ class Expression:
             raise self._error(f"needs a value for {error}") from None
         return result
 
+    def is_affine_in(self, names: Sequence[str]) -> bool:
+        """By its form: a product of two of the names does not count, even if it cancels."""
+
+        def degree(node: ast.AST) -> int:
+            match node:
+                case ast.Name(id=name):
+                    return int(name.lower() in names)
+                case ast.UnaryOp(operand=operand):
+                    return degree(operand)
+                case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
+                    return max(degree(left), degree(right))
+                case ast.BinOp(left=left, op=ast.Mult(), right=right):
+                    return degree(left) + degree(right)
+                case ast.BinOp(left=left, op=ast.Div(), right=right):
+                    return degree(left) + 2 * degree(right)
+            return 2 * any(map(degree, ast.iter_child_nodes(node)))
+
+        return degree(self._parse()) <= 1
+
     def __repr__(self) -> str:
         return f"Expression({self.text!r}, {self.variables!r})"
 
@@ -139,6 +159,9 @@ class Expression:
                     return reduce(operator.mul, map(operator.call, tests, sides, sides[1:]))
 
                 return self._apply(chain, terms(left, *node.comparators))
+            case ast.BoolOp(op=op, values=values):
+                join = np.minimum if isinstance(op, ast.And) else np.maximum
+                return self._apply(lambda *tests: reduce(join, map(np.abs, map(np.sign, tests))), terms(*values))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._apply(self._function(name, len(arguments)), terms(*arguments))
         raise self._error(f"is not plain arithmetic. {_SYNTAX_HELP}")
@@ -179,5 +202,5 @@ _compiled = lru_cache(maxsize=256)(Expression)
 def evaluate_profile(profile: Sequence[str], points: Array, k: int | None = None) -> Array:
     """The expressions of `profile`, in x, y and perhaps k, at `points` (n, 2). Returns (n, components)."""
     points = np.asarray(points)
-    values = {"x": points[:, 0], "y": points[:, 1]} | ({} if k is None else {"k": k})
+    values = dict(zip(COORDINATES, points.T, strict=False)) | ({} if k is None else {"k": k})
     return np.column_stack([_compiled(text, tuple(values))(**values) for text in profile])

@@ -1,5 +1,6 @@
 """The types of a case's values: what each accepts besides its plain form, and what it refuses."""
 
+import re
 from collections.abc import Sequence
 from numbers import Real as RealNumber
 from typing import Annotated, Any, Literal, get_args, get_origin
@@ -10,12 +11,18 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
     ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
     field_validator,
 )
 
-from spod_fenicsx.case.expression import Expression
+from spod_fenicsx.case.affine import affine_expression, parameters_in
+from spod_fenicsx.case.expression import COORDINATES, Expression
 from spod_fenicsx.case.text import brief, suggest
+
+FREE = "free"  # in place of a component's boundary value
 
 
 def choose(value: Any, choices: Sequence[str]) -> str:
@@ -61,6 +68,25 @@ def _in_variables(*variables: str) -> AfterValidator:
     return AfterValidator(lambda text: Expression(text, variables).text)
 
 
+def _free_or_formula(text: str) -> str:
+    return FREE if text.lower() == FREE else Expression(text, COORDINATES).text
+
+
+def _number_or_affine(value: Any, number: ValidatorFunctionWrapHandler) -> Any:
+    is_formula = isinstance(value, str) and "mu" in value.lower()
+    if is_formula and not parameters_in(value):
+        raise ValueError(f"{brief(value)} names no parameter. They are mu1, mu2, ...")
+    return affine_expression(value.strip()).text if is_formula else number(value)
+
+
+def _name(text: str) -> str:
+    if not re.fullmatch(r"[^\W\d][\w-]{0,63}", text):
+        raise ValueError(
+            f"{brief(text)} is not a name. Use up to 64 letters, digits, _ and -, a letter first."
+        )
+    return text
+
+
 def _group(value: Any) -> str | int:
     if isinstance(value, str) and value.strip():
         return value.strip()
@@ -86,8 +112,17 @@ PositiveCount = Annotated[int, Field(gt=0, lt=2**63), NotBoolean]
 Bounds = Annotated[tuple[Real, ...], NotEmpty, LoneValue]
 OptionText = Annotated[str, BeforeValidator(_option_text)]
 Group = Annotated[str | int, BeforeValidator(_group)]
+Groups = Annotated[tuple[Group, ...], NotEmpty, LoneValue]
+Name = Annotated[str, AfterValidator(_name)]
+Vector = Annotated[tuple[Real, ...], NotEmpty, LoneValue]
+# A positive number, or the text of an expression that is affine in mu1, mu2, ...
+Coefficient = Annotated[PositiveReal, WrapValidator(_number_or_affine), PlainSerializer(lambda value: value)]
 
 # One expression for a scalar state, or one for each component. A lone one becomes a 1-tuple.
 _Formula = Annotated[str, BeforeValidator(_formula)]
-Profile = Annotated[tuple[Annotated[_Formula, _in_variables("x", "y")], ...], NotEmpty, LoneValue]
-ModeProfile = Annotated[tuple[Annotated[_Formula, _in_variables("x", "y", "k")], ...], NotEmpty, LoneValue]
+Formula = Annotated[_Formula, _in_variables(*COORDINATES)]
+Profile = Annotated[tuple[Formula, ...], NotEmpty, LoneValue]
+PartialProfile = Annotated[tuple[Annotated[_Formula, AfterValidator(_free_or_formula)], ...], NotEmpty, LoneValue]
+_AffineFormula = Annotated[_Formula, AfterValidator(lambda text: affine_expression(text, COORDINATES).text)]
+AffineProfile = Annotated[tuple[_AffineFormula, ...], NotEmpty, LoneValue]
+ModeProfile = Annotated[tuple[Annotated[_Formula, _in_variables(*COORDINATES, "k")], ...], NotEmpty, LoneValue]

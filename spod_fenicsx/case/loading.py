@@ -29,13 +29,14 @@ def load_case(source: PathLike | Mapping[str, Any] | Case, overrides: Overrides 
     `source` is a built-in name, a TOML file, a mapping or a case. `overrides` are "dotted.key=VALUE" strings
     or a mapping of dotted keys.
     """
-    pairs = parse_overrides(overrides)
+    pairs = [(_plural(key, value), value) for key, value in parse_overrides(overrides)]
     text, folder, label = None, Path.cwd(), "The case"
     if not isinstance(source, Mapping | Case):
         text, folder = _read(source)
         label = f"The case {source}"
     try:
         data = _plain(source if text is None else parse_toml(text))
+        _separate_outputs(data)
         _make_absolute(data, folder)
         apply_overrides(data, [(key, _plain(value)) for key, value in pairs])
         _make_absolute(data, Path.cwd())
@@ -51,8 +52,30 @@ def load_case(source: PathLike | Mapping[str, Any] | Case, overrides: Overrides 
 def dump_case(case: Case) -> str:
     """TOML with every key spelt out, which loads back equal from any folder."""
     data = case.model_dump(exclude_none=True)
-    data["boundary"] = [boundary.model_dump(exclude_defaults=True) for boundary in case.boundary]
-    return tomli_w.dumps(data)
+    for name in ("boundary", "actuator", "outputs"):
+        data[name] = [entry.model_dump(exclude_defaults=True) for entry in getattr(case, name)]
+    # An empty list would keep a user from appending entries to the file.
+    return tomli_w.dumps({name: value for name, value in data.items() if value != []})
+
+
+def _separate_outputs(data: dict[str, Any]) -> None:
+    """TOML cannot hold both [[output]] and [output], so the list is kept as `outputs`, and may hold `fields`."""
+    if not isinstance(entries := data.get("output"), list):
+        return
+    if "outputs" in data:
+        raise InputError("It has both [[output]] and [[outputs]]. Use one spelling.")
+    tables = [entry for entry in entries if isinstance(entry, dict) and "fields" in entry]
+    data["output"] = {}
+    for table in tables:
+        data["output"]["fields"] = table.pop("fields")
+    data["outputs"] = [entry for entry in entries if entry != {}]
+
+
+def _plural(key: str, value: Any) -> str:
+    """The key of an override, with the list [[output]] under the name that it is kept by."""
+    first, dot, rest = key.partition(".")
+    is_list = rest[:1].isdecimal() if dot else isinstance(value, list | tuple)
+    return f"outputs{dot}{rest}" if first == "output" and is_list else key
 
 
 def _read(source: PathLike) -> tuple[str, Path]:

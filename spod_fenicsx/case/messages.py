@@ -1,12 +1,12 @@
 """Pydantic's findings, reworded for someone who edits a TOML file."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, get_args, get_origin
 
 from pydantic import ValidationError
 
 from spod_fenicsx.case.fields import Section
-from spod_fenicsx.case.schema import Boundary, Case
+from spod_fenicsx.case.schema import Case
 from spod_fenicsx.case.text import brief, closest
 
 _MAX_PROBLEMS = 8
@@ -14,13 +14,14 @@ _MAX_PROBLEMS = 8
 
 def _walk(section: type[Section], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, field in section.model_fields.items():
-        annotation = Boundary if name == "boundary" else field.annotation
-        yield prefix + name, annotation
-        if isinstance(annotation, type) and issubclass(annotation, Section):
-            yield from _walk(annotation, f"{prefix}{name}.")
+        yield prefix + name, field.annotation
+        for annotation in (field.annotation, *get_args(field.annotation)):
+            if isinstance(annotation, type) and issubclass(annotation, Section):
+                yield from _walk(annotation, f"{prefix}{name}.")
 
 
 KEYS = dict(_walk(Case))  # every dotted key, without list indices, and its type
+OPEN_KEYS = [key for key, kind in KEYS.items() if get_origin(kind) is dict]  # tables whose keys the user chooses
 
 
 def unknown_key(location: Sequence[str | int]) -> str:
@@ -42,7 +43,7 @@ def describe(error: ValidationError) -> str:
     """One line for each problem; unknown keys come first, because they explain missing ones."""
     findings = sorted(error.errors(), key=lambda finding: finding["type"] != "extra_forbidden")
     # A list whose items were refused is also reported as empty.
-    lines = [_describe(f) for f in findings if f["type"] != "too_short" or not f["input"]]
+    lines = [_describe(f) for f in findings if f["type"] != "too_short" or not f["input"] or len(findings) == 1]
     if len(lines) > _MAX_PROBLEMS:
         lines[_MAX_PROBLEMS:] = [f"... and {len(lines) - _MAX_PROBLEMS} more."]
     return "\n  ".join(lines)
@@ -57,6 +58,8 @@ def _describe(finding: Mapping[str, Any]) -> str:
             return f"{key} is missing. Add it."
         case "value_error":
             return f"{key}: {finding['ctx']['error']}"
+        case "too_short" | "too_long" if key.endswith("jets.groups"):
+            return f"{key} needs two groups: the slot that blows, and the one that sucks."
         case "too_short":
             return f"{key} is empty. Give at least one value."
         case "model_type" | "dict_type":

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from spod_fenicsx.case.fields import words_of
-from spod_fenicsx.case.messages import KEYS, unknown_key
+from spod_fenicsx.case.messages import KEYS, OPEN_KEYS, unknown_key
 from spod_fenicsx.case.syntax import parse_value
 from spod_fenicsx.case.text import brief
 from spod_fenicsx.errors import InputError
@@ -83,7 +83,7 @@ def _check_known(parts: list[Any]) -> None:
     """Validation would miss a misspelt key that is being removed."""
     for end in range(1, len(parts) + 1):
         key = ".".join(part for part in parts[:end] if isinstance(part, str))
-        if key == "solver.petsc":
+        if key in OPEN_KEYS:
             return
         if key not in KEYS:
             raise InputError(unknown_key(parts[:end] if key else [str(parts[0])]))

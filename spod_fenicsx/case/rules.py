@@ -2,78 +2,170 @@
 
 from collections.abc import Iterator
 
+from spod_fenicsx.case.affine import parameters_in
+from spod_fenicsx.case.expression import COORDINATES
+from spod_fenicsx.case.fields import FREE
+from spod_fenicsx.case.physics import Boundary
 from spod_fenicsx.case.schema import Case
+from spod_fenicsx.case.text import suggest
 
-_COMPONENTS = {"burgers": 1, "navier-stokes": 2}
+FLOWS = ("navier-stokes", "boussinesq")
+_OUTPUT_KINDS = ("force", "moment", "flux", "pressure", "value", "heat_transport")
+# Standard deviations within which a normal parameter must keep the viscosity positive.
+_NORMAL_RANGE = 4
 
 
 def physics_problems(case: Case) -> Iterator[str]:
-    for check in (_equation, _boundaries, _profiles, _parameters, _inputs, _mesh):
+    checks = _equation, _boundaries, _actuators, _outputs, _cost, _profiles, _parameters, _inputs, _mesh
+    for check in checks:
         yield from check(case)
 
 
 def _equation(case: Case) -> Iterator[str]:
+    for name in ("diffusivity", "buoyancy"):
+        if case.equation == "boussinesq" and getattr(case, name) is None:
+            yield f"{name} is missing, which boussinesq needs. Add it at the top, before any [section]."
+        elif case.equation != "boussinesq" and getattr(case, name) is not None:
+            yield f"{name} belongs to boussinesq, not to {case.equation}. Remove it."
     if case.equation == "custom":
         return
     if case.viscosity is None:
         yield "viscosity is missing. Add it at the top, before any [section]."
     if case.basis.interpolation_points is not None:
         yield "basis.interpolation_points is for equations that are not quadratic. Remove it."
-    if case.equation == "navier-stokes" and case.growth:
-        yield "growth belongs to Burgers' equation, not to navier-stokes. Remove it."
-    if case.equation == "burgers" and case.cost.state == "enstrophy":
-        yield 'cost.state = "enstrophy" needs a velocity field. Use "kinetic-energy" for burgers.'
+    if case.equation in FLOWS and case.growth:
+        yield f"growth belongs to Burgers' equation, not to {case.equation}. Remove it."
 
 
 def _boundaries(case: Case) -> Iterator[str]:
     owners: dict[str | int, int] = {}
     for index, boundary in enumerate(case.boundary):
         key = f"boundary.{index}"
-        kinds = [kind for kind in ("velocity", "control_modes", "outflow") if getattr(boundary, kind)]
-        if len(kinds) != 1:
-            found = " and ".join(kinds) or "no condition"
-            yield f"{key} has {found}. Give exactly one of velocity, control_modes and outflow = true."
-        elif case.equation == "burgers" and not boundary.control_modes:
-            yield f"{key}: burgers takes control_modes only. Remove the entry; unlisted edges have zero flux."
-        elif boundary.parameter_mode and not boundary.velocity:
-            yield f"{key}.parameter_mode varies a velocity. Move it to an entry that has one."
-        for group in boundary.group:
+        yield from _boundary(case, boundary, key)
+        opposite = () if boundary.periodic is None else (boundary.periodic,)
+        for group in (*boundary.groups, *opposite) if boundary.conditions else ():
             if group in owners:
                 yield f"The group {group!r} is in boundary.{owners[group]} and again in {key}. List it once."
             owners[group] = index
+    for index, actuator in enumerate(case.actuator):
+        for group in actuator.groups:
+            if group in owners and not case.boundary[owners[group]].control_modes:
+                yield f"actuator.{index} moves the group {group!r}. Take that out of boundary.{owners[group]}."
+
+
+def _boundary(case: Case, boundary: Boundary, key: str) -> Iterator[str]:
+    kinds, thermal = boundary.conditions, boundary.temperature is not None or bool(boundary.heaters)
+    if bool(boundary.group) == (boundary.where is not None):
+        yield f"{key} needs exactly one of group and where, to say where it holds."
+    elif boundary.name and boundary.group:
+        yield f"{key}.name names the facets that `where` picks. Remove it, or replace group by where."
+    if len(kinds) > 1 or not (kinds or boundary.name):
+        found = " and ".join(kinds) or "no condition"
+        yield f"{key} has {found}. Give exactly one of velocity, control_modes, outflow = true, slip = true, periodic."
+    elif case.equation == "burgers" and kinds not in ([], ["control_modes"], ["periodic"]):
+        yield f"{key}: burgers takes control_modes and periodic only. Remove the entry; unlisted edges have zero flux."
+    elif boundary.parameter_mode and not boundary.velocity:
+        yield f"{key}.parameter_mode varies a velocity. Move it to an entry that has one."
+    if boundary.velocity and set(boundary.velocity) == {FREE}:
+        yield f"{key}.velocity leaves every component free. Write outflow = true."
+    if thermal and case.equation != "boussinesq":
+        yield f"{key}: temperature and heaters belong to boussinesq, not to {case.equation}. Remove them."
+    elif thermal and boundary.periodic is not None:
+        yield f"{key} is periodic, so its temperature is not given. Remove temperature and heaters."
+
+
+def _actuators(case: Case) -> Iterator[str]:
+    for index, actuator in enumerate(case.actuator):
+        kinds = [kind for kind in ("force", "rotation", "jets") if getattr(actuator, kind)]
+        if len(kinds) != 1:
+            yield f"actuator.{index} needs exactly one of force, rotation and jets. Give each input its own entry."
+        elif case.equation == "burgers" and not actuator.force:
+            yield f"actuator.{index}.{kinds[0]} needs a velocity field. Use force for burgers."
+
+
+def _outputs(case: Case) -> Iterator[str]:
+    names = [output.name for output in case.outputs]
+    for index, output in enumerate(case.outputs):
+        kinds = [kind for kind in _OUTPUT_KINDS if getattr(output, kind)]
+        if len(kinds) != 1:
+            yield f"The output {output.name!r} needs exactly one of {', '.join(_OUTPUT_KINDS)}."
+        elif case.equation == "burgers" and not output.value:
+            yield f"The output {output.name!r} is a {kinds[0]}, which burgers does not have. Use value."
+        elif output.heat_transport and case.equation != "boussinesq":
+            yield f"The output {output.name!r} needs a temperature. Use boussinesq, or remove it."
+        if output.name in names[:index]:
+            yield f"Two outputs are named {output.name!r}. Rename one."
+    if case.equation != "custom":  # its forms may have outputs of their own
+        yield from unknown_outputs(case, names)
+
+
+def unknown_outputs(case: Case, names: list[str]) -> Iterator[str]:
+    for key in ("outputs", "squares"):
+        for name in getattr(case.cost, key):
+            if name not in names:
+                cure = suggest(name, names) if names else "Add an [[output]] of that name."
+                yield f"cost.{key} weighs {name!r}, which is no output. {cure}"
+
+
+def _cost(case: Case) -> Iterator[str]:
+    cost = case.cost
+    if case.equation == "burgers" and cost.state == "enstrophy":
+        yield 'cost.state = "enstrophy" needs a velocity field. Use "kinetic-energy" for burgers.'
+    if cost.state == "none" and not any([*cost.outputs.values(), *cost.squares.values()]):
+        yield 'With cost.state = "none" nothing is left to minimise. Weigh an output in cost.outputs or cost.squares.'
+    if cost.state == "none" and (cost.where or cost.target):
+        yield 'cost.where and cost.target shape the cost of the state. Remove them, or cost.state = "none".'
+    if cost.state == "steady-distance" and cost.target:
+        yield 'cost.target and cost.state = "steady-distance" both give a target. Remove one.'
 
 
 def _profiles(case: Case) -> Iterator[str]:
-    profiles = {"initial.mean": case.initial.mean, "initial.parameter_mode": case.initial.parameter_mode}
+    states = {
+        "initial.mean": case.initial.mean,
+        "initial.parameter_mode": case.initial.parameter_mode,
+        "cost.target": case.cost.target,
+        "load": case.load,
+    } | {f"actuator.{index}.force": actuator.force for index, actuator in enumerate(case.actuator)}
+    velocities = {}
     for index, boundary in enumerate(case.boundary):
         key = f"boundary.{index}"
-        profiles |= {f"{key}.velocity": boundary.velocity, f"{key}.parameter_mode": boundary.parameter_mode}
-        profiles |= {f"{key}.control_modes.{i}": mode for i, mode in enumerate(boundary.control_modes)}
-    wanted = _COMPONENTS.get(case.equation)
-    for key, profile in profiles.items():
-        if wanted and profile and len(profile) != wanted:
-            example = '"1"' if wanted == 1 else '["1", "0"]'
+        velocities |= {f"{key}.velocity": boundary.velocity, f"{key}.parameter_mode": boundary.parameter_mode}
+        velocities |= {f"{key}.control_modes.{i}": mode for i, mode in enumerate(boundary.control_modes)}
+    for key, profile in (states | velocities).items():
+        wanted = len(COORDINATES) if case.equation in FLOWS else 1
+        wanted += case.equation == "boussinesq" and key in states
+        if case.equation != "custom" and profile and len(profile) != wanted:
+            example = '"1"' if wanted == 1 else '["1"' + ', "0"' * (wanted - 1) + "]"
             if "control_modes" in key:
                 example = f"control_modes = [{example}] for one input"
             yield f"{key} has {len(profile)} component(s), and {case.equation} needs {wanted}: {example}."
 
 
 def _parameters(case: Case) -> Iterator[str]:
+    parameters, named = case.parameters, parameters_in(case.viscosity, *(case.load or ()))
     varied = case.initial.parameter_mode or any(boundary.parameter_mode for boundary in case.boundary)
-    if varied and "count" not in case.parameters.model_fields_set:
+    if varied and "count" not in parameters.model_fields_set:
         yield "parameters.count is missing. Say how many parameters the parameter_mode has."
-    if case.parameters.count and not varied and case.equation != "custom":
-        yield "No parameter_mode uses the parameters. Add one, or set parameters.count = 0."
+    if parameters.count and not (varied or named) and case.equation != "custom":
+        yield "No parameter_mode, viscosity or load uses the parameters. Add one, or set parameters.count = 0."
+    if named and named[-1] > parameters.count:
+        yield f"The viscosity or the load uses mu{named[-1]}. Set parameters.count to at least {named[-1]}."
+    elif parameters_in(case.viscosity):
+        mean, *slopes = case.viscosity_terms()
+        reach = parameters.scale * max(1.0, *case.feedback.reach, case.evaluation.spread)
+        reach *= _NORMAL_RANGE if parameters.distribution == "normal" else 1
+        if (least := mean - reach * sum(map(abs, slopes))) <= 0:
+            yield (
+                f"The viscosity falls to {least:.3g} for parameters within +-{reach:g}, where samples are drawn. "
+                "Keep it positive: lower parameters.scale, or the factors of mu."
+            )
 
 
 def _inputs(case: Case) -> Iterator[str]:
-    inputs = sum(len(boundary.control_modes) for boundary in case.boundary)
+    inputs = len(case.actuator) + sum(len(entry.control_modes) + len(entry.heaters) for entry in case.boundary)
     lower, upper = case.control.lower or (), case.control.upper or ()
     if case.equation == "custom":  # its forms may have inputs of their own
         inputs = max(len(lower), len(upper))
-    elif not inputs:
-        yield "There is no control input. Add a [[boundary]] with control_modes."
-        return
     wrong = {name: len(b) for name, b in (("lower", lower), ("upper", upper)) if len(b) not in (0, 1, inputs)}
     for name, length in wrong.items():
         yield f"control.{name} has {length} numbers for {inputs} input(s). Give one for all, or one for each."

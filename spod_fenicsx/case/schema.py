@@ -1,29 +1,31 @@
 """The keys of a case, with their types and defaults. Rules that span keys are in `rules`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import Field
 
+from spod_fenicsx.case.affine import affine_term
 from spod_fenicsx.case.fields import (
+    AffineProfile,
+    Coefficient,
     Count,
     Fraction,
-    Group,
+    Groups,
     LoneValue,
     ModeProfile,
     NonNegativeReal,
     NotBoolean,
-    NotEmpty,
     OptionText,
     PositiveCount,
     PositiveReal,
     Profile,
     Real,
     Section,
+    Vector,
 )
+from spod_fenicsx.case.physics import Actuator, Boundary, Cost, Quantity
 from spod_fenicsx.case.settings import Basis, Budget, Control, Evaluation, Feedback, Sampling, Sensors
 from spod_fenicsx.storage import FORMAT_VERSION
-
-Groups = Annotated[tuple[Group, ...], NotEmpty, LoneValue]
 
 
 class Mesh(Section):
@@ -52,19 +54,6 @@ class Initial(Section):
     develop: NonNegativeReal = 0.0  # time for which the result then evolves without control
 
 
-class Cost(Section):
-    state: Literal["kinetic-energy", "enstrophy", "steady-distance"] = "kinetic-energy"  # integral of |y|^2, ...
-    control_weight: PositiveReal = 1.0
-
-
-class Boundary(Section):
-    group: Groups
-    velocity: Profile | None = None
-    parameter_mode: ModeProfile | None = None
-    control_modes: Annotated[tuple[Profile, ...], LoneValue] = ()  # Dirichlet profiles; Burgers: fluxes
-    outflow: bool = False
-
-
 class Solver(Section):
     tolerance: Fraction = 1e-10  # relative, on the optimal cost; navier-stokes: 5e-7
     max_iterations: PositiveCount = 300
@@ -80,8 +69,11 @@ class Output(Section):
 
 class Case(Section):
     format_version: PositiveCount = FORMAT_VERSION
-    equation: Literal["burgers", "navier-stokes", "custom"]  # "custom": UFL forms from the user's script
-    viscosity: PositiveReal | None = None  # required unless custom
+    equation: Literal["burgers", "navier-stokes", "boussinesq", "custom"]  # "custom": UFL forms from the user's script
+    viscosity: Coefficient | None = None  # required unless custom
+    diffusivity: PositiveReal | None = None  # of heat, for boussinesq
+    buoyancy: Vector | None = None  # the force on a unit of temperature, for boussinesq
+    load: AffineProfile | None = None  # a body force or source, in x, y, mu1, mu2, ...
     growth: Real = 0.0  # Burgers' alpha
     mesh: Mesh
     time: Time
@@ -90,6 +82,8 @@ class Case(Section):
     cost: Cost = Cost()
     control: Control = Control()
     boundary: Annotated[tuple[Boundary, ...], LoneValue] = ()
+    actuator: Annotated[tuple[Actuator, ...], LoneValue] = ()
+    outputs: Annotated[tuple[Quantity, ...], LoneValue] = ()  # also spelt [[output]]
     sampling: Sampling = Sampling()
     basis: Basis = Basis()
     feedback: Feedback = Feedback()
@@ -98,3 +92,15 @@ class Case(Section):
     evaluation: Evaluation = Evaluation()
     solver: Solver = Solver()
     output: Output = Output()
+
+    def viscosity_terms(self) -> list[float]:
+        """The viscosity at mu = 0 and then, if it varies, the factor of each mu_k."""
+        if not isinstance(text := cast("float | str | None", self.viscosity), str):
+            return [] if text is None else [text]
+        return [float(affine_term(text, k)) for k in range(1 + self.parameters.count)]
+
+    def with_viscosity_times(self, factor: float) -> Self:
+        """The same case with another viscosity, at every mu."""
+        given: Any = self.viscosity
+        scaled = f"{float(factor)!r} * ({given})" if isinstance(given, str) else given and factor * given
+        return self.model_copy(update={"viscosity": scaled})

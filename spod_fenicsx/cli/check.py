@@ -6,11 +6,12 @@ from typing import Any
 from rich.filesize import decimal
 
 from spod_fenicsx.case import Case, load_case
-from spod_fenicsx.case.schema import Boundary
+from spod_fenicsx.case.physics import Boundary
 from spod_fenicsx.cli.console import Answer
 from spod_fenicsx.errors import SpodError
-from spod_fenicsx.fem.mesh import MeshData, read_mesh
+from spod_fenicsx.fem.mesh import MeshData
 from spod_fenicsx.fem.mesh.data import find_groups
+from spod_fenicsx.fem.mesh.domain import marked_mesh
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.ownership import require_picture
 from spod_fenicsx.parallel import on_root
@@ -18,7 +19,7 @@ from spod_fenicsx.report.mesh_picture import draw_mesh
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import atomic_file
 
-_UNNAMED = {"burgers": "no flux", "navier-stokes": "covered by other groups", "custom": "set by your script"}
+_UNNAMED = {"burgers": "no flux", "custom": "set by your script"}
 
 
 def check_case(source: str, overrides: list[str], output: Path | None) -> Answer:
@@ -28,7 +29,7 @@ def check_case(source: str, overrides: list[str], output: Path | None) -> Answer
 
 def _check(case: Case, picture: Path) -> Answer:
     require_picture(picture)
-    mesh = read_mesh(case.mesh)
+    mesh = marked_mesh(case.mesh, case.boundary)
     with atomic_file(picture) as stream:
         draw_mesh(mesh, stream)
     try:
@@ -50,16 +51,21 @@ def _check(case: Case, picture: Path) -> Answer:
 
 def _groups(case: Case, mesh: MeshData) -> list[dict[str, Any]]:
     conditions: dict[object, list[str]] = {group: [] for group in mesh.groups}
-    for entry in case.boundary:
-        for wanted in entry.group:
+    described = [(entry.groups, _condition(case, entry)) for entry in case.boundary if entry.conditions]
+    described += [((entry.periodic,), "periodic") for entry in case.boundary if entry.periodic is not None]
+    described += [
+        (each.groups, "jet (control input)" if each.jets else "rotation (control input)") for each in case.actuator
+    ]
+    for groups, condition in described:
+        for wanted in groups:
             for group in find_groups(wanted, mesh.groups, "boundary"):
-                conditions[group].append(_condition(case, entry))
+                conditions[group].append(condition)
     return [
         {
             "label": group.label,
             "edges": len(group.edges),
             "condition": "; ".join(conditions[group])
-            or (_UNNAMED[case.equation] if len(group.edges) else "not on the boundary"),
+            or (_UNNAMED.get(case.equation, "covered by other groups") if len(group.edges) else "not on the boundary"),
         }
         for group in mesh.groups
     ]
@@ -69,14 +75,18 @@ def _condition(case: Case, entry: Boundary) -> str:
     kind = "flux" if case.equation == "burgers" else "velocity"
     parts = [
         entry.outflow and "outflow",
+        entry.slip and "slip",
+        entry.periodic is not None and f"periodic with {entry.periodic}",
         entry.velocity and f"velocity ({', '.join(map(str, entry.velocity))})",
         entry.parameter_mode and f"{case.parameters.count} parameter mode(s)",
         entry.control_modes and f"{len(entry.control_modes)} {kind} control input(s)",
+        entry.temperature is not None and f"temperature {entry.temperature}",
+        entry.heaters and f"{len(entry.heaters)} heater(s)",
     ]
     return " + ".join(str(part) for part in parts if part) or f"zero {kind}"
 
 
-def _sizes(case: Case) -> dict[str, int]:
+def _sizes(case: Case) -> dict[str, Any]:
     """Building the model is what finds errors in the boundary conditions."""
     if case.equation == "custom":
         return {}
@@ -85,12 +95,13 @@ def _sizes(case: Case) -> dict[str, int]:
             "dofs": full.dofs,
             "unknowns": full.layout.size,
             "inputs": full.bounds.inputs,
+            "outputs": list(full.output_names),
             "snapshot_bytes": 8 * full.dofs * (case.time.steps + 1) * case.sampling.count,
         }
 
 
 def _text(case: Case, data: dict[str, Any]) -> str:
-    width = max(len(group["label"]) for group in data["groups"])
+    width = max((len(group["label"]) for group in data["groups"]), default=0)
     groups = [f"{g['label']:{width}} {g['edges']:5} edges  {g['condition']}" for g in data["groups"]]
     rows = {
         "equation": case.equation,
@@ -104,6 +115,7 @@ def _text(case: Case, data: dict[str, Any]) -> str:
         rows |= {
             "dofs": f"{data['dofs']:,}" + (f", and {pressure:,} of the pressure" if pressure else ""),
             "inputs": data["inputs"],
+            "outputs": ", ".join(data["outputs"]) or "none",
             "snapshots": f"{data['samples']:,} trajectories: {decimal(data['snapshot_bytes'])} on disk, "
             "and at least twice that in memory, spread over the ranks",
         }

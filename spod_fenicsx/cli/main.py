@@ -14,7 +14,8 @@ from spod_fenicsx.cli.console import is_first_rank, run_command
 app = App(
     name="spod",
     help="From a finite-element flow model to a fast feedback controller. CASE is a TOML file, or one of "
-    "burgers, burgers-unstable, step and cylinder. Commands work alone or under mpirun.",
+    "burgers, burgers-unstable, step, cylinder, jet-cylinder, pinball and convection. "
+    "Commands work alone or under mpirun.",
     version=__version__,
     help_format="plaintext",
     default_parameter=Parameter(negative=()),

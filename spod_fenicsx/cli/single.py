@@ -47,7 +47,9 @@ def simulate_case(
             for step, reason in feedback.doubts[:1] if feedback and speaks else ():
                 logger.warning("At t = %g the controller lost trust and fell back: %s.", step * full.grid.dt, reason)
         trusted = feedback is None or not feedback.doubts
-        return run, {"late_cost": float(late_mean(run.running_cost)), "outputs": {}, "trusted": trusted}
+        series = zip(full.output_names, full.outputs_along(run, values).T, strict=True)
+        outputs = {name: float(late_mean(history)) for name, history in series}
+        return run, {"late_cost": float(late_mean(run.running_cost)), "outputs": outputs, "trusted": trusted}
 
     return _solve_one(source, overrides, ranks, mu, fields, solve)
 
@@ -69,6 +71,7 @@ def optimize_case(source: str, overrides: list[str], ranks: int | None, mu: str 
             if full.comm.rank == 0:
                 logger.info("Iteration %d: cost %.8g, relative decrease left about %.0e", iteration, cost, decrement)
 
+        full.bounds.require_inputs()
         solver, y0 = full.case.solver, full.initial_state(values)
         optimum = optimize(
             full.at(values), y0, tolerance=solver.tolerance, max_iterations=solver.max_iterations, monitor=monitor
@@ -101,7 +104,8 @@ def _solve_one(
     if fields is not None:
         on_root(MPI.COMM_WORLD, lambda: check_fields_path(fields))
     data = with_full_model(source, overrides, ranks, mu, work)
-    shown = {name: value for name, value in data.items() if name != "outputs"} | data.get("outputs", {})
+    shown = {name: value for name, value in data.items() if name != "outputs"}
+    shown |= {f"late {name}": value for name, value in data.get("outputs", {}).items()}
     lines = (
         f"{name}: {value:.10g}" if isinstance(value, float) else f"{name}: {value}" for name, value in shown.items()
     )

@@ -17,6 +17,7 @@ def named_operators(model: ReducedModel, mu: ArrayLike | None = None) -> dict[st
 
     The running cost is z'Qz + 2 z'Nu + u'Ru + 2 q'z + 2 r'u + c.
     The blocks X_mu give X at any mu, when their last axis is contracted with [1, mu]; for f and c, two axes.
+    Output i is w' output_forms[i] w + output_feedthrough[i] . (u - u_previous), with w = [1, mu, z, u].
     """
     split = 1 + model.parameters
     m, z, u = slice(split), slice(split, split + model.modes), slice(split + model.modes, None)
@@ -39,7 +40,7 @@ def named_operators(model: ReducedModel, mu: ArrayLike | None = None) -> dict[st
     }
     stored = model.arrays()
     copied = ("basis", "projector", "lifting", "singular_values", "coordinates", "components")
-    stepping = ("dt", "steps", "scheme", "lower", "upper", "deim_")
+    stepping = ("dt", "steps", "scheme", "lower", "upper", "deim_", "output_", "rate_weight")
     return entries | {name: value for name, value in stored.items() if name.startswith(copied + stepping)}
 
 

@@ -22,7 +22,7 @@ from spod_fenicsx.fem.mesh import Domain
 class Assembler:
     """Evaluates R(x) = rate E y - f(x) and its derivatives, for x = [y, multiplier], before boundary conditions.
 
-    f leaves out the terms in u and mu, which are constant vectors.
+    f leaves out the sources, which are constant vectors. Its `parameter_terms` are those of `set_parameters`.
     """
 
     def __init__(self, equation: Equation, domain: Domain) -> None:
@@ -44,6 +44,10 @@ class Assembler:
 
         y, v = self.state, self.test
         residual = equation.mass(self._rate * y, v) - equation.dynamics(y, v)
+        self._factors = {k: fem.Constant(domain.mesh, 0.0) for k, term in enumerate(equation.parameter_terms) if term}
+        self.parameters = dict.fromkeys(self._factors, 0.0)
+        for k, factor in self._factors.items():
+            residual -= equation.parameter_terms[k](factor * y, v)  # type: ignore[misc]
         if equation.convection is not None:
             residual -= equation.convection(y, y, v)
         if constraint is not None:
@@ -55,6 +59,17 @@ class Assembler:
 
     def compile(self, form: Form) -> Any:
         return compile_form(form, self.comm)
+
+    def set_parameters(self, mu: Array | None) -> None:
+        """None is mu = 0."""
+        for k, factor in self._factors.items():
+            factor.value = self.parameters[k] = 0.0 if mu is None else float(mu[k])
+
+    @cached_property
+    def parameter_matrices(self) -> dict[int, sparse.csr_array]:
+        """(size, size): what each entry of mu adds to df/dx, for those that add something."""
+        terms = {k: term for k, term in enumerate(self.equation.parameter_terms) if term}
+        return {k: self.matrix(self.compile(term(self.trial, self.test))) for k, term in terms.items()}
 
     def place(self, x: Array, rate: float = 0.0) -> None:
         """Set the point at which forms in `state` are evaluated."""

@@ -7,14 +7,19 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import check_memory
 from spod_fenicsx.case.expression import evaluate_profile
-from spod_fenicsx.case.schema import Case, Profile
+from spod_fenicsx.case.fields import Profile
+from spod_fenicsx.case.rules import unknown_outputs
+from spod_fenicsx.case.schema import Case
 from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.fem.assembler import Assembler
+from spod_fenicsx.fem.equations.additions import with_additions
 from spod_fenicsx.fem.equations.boundary import boundary_data, nodal_values, node_points
+from spod_fenicsx.fem.equations.boussinesq import boussinesq
 from spod_fenicsx.fem.equations.burgers import burgers
 from spod_fenicsx.fem.equations.forms import custom_equation, refuse
 from spod_fenicsx.fem.equations.interface import Equation
@@ -30,7 +35,7 @@ from spod_fenicsx.stack import MPI
 
 type EquationFactory = Callable[[Domain], Equation]
 
-BUILTIN_EQUATIONS = {"burgers": burgers, "navier-stokes": navier_stokes}
+BUILTIN_EQUATIONS = {"burgers": burgers, "navier-stokes": navier_stokes, "boussinesq": boussinesq}
 
 
 class Discretisation:
@@ -40,8 +45,10 @@ class Discretisation:
         self, case: Case, comm: MPI.Intracomm, equation: EquationFactory | None, solver: SolverFactory
     ) -> None:
         self.case, self.comm = case, comm
-        self.domain = load_domain(case.mesh, comm)
-        self.equation = forms = _equation_of(case, self.domain, equation)
+        self.domain = load_domain(case.mesh, comm, case.boundary)
+        self.equation = forms = with_additions(_equation_of(case, self.domain, equation), self.domain, case)
+        refuse(list(_output_problems(case, forms)))
+        self._viscosity = case.viscosity_terms()
         self.assembler = assembler = Assembler(forms, self.domain)
         self.layout = assembler.layout
         self.dofs = self.layout.state_size
@@ -53,18 +60,22 @@ class Discretisation:
         self.mass = assembler.state_matrix(assembler.compile(forms.mass(assembler.trial, assembler.test)))
         self.state_cost = assembler.state_matrix(assembler.compile(forms.cost(assembler.trial, assembler.test)))
         self.sources = np.zeros((self.layout.size, self.boundary.values.shape[1]))
-        for column, form in [*enumerate(forms.loads, 1), *enumerate(forms.controls, 1 + self.parameters)]:
-            self.sources[:, column] = assembler.vector(assembler.compile(form(assembler.test)))
+        for column, form in [*enumerate([forms.source, *forms.loads]), *enumerate(forms.controls, 1 + self.parameters)]:
+            if form is not None:
+                self.sources[:, column] = assembler.vector(assembler.compile(form(assembler.test)))
+        controls = range(1 + self.parameters, 1 + self.parameters + len(forms.controls))
         if equation is not None:
-            refuse(list(self._problems()))
+            refuse([*self._problems(), *source_problems(self.sources, controls, self.boundary.dofs)])
+        elif not all(self.sources[:, column].any() for column in controls):
+            raise InputError("An actuator's force or a control mode is zero all over the mesh. Move or widen it.")
+        if case.cost.state == "none":
+            self.state_cost = sparse.csr_array(self.mass.shape)
         self.residual = residual_of(assembler, self.mass)
-        self.newton = solver(assembler, self.residual, self.boundary.dofs, case.solver)
+        self.newton = solver(assembler, self.residual, self.boundary, case.solver)
 
     def _problems(self) -> Iterator[str]:
         yield from matrix_problems("mass", self.mass, semidefinite=False)
         yield from matrix_problems("cost", self.state_cost, semidefinite=True)
-        controls = range(1 + self.parameters, 1 + self.parameters + len(self.equation.controls))
-        yield from source_problems(self.sources, controls, self.boundary.dofs)
         try:
             self.initial_fields(np.full(self.case.parameters.count, 0.1 * self.case.parameters.scale))
         except InputError as error:
@@ -83,11 +94,18 @@ class Discretisation:
         """[1, mu], without a mu that only sets the initial state."""
         return np.concatenate([[1.0], mu[: self.parameters]])
 
+    def set_parameters(self, mu: Array | None) -> None:
+        """Make the residual that of this mu, or for None that of mu = 0. Whatever solves calls this first."""
+        if mu is not None and len(self._viscosity) > 1 and (viscosity := self.augmented(mu) @ self._viscosity) <= 0:
+            raise InputError(f"At mu = {mu.tolist()} the viscosity is {viscosity:.3g}. Keep it positive.")
+        self.assembler.set_parameters(mu)
+
     @cached_property
     def stokes(self) -> Array:
         """(size, 1 + parameters + inputs): the boundary data, extended by the steady equation linearised at zero."""
         if not self.boundary.values.any():
             return np.zeros_like(self.sources)
+        self.set_parameters(None)
         return self.newton.extend(np.zeros(self.layout.size), self.boundary.values)
 
     @cached_property
@@ -96,6 +114,7 @@ class Discretisation:
         return continuation(self._solve_steady, np.zeros(self.layout.size), 0 * data, data, self.stokes[:, 0])
 
     def _solve_steady(self, guess: Array, data: Array, newton_steps: int = 8) -> Array:
+        self.set_parameters(data[1 : 1 + self.parameters])
         x = guess.copy()
         x[self.boundary.dofs] = self.boundary.values @ data
         return self.newton.solve(x, 0.0, self.sources @ data, 1e-11, newton_steps=newton_steps)
@@ -104,16 +123,33 @@ class Discretisation:
     def lifting(self) -> Array:
         """(dofs, 1 + parameters + inputs): y - lifting @ [1, mu, u] meets homogeneous boundary conditions.
 
-        These are Stokes flows, unless the cost is the distance to the steady state: then the columns of
-        [1, mu] are that state and its derivatives, which puts the target at z = 0.
+        These are Stokes flows, unless the cost is the distance to the steady state, or weighs outputs alone on runs
+        that start from it. Then the columns of [1, mu] are `steady_fit`, which puts that state near z = 0.
         """
-        lifting = self.stokes[: self.dofs].copy()
-        if self.case.cost.state == "steady-distance":
-            columns = slice(1, 1 + self.parameters)
-            lifting[:, 0] = self._mean_steady[: self.dofs]
-            slopes = self.newton.extend(self._mean_steady, self.boundary.values[:, columns], self.sources[:, columns])
-            lifting[:, columns] = slopes[: self.dofs]
+        lifting, state = self.stokes[: self.dofs].copy(), self.case.cost.state
+        if state == "steady-distance" or (state == "none" and self.case.initial.start == "steady"):
+            lifting[:, : 1 + self.parameters] = self.steady_fit
         return lifting
+
+    @cached_property
+    def steady_fit(self) -> Array:
+        """(dofs, 1 + parameters): the affine function of mu that is nearest to the steady state, in the mean square.
+
+        The means are taken by the two-point Gauss rule of each parameter's distribution.
+        """
+        parameters, middle = self.case.parameters, self._mean_steady[: self.dofs]
+        point = parameters.scale / (np.sqrt(3) if parameters.distribution == "uniform" else 1) or 1e-4
+        columns = [middle.copy()]
+        for step in point * np.eye(self.parameters):
+            above, below = self.steady_state(step), self.steady_state(-step)
+            columns[0] += (above + below) / 2 - middle
+            columns.append((above - below) / (2 * point))
+        return np.column_stack(columns)
+
+    @cached_property
+    def given_target(self) -> Array:
+        """(dofs,): the field cost.target, or zero."""
+        return self.interpolate(self.case.cost.target) if self.case.cost.target else np.zeros(self.dofs)
 
     def steady_state(self, mu: Array, u: ArrayLike | None = None, guess: Array | None = None) -> Array:
         """The steady state (dofs,) under the constant control u (zero by default).
@@ -140,23 +176,24 @@ class Discretisation:
         Both members of a pair count, the one of positive frequency first; a tiny mesh may have fewer than `count`.
         The vectors (dofs, count) are complex, admissible and of unit mass norm. With `adjoint` they solve
         lambda E w = A' w, so that w' E v = 0 (no conjugate) for different eigenvalues. Frequencies far above
-        1 / dt, which the time steps do not resolve either, may be missed. mu enters through the state alone.
+        1 / dt, which the time steps do not resolve either, may be missed.
         """
         if count < 1:
             raise InputError(f"{count} eigenvalues cannot be computed. Ask for at least one.")
         x, shift = self.layout.padded(state), 1 / self.grid.dt
+        self.set_parameters(mu)
         self.assembler.place(x)
         operator = -self.assembler.matrix(self.assembler.jacobian_form)
         if adjoint:
             operator = operator.T.tocsr()
         inverse = self.newton.inverse(x, shift, transposed=adjoint)
-        return rightmost(operator, self.mass, self.boundary.dofs, self.layout, inverse, shift, count)
+        return rightmost(operator, self.mass, self.boundary, self.layout, inverse, shift, count)
 
     def initial_fields(self, mu: Array) -> Array:
         """What the case's `initial` and the equation's add to the start, by nodal interpolation."""
         added = self._initial_modes @ np.concatenate([[1.0], mu])[: self._initial_modes.shape[1]]
         if self.equation.initial is not None:
-            added += nodal_values(self.layout, self.equation.initial(node_points(self.layout), mu), self.dofs)
+            added += nodal_values(self.layout.width, self.equation.initial(node_points(self.layout), mu), self.dofs)
         return added
 
     @cached_property
@@ -178,10 +215,11 @@ class Discretisation:
     def admissible(self, field: Array) -> Array:
         """The field with zero on the Dirichlet boundary and, for a flow, projected to be divergence-free."""
         if self.equation.constraint is not None and field.any():
+            self.set_parameters(None)
             return self.newton.project(self.mass @ field, self.grid.dt)
         result = self.layout.padded(field)
         result[self.boundary.dofs] = 0
-        return result[: self.dofs]
+        return self.boundary.ties.spread(result)[: self.dofs]
 
     def homogeneous(self, states: Array, controls: Array, mu: Array) -> Array:
         """(dofs, times): states (times, dofs) less their lifting. The first state belongs to u = 0."""
@@ -211,9 +249,13 @@ def _equation_of(case: Case, domain: Domain, factory: EquationFactory | None) ->
     return custom_equation(factory, domain) if factory else BUILTIN_EQUATIONS[case.equation](domain, case)
 
 
+def _output_problems(case: Case, equation: Equation) -> Iterator[str]:
+    names = [output.name for output in equation.outputs]
+    yield from (f"Two outputs are named {name!r}. Rename one." for name in names if names.count(name) > 1)
+    yield from unknown_outputs(case, names)
+
+
 def _bounds(case: Case, inputs: int) -> Bounds:
-    if inputs == 0:
-        raise InputError("The equation has no control input. Add a form to `controls` or a Dirichlet control mode.")
     limits = []
     for given, default in ((case.control.lower, -np.inf), (case.control.upper, np.inf)):
         if given is not None and len(given) not in (1, inputs):
@@ -223,7 +265,8 @@ def _bounds(case: Case, inputs: int) -> Bounds:
 
 
 def _parameters_in_dynamics(case: Case, equation: Equation) -> int:
-    used = max([len(equation.loads), *(len(entry.parameter_modes) for entry in equation.dirichlet)])
+    modes = [entry.parameter_modes for entry in equation.dirichlet]
+    used = max(map(len, [equation.loads, equation.parameter_terms, *modes]))
     if used > case.parameters.count:
         raise InputError(f"The equation has {used} parameter modes. Set parameters.count to at least that.")
     return case.parameters.count if used else 0

@@ -16,8 +16,14 @@ from spod_fenicsx.fem.model import FullModel
 
 
 def equation_digest(full: FullModel) -> str:
-    """Of the mesh, the forms as UFL has them, their coefficients' values and the boundary data. Collective."""
+    """Of the mesh, the UFL forms, their coefficients' values, the boundary data and the outputs. Collective."""
     parts = [full.space_fingerprint, values_digest(full.boundary.dofs), values_digest(full.boundary.values)]
+    equation, ties, outputs = full.equation, full.boundary.ties, full.outputs
+    parts += map(values_digest, (ties.copies, ties.originals, *outputs.definition))
+    parts.append(repr([(output.name, output.scale) for output in equation.outputs]))
+    # Which parameter a term belongs to does not show in its form.
+    parts.append(repr([[form is None for form in forms] for forms in (equation.loads, equation.parameter_terms)]))
+    parts.append(repr((len(equation.controls), equation.source is None)))
     for form in _forms(full.equation, full.domain):
         parts.append(form.signature())
         parts += [np.asarray(constant.value).tobytes().hex() for constant in form.constants()]
@@ -40,7 +46,9 @@ def _forms(equation: Equation, domain: Domain) -> Iterator[Any]:
     states = space(equation.element)
     a, y, v = ufl.Coefficient(states), ufl.Coefficient(states), ufl.TestFunction(states)
     yield from (build(y, v) for build in (equation.mass, equation.dynamics, equation.cost))
-    yield from (build(v) for build in (*equation.controls, *equation.loads))
+    yield from (build(v) for build in (*equation.controls, *equation.loads, equation.source) if build)
+    yield from (build(y, v) for build in equation.parameter_terms if build)
+    yield from (output.functional(y) for output in equation.outputs if output.functional)
     if equation.convection is not None:
         yield equation.convection(a, y, v)
     if equation.constraint is not None:

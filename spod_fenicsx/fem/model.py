@@ -1,16 +1,19 @@
 """The full-order model of a case, for all values of mu."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import parse_mu
 from spod_fenicsx.case.schema import Case
+from spod_fenicsx.errors import SpodError
 from spod_fenicsx.fem.discretisation import Discretisation, EquationFactory
+from spod_fenicsx.fem.outputs import FullOutputs
 from spod_fenicsx.fem.reduction.running_pod import RunningPod
 from spod_fenicsx.fem.solvers.interface import SolverFactory
 from spod_fenicsx.fem.solvers.newton import Newton
 from spod_fenicsx.fem.system import FullSystem
-from spod_fenicsx.optimal import simulate
+from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.stack import MPI
 
 __all__ = ["EquationFactory", "FullModel"]
@@ -34,12 +37,25 @@ class FullModel(Discretisation):
         solver: SolverFactory = Newton,
     ) -> None:
         super().__init__(case, comm, equation, solver)
-        self.running_pod = RunningPod(self)
+        try:
+            self.outputs = FullOutputs(self)
+        except SpodError:
+            self.close()
+            raise
+        self.output_names = self.outputs.names
+        self.running_pod = RunningPod(self, self.outputs)
         self._remembered_starts: dict[bytes, Array] = {}
 
     def at(self, mu: ArrayLike | None = None) -> FullSystem:
         """The system for one mu (zero by default), ready for `simulate` and `optimize`."""
-        return FullSystem(self, self.running_pod, parse_mu(mu, self.case))
+        return FullSystem(self, self.outputs, self.running_pod, parse_mu(mu, self.case))
+
+    def outputs_along(self, trajectory: Trajectory, mu: ArrayLike | None = None) -> Array:
+        """(steps, len(output_names)): the outputs at the end of each step. Before the first, the control is zero."""
+        system, controls = self.at(mu), trajectory.controls
+        previous = np.vstack([0 * controls[:1], controls[:-1]])
+        values = list(map(system.outputs, trajectory.states[1:], controls, previous))
+        return np.reshape(values, (len(controls), len(self.output_names)))
 
     def initial_state(self, mu: ArrayLike | None = None) -> Array:
         """(dofs,): the start, plus the case's initial fields, developed for `initial.develop` without control."""

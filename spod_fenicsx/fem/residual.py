@@ -77,7 +77,7 @@ class AssembledResidual:
 
 
 class CachedResidual:
-    """R(x) = R(0) + (rate E + K) x - c(x, x, .), where all that is not linear is the convection c. For one rank."""
+    """R(x) = R(0) + (rate E + K(mu)) x - c(x, x, .), where all that is not linear is the convection c. One rank."""
 
     def __init__(self, assembler: Assembler, mass: sparse.csr_array) -> None:
         form, layout = assembler.equation.convection, assembler.layout
@@ -85,16 +85,22 @@ class CachedResidual:
         self._at_rest = assembler.residual(np.zeros(layout.size), 0.0)
         padded = mass.copy()
         padded.resize(layout.size, layout.size)
-        # As one complex matrix, K and E share a pattern.
-        self._both = sparse.csr_array(assembler.matrix(assembler.jacobian_form) + 1j * padded)
-        self._rate, self._matrices = np.nan, (self._both, self._both)
+        self._assembler, slopes = assembler, [-matrix for matrix in assembler.parameter_matrices.values()]
+        terms = [assembler.matrix(assembler.jacobian_form), padded, *slopes]
+        self._pattern = sparse.csr_array(sum(map(abs, terms)))
+        self._pattern.sum_duplicates()
+        entries = self._pattern.tocoo().coords
+        self._terms = np.array([term[entries] for term in terms])
+        self._matrices: dict[tuple[float, ...], tuple[sparse.csr_array, sparse.csc_array]] = {}
 
     def _linear(self, rate: float) -> tuple[sparse.csr_array, sparse.csc_array]:
-        if rate != self._rate:
-            both = self._both
-            matrix = sparse.csr_array((both.data.real + rate * both.data.imag, both.indices, both.indptr), both.shape)
-            self._rate, self._matrices = rate, (matrix, matrix.T)
-        return self._matrices
+        # Outputs ask for rate = 0 between the time steps, so the matrices of the last few rates are kept.
+        factors = (1.0, rate, *self._assembler.parameters.values())
+        if factors not in self._matrices:
+            pattern = self._pattern
+            matrix = sparse.csr_array((factors @ self._terms, pattern.indices, pattern.indptr), pattern.shape)
+            self._matrices = dict([*self._matrices.items(), (factors, (matrix, matrix.T))][-3:])
+        return self._matrices[factors]
 
     def __call__(self, x: Array, rate: float) -> Array:
         result = self._linear(rate)[0] @ x + self._at_rest
@@ -109,7 +115,7 @@ class CachedResidual:
         return result
 
     def jacobian_entries(self) -> tuple[Array, Array]:
-        linear = self._both.tocoo()
+        linear = self._pattern.tocoo()
         rows, columns = self.convection.derivative_entries() if self.convection else (linear.row[:0], linear.col[:0])
         return np.concatenate([linear.row, rows]), np.concatenate([linear.col, columns])
 

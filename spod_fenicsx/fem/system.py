@@ -9,6 +9,7 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.discretisation import Discretisation
+from spod_fenicsx.fem.outputs import FullOutputs
 from spod_fenicsx.fem.reduction.running_pod import ProjectedModel, RunningPod
 from spod_fenicsx.optimal import Trajectory, optimize, simulate
 from spod_fenicsx.optimal.model import Law
@@ -23,8 +24,10 @@ class FullSystem:
     terminal = None
     iterative = True
 
-    def __init__(self, model: Discretisation, pod: RunningPod, mu: Array) -> None:
-        self.model, self.pod, self.mu = model, pod, mu
+    def __init__(self, model: Discretisation, outputs: FullOutputs, pod: RunningPod, mu: Array) -> None:
+        model.set_parameters(mu)
+        self.model, self._outputs, self.pod, self.mu = model, outputs, pod, mu
+        self.rate_weight, self.signed_cost = model.case.cost.rate_weight, bool(outputs.weights.any())
         self.grid, self.bounds = model.grid, model.bounds
         data = model.augmented(mu)
         self._fixed, self._size = model.boundary.dofs, model.dofs
@@ -39,11 +42,17 @@ class FullSystem:
         self._adjoint_pressure = self.pressure.copy()
 
     @cached_property
-    def target(self) -> Array | float:
-        """The state at which the running cost vanishes."""
-        return self.model.steady_state(self.mu) if self.model.case.cost.state == "steady-distance" else 0.0
+    def target(self) -> Array:
+        """The state at which the state's cost vanishes."""
+        model = self.model
+        return model.steady_state(self.mu) if model.case.cost.state == "steady-distance" else model.given_target
+
+    def outputs(self, y: Array, u: Array, u_previous: Array) -> Array:
+        """(count,) in the state y, which the step under u ended in; u_previous was held in the step before."""
+        return self._outputs.held(y, u, self.mu) + self._outputs.feedthrough @ np.subtract(u, u_previous)
 
     def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
+        self.model.set_parameters(self.mu)
         source = self._source + self._source_by_control @ u
         source[: self._size] += rate * (self.model.mass @ past)
         x = self.model.newton.solve(self._with_boundary(guess, u), rate, source, accuracy, past=past)
@@ -62,6 +71,7 @@ class FullSystem:
     def step_adjoint(
         self, rate: float, y: Array, u: Array, weight: Array, guess: Array | None, accuracy: float
     ) -> tuple[Array, Array, Array]:
+        self.model.set_parameters(self.mu)
         layout = self.model.layout
         right = layout.padded(weight)
         start = np.zeros(layout.size) if guess is None else np.concatenate([guess, self._adjoint_pressure])
@@ -79,10 +89,19 @@ class FullSystem:
 
     def running_cost(self, y: Array, u: Array) -> float:
         offset = y - self.target
-        return float(offset @ (self.model.state_cost @ offset) + self._weight * (u @ u))
+        cost = offset @ (self.model.state_cost @ offset) + self._weight * (u @ u)
+        if self._outputs.are_weighed:
+            values = self._outputs.held(y, u, self.mu)
+            cost += values @ (self._outputs.weights + self._outputs.squares * values)
+        return float(cost)
 
     def running_cost_gradient(self, y: Array, u: Array) -> tuple[Array, Array]:
-        return 2 * (self.model.state_cost @ (y - self.target)), 2 * self._weight * u
+        by_state, by_control = 2 * (self.model.state_cost @ (y - self.target)), 2 * self._weight * u
+        if not (outputs := self._outputs).are_weighed:
+            return by_state, by_control
+        slopes = outputs.weights + 2 * outputs.squares * outputs.held(y, u, self.mu)
+        through_state, through_control = outputs.gradient(y, self.mu, slopes)
+        return by_state + through_state, by_control + through_control
 
     def coarse_model(self, trajectory: Trajectory, multipliers: Array | None) -> ProjectedModel:
         return self.pod.coarse_model_near(trajectory, multipliers, self.mu)

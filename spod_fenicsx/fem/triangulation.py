@@ -20,12 +20,14 @@ class Triangulation:
     triangles: Array  # (triangles, 3), anticlockwise
     width: int  # components of the state
     operators: tuple[sparse.csr_array, ...]  # (points, nodes of the state): the value, d/dx and d/dy
+    thermal: bool = False  # whether the state is a velocity and a temperature
 
     def fields(self, state: Array) -> dict[str, Array]:
-        """`velocity` (points, 2) and `vorticity` of a plane vector; otherwise `state`, or `state_1`, ..."""
+        """`velocity` (points, 2) and `vorticity` of a flow, and its `temperature`; otherwise `state`, `state_1`, ..."""
         value, dx, dy = (operator @ state.reshape(-1, self.width) for operator in self.operators)
-        if self.width == 2:
-            return {"velocity": value, "vorticity": dx[:, 1] - dy[:, 0]}
+        if self.width == 2 or self.thermal:
+            temperature = {"temperature": value[:, -1]} if self.thermal else {}
+            return temperature | {"velocity": value[:, :2], "vorticity": dx[:, 1] - dy[:, 0]}
         if self.width == 1:
             return {"state": value[:, 0]}
         return {f"state_{i}": component for i, component in enumerate(value.T, 1)}
@@ -61,7 +63,7 @@ def triangulate(full: FullModel, refinement: int = 1) -> Triangulation:
     triangles = cell_points[:, _lattice_triangles(reference, degree)].reshape(-1, 3)
     clockwise = np.linalg.det(points[triangles[:, 1:]] - points[triangles[:, :1]]) < 0
     triangles[clockwise] = triangles[clockwise, ::-1]
-    return Triangulation(points, triangles, layout.width, operators)
+    return Triangulation(points, triangles, layout.width, operators, full.case.equation == "boussinesq")
 
 
 def _cell_nodes(layout: Layout) -> Array:

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError
 
 # Relative error of one time step, unless a caller asks for less.
 FULL_ACCURACY = 1e-10
@@ -55,6 +56,13 @@ class Bounds:
     @property
     def inputs(self) -> int:
         return len(self.lower)
+
+    def require_inputs(self) -> None:
+        if not self.inputs:
+            raise InputError(
+                "There is no control input, so there is nothing to optimise. Add an [[actuator]] or control_modes "
+                "(in an Equation: `controls`). Without one, spod check, simulate and stability still work."
+            )
 
     def clip(self, u: Array) -> Array:
         return np.minimum(np.maximum(u, self.lower), self.upper)

@@ -15,6 +15,7 @@ from spod_fenicsx.optimal.model import Bounds, TimeGrid
 from spod_fenicsx.reduced.interpolation import Interpolation
 from spod_fenicsx.reduced.linear import LinearSystem
 from spod_fenicsx.reduced.measurement import Measurement
+from spod_fenicsx.reduced.outputs import Outputs
 from spod_fenicsx.reduced.quadratic import Quadratic
 from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import PathLike, StoredArrays, read_arrays, write_arrays
@@ -44,6 +45,7 @@ class ReducedModel:
     lifting (dofs, 1 + parameters + inputs), coordinates (dofs, 2), components and initial_state (dofs,).
     control_shares (modes, inputs) is the part of the control's lifting that the basis has absorbed, and
     typical_controls (steps, inputs), if known, is the mean control in training: a start for the optimiser.
+    Squares of `outputs` add quartic terms to the running cost, and `rate_weight` adds that much of |du/dt|^2.
     """
 
     dynamics: Array
@@ -61,6 +63,12 @@ class ReducedModel:
     interpolation: Interpolation | None = None
     typical_controls: Array = field(default_factory=lambda: np.zeros(0))
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    outputs: Outputs = field(default_factory=Outputs.none)
+    rate_weight: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not self.outputs:  # its empty arrays take this model's shapes
+            object.__setattr__(self, "outputs", Outputs.none(len(self.cost), self.modes, self.inputs))
 
     @property
     def modes(self) -> int:
@@ -156,26 +164,20 @@ class ReducedModel:
         # The dropped modes take back their share of the control's lifting.
         shares = self.control_shares[modes:]
         embedding[dropped, -self.inputs :] = shares
-        dynamics, cost, interpolation = self._substituted(np.delete(embedding, dropped, axis=1), modes)
+        embedding = np.delete(embedding, dropped, axis=1)
+        outputs = self.outputs.truncated(embedding, self.dynamics[modes:], shares, self.grid.dt)
         lifting = self.lifting.copy()
         lifting[:, split:] += self.basis[:, modes:] @ shares
         return replace(
             self,
-            dynamics=dynamics,
-            cost=cost,
-            interpolation=interpolation,
+            dynamics=embedding.T @ self.dynamics[:modes] @ embedding,
+            cost=embedding.T @ (self.cost - self.outputs.cost) @ embedding + outputs.cost,
+            outputs=outputs,
+            interpolation=self.interpolation and self.interpolation.substituted(embedding, modes),
             basis=self.basis[:, :modes],
             projector=self.projector[:modes],
             lifting=lifting,
             control_shares=self.control_shares[:modes],
-        )
-
-    def _substituted(self, embedding: Array, modes: int) -> tuple[Array, Array, Interpolation | None]:
-        interpolation = self.interpolation and self.interpolation.substituted(embedding, modes)
-        return (
-            embedding.T @ self.dynamics[:modes] @ embedding,
-            embedding.T @ self.cost @ embedding,
-            interpolation,
         )
 
     def operators(self, mu: ArrayLike | None = None) -> dict[str, Array]:
@@ -215,11 +217,15 @@ class ReducedModel:
         }
         if self.interpolation is not None:
             entries |= {f"deim_{name}": value for name, value in self.interpolation.arrays().items()}
+        if self.outputs:
+            entries |= {f"output_{name}": value for name, value in self.outputs.arrays().items()}
+        if self.rate_weight:
+            entries["rate_weight"] = self.rate_weight
         return {prefix + name: value for name, value in entries.items()}
 
     @classmethod
     def from_arrays(cls, stored: StoredArrays) -> "ReducedModel":
-        deim = stored.section("deim_")
+        deim, outputs = stored.section("deim_"), stored.section("output_")
         made_by = {"case": str(stored["case"]), "versions": json.loads(str(stored["versions"]))}
         return cls(
             **{
@@ -229,6 +235,8 @@ class ReducedModel:
             grid=TimeGrid(float(stored["dt"]), int(stored["steps"]), str(stored["scheme"])),
             bounds=Bounds(stored["lower"], stored["upper"]),
             interpolation=Interpolation.from_arrays(deim) if deim else None,
+            outputs=Outputs.from_arrays(outputs) if outputs else Outputs.none(),
+            rate_weight=float(stored.get("rate_weight", 0.0)),
             provenance=json.loads(str(stored["provenance"])) | made_by,
         )
 

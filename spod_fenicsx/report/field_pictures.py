@@ -14,7 +14,7 @@ from spod_fenicsx.arrays import Array
 
 _WIDTH = 10.5  # inches
 _RASTER_POINTS = 40_000  # on which streamlines are traced
-_FLOW_CAPTIONS = {"velocity": "Speed and streamlines", "vorticity": "Vorticity"}
+_FLOW_CAPTIONS = {"velocity": "Speed and streamlines", "vorticity": "Vorticity", "temperature": "Temperature"}
 
 
 def field_pictures(arrays: Mapping[str, Array], best: str) -> dict[str, Figure]:
@@ -74,6 +74,9 @@ def _scalar(values: Array) -> Array:
 
 def _flow_colours(panels: dict[str, Array | None], field: str) -> dict[str, Any]:
     """The start and the uncontrolled run set the scale; another may widen it, but not drown them."""
+    if field == "temperature":
+        known = np.concatenate([values for values in panels.values() if values is not None])
+        return _state_colours(known) | {"cmap": "RdYlBu_r"}
     # Vorticity is singular at corners and peaks on walls, which would leave the rest blank.
     peaks = {
         title: np.quantile(np.abs(_scalar(values)), 0.96 if field == "vorticity" else 1)

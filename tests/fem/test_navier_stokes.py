@@ -5,10 +5,10 @@ import pytest
 import ufl
 from dolfinx import fem
 from scipy.linalg import null_space
+from spod_fenicsx.fem.equations.forces import boundary_force, pressure_at
 from toy import TINY_STEP, orders, taylor_orders
 
 from spod_fenicsx import FullModel, InputError, load_case, optimize, project, replay, simulate
-from spod_fenicsx.fem.equations.forces import boundary_force, pressure_at
 from spod_fenicsx.fem.equations.navier_stokes import navier_stokes
 
 WALLS = ["left", "right", "bottom"]

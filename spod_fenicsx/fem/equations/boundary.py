@@ -1,6 +1,5 @@
 """Dirichlet data as a linear map of [1, mu, u]."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,70 +7,116 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case.schema import Group
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.assembler import Assembler
-from spod_fenicsx.fem.equations.interface import Dirichlet, Field
+from spod_fenicsx.fem.equations.interface import Dirichlet, Field, Groups, listed
+from spod_fenicsx.fem.equations.periodic import Ties, periodic_ties
 from spod_fenicsx.fem.layout import Layout
+from spod_fenicsx.fem.mesh.data import place
 
 # Net flux, as a share of the gross flux, that interpolating balanced data on a coarse mesh can leave.
 _FLUX_TOLERANCE = 1e-3
+# The slope below which a facet lies along the axes.
+_FLATNESS = 1e-6
 
 
 @dataclass(frozen=True)
 class BoundaryData:
-    """x[dofs] = values @ [1, mu, u]. In an enclosed flow the last dof pins the pressure to zero."""
+    """x[dofs] = values @ [1, mu, u], and `ties` among the others. An enclosed flow's last dof pins the pressure."""
 
     dofs: Array
     values: Array
+    ties: Ties
 
 
 def boundary_data(assembler: Assembler, parameters: int, inputs: int) -> BoundaryData:
     layout, equation = assembler.layout, assembler.equation
     values = np.zeros((layout.size, 1 + parameters + inputs))
     prescribed = np.zeros(layout.size, dtype=bool)
-    located = [(entry, group_dofs(assembler, entry.groups)) for entry in equation.dirichlet]
     column = 1 + parameters + len(equation.controls)
     at_rest = np.zeros(layout.size, dtype=bool)
-    for entry, dofs in sorted(located, key=lambda pair: not pair[0].control_modes):
+    for entry in sorted(equation.dirichlet, key=lambda entry: not entry.control_modes):
+        dofs, width = _entry_dofs(assembler, entry)
         prescribed[dofs] = True
         values[dofs, : 1 + parameters if entry.control_modes else None] = 0
         for target, field in _columns(entry, column):
-            values[dofs, target] = nodal_values(layout, field(node_points(layout, dofs)), len(dofs))
+            values[dofs, target] = nodal_values(width, field(layout.coordinates[dofs[::width]].T), len(dofs))
         column += len(entry.control_modes)
         if not entry.control_modes and not values[dofs].any():
             at_rest[dofs] = True
     # A lid's corners would carry flow through the walls beside them.
     values[at_rest] = 0
+    ties = _free_ties(periodic_ties(equation.periodic, assembler.domain, layout), prescribed, values)
     for index in range(len(equation.controls), inputs):
         if not values[:, 1 + parameters + index].any():
             raise InputError(
                 f"Control input {index + 1} is zero at every node that no fixed boundary value claims. Give it a "
                 "profile that is not zero, on edges of its own, or refine the mesh there."
             )
-    if equation.constraint is not None and _is_enclosed(assembler, prescribed, values, parameters):
+    if equation.constraint is not None and _is_enclosed(assembler, prescribed, values, parameters, ties):
         prescribed[layout.state_size] = True
-    return BoundaryData(np.flatnonzero(prescribed), values[prescribed])
+        ties = _free_ties(ties, prescribed, values)
+    return BoundaryData(np.flatnonzero(prescribed), values[prescribed], ties)
 
 
-def group_dofs(assembler: Assembler, groups: Group | Sequence[Group]) -> Array:
+def _free_ties(ties: Ties, prescribed: Array, values: Array) -> Ties:
+    """Where one of some tied dofs is prescribed, all become so, in place. Returns the other ties."""
+    only_copy = prescribed[ties.copies] & ~prescribed[ties.originals]
+    values[ties.originals[only_copy]] = values[ties.copies[only_copy]]
+    prescribed[ties.originals[only_copy]] = True
+    ties.spread(values)
+    free = ~ties.spread(prescribed)[ties.copies]
+    return Ties(ties.copies[free], ties.originals[free])
+
+
+def _entry_dofs(assembler: Assembler, entry: Dirichlet) -> tuple[Array, int]:
+    """The dofs that the entry sets, and how many of them each node has."""
+    width = assembler.layout.width
+    if isinstance(entry.components, str):
+        return _normal_dofs(assembler, entry.groups), 1
+    components = list(range(width) if entry.components is None else entry.components)
+    if not components or not set(components) <= set(range(width)):
+        raise InputError(f"Dirichlet({entry.groups!r}, ...) needs components from 0 to {width - 1}, not {components}.")
+    return group_dofs(assembler, entry.groups).reshape(-1, width)[:, components].ravel(), len(components)
+
+
+def _normal_dofs(assembler: Assembler, groups: Groups) -> Array:
+    domain, layout = assembler.domain, assembler.layout
+    if layout.width < domain.dimension:
+        raise InputError(f"Slip on {groups!r} needs a state that begins with a velocity. Remove it.")
+    chosen = domain.data.select(listed(groups))
+    extents = np.ptp(domain.data.points[domain.data.boundary], axis=1)
+    across = extents <= _FLATNESS * extents.max(axis=1, keepdims=True)
+    if (askew := chosen & ~across.any(axis=1)).any():
+        raise InputError(
+            f"Slip needs walls along the coordinate axes, and {groups!r} is slanted or curved at "
+            f"{place(domain.data.points[domain.data.boundary[askew][0]])}. Turn the mesh, or give a velocity there."
+        )
+    sides = [_facet_dofs(assembler, domain.local_facets(chosen & flat)) for flat in across.T]
+    return np.concatenate([dofs[axis :: layout.width] for axis, dofs in enumerate(sides)])
+
+
+def group_dofs(assembler: Assembler, groups: Groups) -> Array:
     """The sorted whole indices of the state's dofs on the mesh groups."""
+    return _facet_dofs(assembler, assembler.domain.facets(*listed(groups)))
+
+
+def _facet_dofs(assembler: Assembler, facets: Array) -> Array:
     layout = assembler.layout
-    names = [groups] if isinstance(groups, str | int) else groups
-    nodes = fem.locate_dofs_topological(layout.state_space, 1, assembler.domain.facets(*names))
+    nodes = fem.locate_dofs_topological(layout.state_space, assembler.domain.dimension - 1, facets)
     local = layout.state_index.reshape(-1, layout.width)[nodes].ravel()
     return np.unique(np.concatenate(assembler.comm.allgather(local)))
 
 
 def node_points(layout: Layout, dofs: Array | slice = slice(None)) -> Array:
-    """(2, nodes): the points of the nodes that the dofs, complete in their components, belong to."""
+    """(dimension, nodes): the points of the nodes that the dofs, complete in their components, belong to."""
     return layout.coordinates[dofs][:: layout.width].T
 
 
-def nodal_values(layout: Layout, values: ArrayLike, count: int) -> Array:
-    """A field's values at `node_points`, as `count` dof values."""
+def nodal_values(width: int, values: ArrayLike, count: int) -> Array:
+    """The values of a field with `width` components at some nodes, as `count` dof values."""
     array = np.asarray(values, dtype=float)
-    shape = (layout.width, count // layout.width)
+    shape = (width, count // width)
     try:
         array = np.broadcast_to(array, shape)
     except ValueError:
@@ -90,13 +135,13 @@ def _columns(entry: Dirichlet, first_input: int) -> list[tuple[int, Field]]:
     return [(column, field) for column, field in fields if field is not None]
 
 
-def _is_enclosed(assembler: Assembler, prescribed: Array, values: Array, parameters: int) -> bool:
+def _is_enclosed(assembler: Assembler, prescribed: Array, values: Array, parameters: int, ties: Ties) -> bool:
     """Whether a constant multiplier does nothing; then the boundary data must carry no net flux."""
     layout = assembler.layout
     unit = np.zeros(layout.size)
     unit[layout.state_size :] = 1
     flux = assembler.residual(unit, 0.0) - assembler.residual(0 * unit, 0.0)
-    if np.abs(flux[~prescribed]).max() > 1e-6 * np.abs(flux).max():
+    if np.abs(ties.fold(flux.copy())[~prescribed]).max() > 1e-6 * np.abs(flux).max():
         return False
     weights = np.linalg.norm(flux[: layout.state_size].reshape(-1, layout.width), axis=1).repeat(layout.width)
     net, gross = flux @ values, weights @ np.abs(values[: layout.state_size])

@@ -14,7 +14,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from spod_fenicsx.errors import InputError, SpodError
-from spod_fenicsx.fem.equations.interface import Constraint, Dirichlet, Equation, Form
+from spod_fenicsx.fem.equations.interface import Constraint, Dirichlet, Equation, Form, Output
 from spod_fenicsx.fem.mesh import Domain
 
 
@@ -43,6 +43,8 @@ def custom_equation(factory: Callable[[Domain], Equation], domain: Domain) -> Eq
         mass=_with_quadrature(equation.mass),
         dynamics=_with_quadrature(equation.dynamics),
         convection=equation.convection and _with_quadrature(equation.convection),
+        parameter_terms=[term and _with_quadrature(term) for term in equation.parameter_terms],
+        outputs=[_guarded_output(output) for output in equation.outputs],
         constraint=constraint and replace(constraint, form=_with_quadrature(constraint.form)),
         initial=equation.initial and _guarded("initial(x, mu)", equation.initial),
         dirichlet=[_guarded_fields(entry) for entry in equation.dirichlet],
@@ -71,6 +73,13 @@ def _guarded_fields(entry: Dirichlet) -> Dirichlet:
     )
 
 
+def _guarded_output(output: Output) -> Output:
+    if output.reaction is not None:
+        groups, field = output.reaction
+        return replace(output, reaction=(groups, _guarded(f"Output({output.name!r}, ...)", field)))
+    return replace(output, functional=output.functional and _with_quadrature(output.functional))
+
+
 def _with_quadrature(build: Callable[..., Form]) -> Callable[..., Form]:
     """Left alone, UFL picks a degree for each sum and derivative of forms, and Jacobians become inexact."""
 
@@ -87,9 +96,17 @@ def _with_quadrature(build: Callable[..., Form]) -> Callable[..., Form]:
 
 
 def _wrong_types(equation: Equation) -> Iterator[str]:
-    for name in ("controls", "loads", "dirichlet"):
+    for name in ("controls", "loads", "parameter_terms", "dirichlet", "periodic", "outputs"):
         if not isinstance(getattr(equation, name), list | tuple):
             yield f"`{name}` must be a list, also for one entry."
+    if isinstance(equation.periodic, list | tuple) and not all(map(_is_pair, equation.periodic)):
+        yield '`periodic` must be a list of pairs of groups, such as [("left", "right")].'
+    for index, output in enumerate(equation.outputs if isinstance(equation.outputs, list | tuple) else ()):
+        if not _is_output(output):
+            yield (
+                f"`outputs[{index}]` must be an Output with a name and exactly one of functional, "
+                "reaction=(groups, field), value=(point, component) and multiplier=point."
+            )
     if not isinstance(equation.constraint, Constraint | None):
         yield "`constraint` must be a Constraint."
     if not (equation.initial is None or callable(equation.initial)):
@@ -101,6 +118,20 @@ def _wrong_types(equation: Equation) -> Iterator[str]:
         lists = entry.parameter_modes, entry.control_modes, [] if entry.value is None else [entry.value]
         if not all(isinstance(fields, list | tuple) and all(map(callable, fields)) for fields in lists):
             yield f"`dirichlet[{index}]` needs a function of x as its value, and lists of such as its modes."
+        if isinstance(entry.components, str) and (entry.components != "normal" or any(lists)):
+            yield f'`dirichlet[{index}]` needs a list of components, or "normal" with no value and no modes.'
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) == 2
+
+
+def _is_output(output: Any) -> bool:
+    if not isinstance(output, Output) or not isinstance(output.name, str):
+        return False
+    kinds = output.functional, output.reaction, output.value, output.multiplier
+    pairs = [pair for pair in (output.reaction, output.value) if pair is not None]
+    return sum(kind is not None for kind in kinds) == 1 and all(map(_is_pair, pairs))
 
 
 def _malformed_forms(equation: Equation, domain: Domain) -> Iterator[str]:
@@ -118,7 +149,14 @@ def _malformed_forms(equation: Equation, domain: Domain) -> Iterator[str]:
         ("cost(y, v)", equation.cost, (trial, v), "each of y and v"),
         *((f"controls[{index}](v)", form, (v,), "v") for index, form in enumerate(equation.controls)),
         *((f"loads[{index}](v)", form, (v,), "v") for index, form in enumerate(equation.loads)),
+        ("source(v)", equation.source, (v,), "v"),
     ]
+    for index, term in enumerate(equation.parameter_terms):
+        checks.append((f"parameter_terms[{index}](y, v)", term, (trial, v), "each of y and v"))
+    for index, output in enumerate(equation.outputs):
+        checks.append((f"outputs[{index}].functional(y)", output.functional, (y,), "no test function"))
+    optional = ("loads", "source", "parameter_terms", "outputs")
+    checks = [check for check in checks if check[1] is not None or not check[0].startswith(optional)]
     if equation.convection is not None:
         for arguments in ((trial, y, v), (y, trial, v)):
             checks.append(("convection(a, y, v)", equation.convection, arguments, "each of a, y and v"))

@@ -1,42 +1,75 @@
 """The incompressible Navier-Stokes equations, from a case."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import ufl
 from dolfinx import fem
 from ufl import div, grad, inner
 
 from spod_fenicsx.case.expression import evaluate_profile
-from spod_fenicsx.case.schema import Boundary, Case, Profile
-from spod_fenicsx.fem.equations.interface import Constraint, Dirichlet, Equation, Field
+from spod_fenicsx.case.fields import FREE, Profile
+from spod_fenicsx.case.physics import Boundary
+from spod_fenicsx.case.schema import Case
+from spod_fenicsx.fem.equations.interface import Constraint, Dirichlet, Equation, Field, Form
 from spod_fenicsx.fem.mesh import Domain
 
 
 def navier_stokes(domain: Domain, case: Case) -> Equation:
     """y_t - nu Lap y + (y . grad) y + grad p = 0 and div y = 0, on Taylor-Hood elements."""
-    domain.require_covered([group for entry in case.boundary for group in entry.group])
-    # On curved cells UFL's estimate is several degrees higher, at a great cost and to no effect.
-    dx = domain.dx(degree=5 if domain.mesh.ufl_cell().is_simplex else 6)
-    nu = fem.Constant(domain.mesh, case.viscosity)
+    dx = flow_measure(domain)
+    viscous, parameter_terms = viscous_terms(domain, case, lambda nu, y, v: -nu * inner(grad(y), grad(v)) * dx)
     measured = ufl.curl if case.cost.state == "enstrophy" else lambda y: y
     return Equation(
-        element=("Lagrange", 2, (2,)),
+        element=("Lagrange", 2, (domain.dimension,)),
         mass=lambda y, v: inner(y, v) * dx,
-        dynamics=lambda y, v: -nu * inner(grad(y), grad(v)) * dx,
+        dynamics=viscous,
+        parameter_terms=parameter_terms,
         convection=lambda a, y, v: -inner(grad(y) * a, v) * dx,
         constraint=Constraint(("Lagrange", 1), lambda y, q: div(y) * q * dx),
-        dirichlet=[_velocity(entry, case.parameters.count) for entry in case.boundary if not entry.outflow],
+        dirichlet=velocity_conditions(domain, case),
         cost=lambda y, v: inner(measured(y), measured(v)) * dx,
     )
 
 
-def _velocity(entry: Boundary, count: int) -> Dirichlet:
+def flow_measure(domain: Domain) -> ufl.Measure:
+    """On curved cells UFL's estimate is several degrees higher, at a great cost and to no effect."""
+    return domain.dx(degree=5 if domain.mesh.ufl_cell().is_simplex else 6)
+
+
+def viscous_terms(domain: Domain, case: Case, form: Callable[[Any, Any, Any], Form]) -> tuple[Any, list[Any]]:
+    """form(nu, y, v) as a function of (y, v): at mu = 0, and its derivative in each mu_k."""
+    mean, *slopes = (partial(form, fem.Constant(domain.mesh, nu)) if nu else None for nu in case.viscosity_terms())
+    return mean, slopes
+
+
+def velocity_conditions(domain: Domain, case: Case) -> list[Dirichlet]:
+    """For the first components of the state. A flow needs a condition on all of its boundary."""
+    covered = [group for entry in case.boundary if entry.conditions for group in entry.groups]
+    covered += [entry.periodic for entry in case.boundary if entry.periodic is not None]
+    domain.require_covered([*covered, *(group for actuator in case.actuator for group in actuator.groups)])
+    walls = [entry for entry in case.boundary if entry.velocity or entry.control_modes or entry.slip]
+    return [_velocity(entry, domain.dimension, case.parameters.count) for entry in walls]
+
+
+def _velocity(entry: Boundary, dimension: int, count: int) -> Dirichlet:
+    if entry.slip:
+        return Dirichlet(entry.groups, components="normal")
+    components = [axis for axis in range(dimension) if not entry.velocity or entry.velocity[axis] != FREE]
+
+    def part(profile: Profile, k: int | None = None) -> Field:
+        return field_of(tuple(profile[axis] for axis in components), k)
+
     modes = entry.parameter_mode
     return Dirichlet(
-        entry.group,
-        value=_field(entry.velocity) if entry.velocity else None,
-        parameter_modes=[_field(modes, k) for k in range(1, count + 1)] if modes else (),
-        control_modes=[_field(mode) for mode in entry.control_modes],
+        entry.groups,
+        value=part(entry.velocity) if entry.velocity else None,
+        parameter_modes=[part(modes, k) for k in range(1, count + 1)] if modes else (),
+        control_modes=[part(mode) for mode in entry.control_modes],
+        components=components,
     )
 
 
-def _field(profile: Profile, k: int | None = None) -> Field:
+def field_of(profile: Profile, k: int | None = None) -> Field:
     return lambda x: evaluate_profile(profile, x.T, k).T

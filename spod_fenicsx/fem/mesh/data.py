@@ -2,13 +2,14 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.expression import evaluate_profile
 from spod_fenicsx.case.fields import Group
 from spod_fenicsx.errors import InputError
 
@@ -21,7 +22,7 @@ SIDES = {
 }
 _HOW_TO_MARK = (
     'Add lines like Physical Curve("inlet") = {1}; in gmsh, and do not use Mesh.SaveAll with format 2.2. '
-    "XDMF and DOLFIN XML need facet tags, in the file or in one beside it."
+    "XDMF and DOLFIN XML need facet tags, in the file or in one beside it. Or pick facets by `where`."
 )
 
 
@@ -109,6 +110,23 @@ class MeshData:
         members = [np.isin(keys, edge_keys(group.edges)) for group in self.groups]
         return np.array(members, dtype=bool).reshape(len(self.groups), len(keys)).T
 
+    def with_groups(self, conditions: Sequence[tuple[str, str]]) -> "MeshData":
+        """With a group for each (name, expression): the boundary facets at whose midpoints that is not zero."""
+        groups, midpoints = list(self.groups), self.points[self.boundary].mean(axis=1)
+        for name, condition in conditions:
+            chosen = evaluate_profile([condition], midpoints)[:, 0] != 0
+            if not chosen.any():
+                raise InputError(f"where = {condition!r} holds at the midpoint of no boundary facet. Widen it.")
+            if any(group.name == name for group in groups):
+                raise InputError(f"There is already a boundary group {name!r}. Choose another name.")
+            number = 1 + max((group.number for group in groups), default=0)
+            groups.append(BoundaryGroup(number, name, self.boundary[chosen, :2]))
+        return replace(self, groups=tuple(groups)) if conditions else self
+
+    def facet_points(self, groups: Iterable[Group]) -> Array:
+        """(facets, nodes of one, dimension): where the groups' facets lie."""
+        return self.points[self.boundary[self.select(groups)]]
+
     def select(self, groups: Iterable[Group]) -> Array:
         """For each row of `boundary`, whether it is in any of the groups."""
         found = [group for wanted in groups for group in find_groups(wanted, self.groups, "boundary")]
@@ -138,5 +156,5 @@ class MeshData:
         if owners:
             message += f" Add a [[boundary]] for {', '.join(owners)}."
         if ungrouped := (~self.membership.any(axis=1)).sum():
-            message += f" {ungrouped} are in no group: put them in a Physical Curve, and give it a condition."
+            message += f" {ungrouped} are in no group: give them a condition, by `where` or in a Physical Curve."
         raise InputError(message)

@@ -1,6 +1,6 @@
 """The DOLFINx mesh on a communicator, with its measures and boundary facets."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import basix.ufl
 import dolfinx.mesh
@@ -9,6 +9,7 @@ import ufl
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.fields import Group
+from spod_fenicsx.case.physics import Boundary
 from spod_fenicsx.case.schema import Mesh
 from spod_fenicsx.fem.mesh.data import MeshData, edge_keys
 from spod_fenicsx.fem.mesh.read import read_mesh
@@ -33,6 +34,7 @@ class Domain:
         self.mesh = dolfinx.mesh.create_mesh(
             comm, data.cells[given], ufl.Mesh(element), data.points[given], partitioner
         )
+        self.dimension = data.points.shape[1]
         self.dx = ufl.Measure("dx", domain=self.mesh)
 
         # A facet holds one tag, but groups overlap: tag the pieces into which they cut the boundary.
@@ -48,7 +50,11 @@ class Domain:
 
     def facets(self, *groups: Group) -> Array:
         """Sorted local facets, ghosts included, of the union of the groups or of the whole boundary."""
-        return self._facets[self._select(groups)[self._edge_of_facet]]
+        return self.local_facets(self._select(groups))
+
+    def local_facets(self, chosen: Array) -> Array:
+        """The same for a mask over the rows of `data.boundary`."""
+        return self._facets[chosen[self._edge_of_facet]]
 
     def covers_boundary(self, groups: Iterable[Group]) -> bool:
         return bool(self.data.select(groups).all())
@@ -74,6 +80,11 @@ class Domain:
         return facets[found[order]], edges[order]
 
 
-def load_domain(spec: Mesh, comm: MPI.Intracomm) -> Domain:
+def marked_mesh(spec: Mesh, boundaries: Sequence[Boundary]) -> MeshData:
+    """The mesh, with a group for each entry that has a `where`."""
+    return read_mesh(spec).with_groups([(str(entry.groups[0]), entry.where) for entry in boundaries if entry.where])
+
+
+def load_domain(spec: Mesh, comm: MPI.Intracomm, boundaries: Sequence[Boundary] = ()) -> Domain:
     """Read the mesh on rank 0 of `comm`, and partition it over `comm`."""
-    return Domain(on_root(comm, lambda: read_mesh(spec)), comm)
+    return Domain(on_root(comm, lambda: marked_mesh(spec, boundaries)), comm)

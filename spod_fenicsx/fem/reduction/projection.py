@@ -5,8 +5,10 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.discretisation import Discretisation
+from spod_fenicsx.fem.outputs import FullOutputs
 from spod_fenicsx.fem.reduction.deim import interpolate
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.outputs import Outputs
 
 _LARGEST_TENSOR_GB = 4
 
@@ -33,12 +35,15 @@ def project(model: Discretisation, basis: Array, *, states: Array | None = None)
     control's lifting is orthogonal to V, so no du/dt appears. Quadratic dynamics are projected exactly.
     Any other nonlinearity is interpolated (DEIM) from its values at `states` (count, dofs).
     """
-    return project_in(np.float64, model, basis, states)
+    return project_in(np.float64, model, getattr(model, "outputs", None), basis, states)
 
 
-def project_in(precision: type, model: Discretisation, basis: Array, states: Array | None) -> ReducedModel:
+def project_in(
+    precision: type, model: Discretisation, outputs: FullOutputs | None, basis: Array, states: Array | None
+) -> ReducedModel:
     """`project` with the convection in the given precision. Single precision is enough to precondition an optimiser."""
-    assembler, modes, split = model.assembler, basis.shape[1], 1 + model.parameters
+    model.bounds.require_inputs()
+    modes, split = basis.shape[1], 1 + model.parameters
     width = modes + model.lifting.shape[1]
     if (needed := 8e-9 * modes * width**2) > _LARGEST_TENSOR_GB:
         raise InputError(f"A reduced model with {modes} modes needs about {4 * needed:.0f} GB. Lower basis.size.")
@@ -48,29 +53,19 @@ def project_in(precision: type, model: Discretisation, basis: Array, states: Arr
     columns = np.ascontiguousarray(columns)
     given = np.r_[:split, split + modes : width]
 
-    rest = np.zeros(model.layout.size)
-    dynamics = np.zeros((modes, width, width))
-    dynamics[:, 0, 0] = -basis.T @ assembler.residual(rest, 0.0)[: model.dofs]
-    dynamics[:, 0, given] += basis.T @ model.sources[: model.dofs]
-    linear = assembler.galerkin(assembler.dynamics_derivative, basis, columns, [rest])[0]
-    dynamics[:, 0] += linear
-    points = model.layout.padded(columns).T
-    if model.residual.convection is not None:
-        dynamics += model.residual.convection.tensor(basis, columns, precision)
-    elif assembler.frozen_convection is not None:
-        convection = assembler.galerkin(assembler.frozen_convection, basis, columns, points, precision)
-        dynamics += convection.transpose(1, 0, 2)
-    interpolation = None
-    if not assembler.is_quadratic:
-        interpolation = interpolate(model, basis, columns, states)
-    elif not assembler.has_linear_dynamics:
-        slopes = assembler.galerkin(assembler.dynamics_derivative, basis, columns, points)
-        dynamics += 0.5 * (slopes - linear).transpose(1, 0, 2)
+    reactions = outputs.smooth_tests if outputs and outputs.has_reactions else basis[:, :0]
+    tested = _tested_dynamics(precision, model, np.hstack([basis, reactions]), columns, given)
+    dynamics = tested[:modes]
+    interpolation = None if model.assembler.is_quadratic else interpolate(model, basis, columns, states)
+    reduced_outputs = Outputs.none()
+    if outputs is not None and outputs.names:
+        reduced_outputs = _projected_outputs(model, outputs, columns, tested, modes)
 
     measured = columns.copy()
+    measured[:, 0] -= model.given_target
     if model.case.cost.state == "steady-distance":
         measured[:, :split] = 0
-    cost = measured.T @ (model.state_cost @ measured)
+    cost = measured.T @ (model.state_cost @ measured) + (reduced_outputs.cost if reduced_outputs else 0)
     inputs = np.arange(split + modes, width)
     cost[inputs, inputs] += model.case.cost.control_weight
     return ReducedModel(
@@ -87,5 +82,41 @@ def project_in(precision: type, model: Discretisation, basis: Array, states: Arr
         grid=model.grid,
         bounds=model.bounds,
         interpolation=interpolation,
+        outputs=reduced_outputs,
+        rate_weight=model.case.cost.rate_weight,
         provenance={"space": model.space_fingerprint},
     )
+
+
+def _tested_dynamics(precision: type, model: Discretisation, tests: Array, columns: Array, given: Array) -> Array:
+    """(tests, len(w), len(w)): tests' f(columns @ w), or only its affine part and convection if it is not quadratic."""
+    assembler, rest = model.assembler, np.zeros(model.layout.size)
+    dynamics = np.zeros((tests.shape[1], columns.shape[1], columns.shape[1]))
+    dynamics[:, 0, 0] = -tests.T @ assembler.residual(rest, 0.0)[: model.dofs]
+    dynamics[:, 0, given] += tests.T @ model.sources[: model.dofs]
+    linear = assembler.galerkin(assembler.dynamics_derivative, tests, columns, [rest])[0]
+    dynamics[:, 0] += linear
+    points = model.layout.padded(columns).T
+    for k, matrix in assembler.parameter_matrices.items():
+        dynamics[:, 1 + k] += tests.T @ (matrix @ points.T)[: model.dofs]
+    if model.residual.convection is not None:
+        dynamics += model.residual.convection.tensor(tests, columns, precision)
+    elif assembler.frozen_convection is not None:
+        convection = assembler.galerkin(assembler.frozen_convection, tests, columns, points, precision)
+        dynamics += convection.transpose(1, 0, 2)
+    if assembler.is_quadratic and not assembler.has_linear_dynamics:
+        slopes = assembler.galerkin(assembler.dynamics_derivative, tests, columns, points)
+        dynamics += 0.5 * (slopes - linear).transpose(1, 0, 2)
+    return dynamics
+
+
+def _projected_outputs(model: Discretisation, full: FullOutputs, columns: Array, tested: Array, modes: int) -> Outputs:
+    """A reaction is t' (E C dw/dt - f(C w)), with dz/dt from the first `modes` rows of `tested` and t' f below them."""
+    by_rate = (model.mass @ full.smooth_tests).T @ columns[:, 1 + model.parameters :]
+    rates, feedthrough = by_rate[:, :modes], by_rate[:, modes:] / model.grid.dt
+    forms = np.tensordot(rates, tested[:modes], 1) - (tested[modes:] if full.has_reactions else 0)
+    forms[:, 0, 0] += full.constant
+    forms[:, 0] += full.linear @ columns
+    for index, matrix in full.quadratic.items():
+        forms[index] += columns.T @ (matrix @ columns)
+    return Outputs(full.names, (forms + forms.mT) / 2, feedthrough, rates, full.weights, full.squares)

@@ -6,6 +6,7 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.fem.discretisation import Discretisation
+from spod_fenicsx.fem.outputs import FullOutputs
 from spod_fenicsx.fem.reduction.projection import orthonormalised, project_in
 from spod_fenicsx.optimal.model import Expansion, Trajectory
 from spod_fenicsx.reduced import ReducedModel
@@ -43,8 +44,9 @@ class RunningPod:
     Every snapshot counts with norm one, so that a state that decays or blows up shapes it evenly.
     """
 
-    def __init__(self, model: Discretisation) -> None:
+    def __init__(self, model: Discretisation, outputs: FullOutputs) -> None:
         self.model = model
+        self._outputs = outputs if outputs.are_weighed else None
         self.modes = int(np.clip(np.sqrt(model.dofs) * 2, 1, 70))
         self.clear()
 
@@ -91,7 +93,7 @@ class RunningPod:
         if self._reduced is None:
             # The Gram matrix has cost the weakest directions some orthogonality.
             basis = orthonormalised(self.model, self._directions[:, : self.modes])
-            self._reduced = project_in(np.float32, self.model, basis, self._states)
+            self._reduced = project_in(np.float32, self.model, self._outputs, basis, self._states)
         reduced = self._reduced.truncated(min(modes or self.modes, self._reduced.modes))
         return ProjectedModel(replace(reduced, typical_controls=self._controls), mu)
 

@@ -11,6 +11,7 @@ from slepc4py import SLEPc
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.fem.equations.boundary import BoundaryData
 from spod_fenicsx.fem.layout import Layout
 
 _CAYLEY_STEPS = 8
@@ -22,7 +23,7 @@ _LARGEST_DENSE = 300
 def rightmost(
     operator: sparse.csr_array,
     mass: sparse.csr_array,
-    fixed: Array,
+    boundary: BoundaryData,
     layout: Layout,
     shifted_inverse: Callable[[Array], Array],
     shift: float,
@@ -35,12 +36,12 @@ def rightmost(
     dof adds a spurious one.
     """
     dofs = layout.state_size
-    free = np.setdiff1d(np.arange(layout.size), fixed)
+    free = np.setdiff1d(np.arange(layout.size), np.union1d(boundary.dofs, boundary.ties.copies))
     states, multipliers = free[free < dofs], free[free >= dofs]
     if len(states) - len(multipliers) <= max(_LARGEST_DENSE, 4 * (count + _SPARE)):
-        allowed = linalg.null_space(operator[multipliers][:, states].toarray())
-        basis = np.zeros((dofs, allowed.shape[1]))
-        basis[states] = allowed
+        spreading = sparse.eye_array(layout.size, format="csr")[boundary.ties.owners(layout.size)]
+        allowed = linalg.null_space((spreading[:, multipliers].T @ operator @ spreading[:, states]).toarray())
+        basis = spreading[:dofs][:, states] @ allowed
     else:
         basis = _dominant_subspace(_Filter(mass, layout, shifted_inverse, shift), layout, count + _SPARE)
     values, mixtures = linalg.eig(np.linalg.solve(basis.T @ (mass @ basis), basis.T @ (operator[:dofs, :dofs] @ basis)))

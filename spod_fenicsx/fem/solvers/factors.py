@@ -17,7 +17,7 @@ class Factors(Protocol):
     nbytes: int
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
-        """The solution, with zero on the fixed dofs."""
+        """The solution, with zero on the fixed dofs and copies on the tied ones. `right` is zero on both."""
 
     def damped_step(self, defect: Callable[[Array], Array], x: Array) -> Array | None:
         """One Newton step with a line search, right after the factorisation at x; None if the defect does not fall."""

@@ -6,6 +6,7 @@ from typing import Protocol
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.schema import Solver as Settings
 from spod_fenicsx.fem.assembler import Assembler
+from spod_fenicsx.fem.equations.boundary import BoundaryData
 from spod_fenicsx.fem.residual import Residual
 
 
@@ -45,5 +46,5 @@ class Solver(Protocol):
     def close(self) -> None: ...
 
 
-type SolverFactory = Callable[[Assembler, Residual, Array, Settings], Solver]
-"""Builds a solver from the forms, their residual, the fixed dofs and the case's `solver` section."""
+type SolverFactory = Callable[[Assembler, Residual, BoundaryData, Settings], Solver]
+"""Builds a solver from the forms, their residual, the fixed and tied dofs, and the case's `solver` section."""

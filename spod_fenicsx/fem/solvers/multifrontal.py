@@ -14,6 +14,7 @@ from scipy import sparse
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.compiled import kernel
+from spod_fenicsx.fem.equations.periodic import Ties
 from spod_fenicsx.fem.residual import Residual
 from spod_fenicsx.fem.solvers.fronts import Fronts, analyse
 from spod_fenicsx.fem.solvers.prefetch import prefetch
@@ -25,13 +26,15 @@ _AHEAD = 2
 class Multifrontal:
     """Factorises dR/dx on the free dofs."""
 
-    def __init__(self, residual: Residual, size: int, states: int, fixed: Array) -> None:
-        self.residual, self.size, self.states = residual, size, states
-        self._free = np.setdiff1d(np.arange(size), fixed)
+    def __init__(self, residual: Residual, size: int, states: int, fixed: Array, ties: Ties) -> None:
+        self.residual, self.size, self.states, self.ties = residual, size, states, ties
+        self._free = np.setdiff1d(np.arange(size), np.union1d(fixed, ties.copies))
 
     @cached_property
     def _analysis(self) -> tuple[Fronts, Array]:
-        entries, shape = self.residual.jacobian_entries(), (self.size, self.size)
+        owners, shape = self.ties.owners(self.size), (self.size, self.size)
+        rows, columns = self.residual.jacobian_entries()
+        entries = owners[rows], owners[columns]
         pattern = sparse.csr_array((np.ones(len(entries[0])), entries), shape)
         at_rest = sparse.csr_array((self.residual.jacobian_values(np.zeros(self.size), 0.0), entries), shape)
         fronts = analyse(pattern, at_rest[self.states :], self._free)
@@ -43,14 +46,14 @@ class Multifrontal:
         with np.errstate(all="ignore"):
             blocks = np.bincount(positions, self.residual.jacobian_values(x, rate), fronts.offsets[-1] + 1)
             _eliminate(blocks, fronts.offsets, fronts.pivots, fronts.borders, fronts.parents, fronts.in_parent)
-            return FrontalFactors(fronts, blocks.astype(precision))
+            return FrontalFactors(fronts, blocks.astype(precision), self.ties)
 
 
 class FrontalFactors:
     """For each front, A^-1, A^-1 B and (C A^-1)'."""
 
-    def __init__(self, fronts: Fronts, blocks: Array) -> None:
-        self.fronts, self.blocks, self.nbytes = fronts, blocks, blocks.nbytes
+    def __init__(self, fronts: Fronts, blocks: Array, ties: Ties) -> None:
+        self.fronts, self.blocks, self.nbytes, self.ties = fronts, blocks, blocks.nbytes, ties
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         fronts = self.fronts
@@ -61,7 +64,7 @@ class FrontalFactors:
         layout = fronts.offsets, fronts.pivots, fronts.borders, fronts.border, fronts.order
         _substitute(self.blocks, *layout, work, transposed, solution)
         solution *= scale
-        return solution
+        return self.ties.spread(solution)
 
     def damped_step(self, defect: Callable[[Array], Array], x: Array) -> Array | None:
         """Newton's step from the x of these factors, halved until the defect falls; None if it never does."""

@@ -9,6 +9,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.schema import Solver as Settings
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.assembler import Assembler
+from spod_fenicsx.fem.equations.boundary import BoundaryData
 from spod_fenicsx.fem.residual import Residual
 from spod_fenicsx.fem.solvers.acceleration import iterate
 from spod_fenicsx.fem.solvers.factors import Factors, KeptFactors
@@ -23,14 +24,15 @@ _LARGEST_MULTIFRONTAL = 300_000
 class Newton:
     """The default `Solver`, on LU factors."""
 
-    def __init__(self, assembler: Assembler, residual: Residual, fixed: Array, settings: Settings) -> None:
-        self.assembler, self.residual, self.fixed = assembler, residual, fixed
+    def __init__(self, assembler: Assembler, residual: Residual, boundary: BoundaryData, settings: Settings) -> None:
+        self.assembler, self.residual = assembler, residual
+        self.fixed, self.ties = fixed, ties = boundary.dofs, boundary.ties
         self.layout = layout = assembler.layout
         self.factors = KeptFactors(layout.state_size, settings.memory)
-        self._petsc = PetscFactoriser(assembler, fixed, settings.petsc)
+        self._petsc = PetscFactoriser(assembler, fixed, ties, settings.petsc)
         self._multifrontal = None
         if not settings.petsc and assembler.comm.size == 1 and len(fixed) < layout.size <= _LARGEST_MULTIFRONTAL:
-            self._multifrontal = Multifrontal(residual, layout.size, layout.state_size, fixed)
+            self._multifrontal = Multifrontal(residual, layout.size, layout.state_size, fixed, ties)
         self._projection: sparse.csr_array | None = None
 
     def solve(
@@ -46,6 +48,8 @@ class Newton:
         def defect(point: Array) -> Array:
             return self._free(source - self.residual(point, rate))
 
+        if self.ties:
+            x = self.ties.spread(x.copy())
         if (kept := self.factors.nearest(x, rate)) is not None:
             x, solved = self._chord(kept, defect, x, accuracy, self._required_rate, past=past)
             if solved:
@@ -94,12 +98,12 @@ class Newton:
         factors: Factors | None = None
         if self._multifrontal is not None:
             factors = self._multifrontal.factorise(x, rate, np.float64)
-            probe = self._free(np.cos(np.arange(self.layout.size)))
+            probe = self.ties.spread(self._free(np.cos(np.arange(self.layout.size))))
             image = self._free(self.residual.transposed_action(x, rate, probe))
             if not np.abs(factors.solve(image, True) - probe)[: self.layout.state_size].max() < 1e-9:
                 factors = None
         chosen = factors or self._factorise(x, rate, careful=True)
-        return lambda right: chosen.solve(right, transposed)
+        return lambda right: chosen.solve(self._free(right.copy()), transposed)
 
     def extend(self, x: Array, values: Array, sources: Array | None = None) -> Array:
         return self._solve_linear(self._factorise(x, 0.0, careful=True), self._jacobian(x, 0.0), values, sources)
@@ -171,4 +175,4 @@ class Newton:
 
     def _free(self, vector: Array) -> Array:
         vector[self.fixed] = 0
-        return vector
+        return self.ties.fold(vector)

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError, SpodError
 from spod_fenicsx.fem.assembler import Assembler
+from spod_fenicsx.fem.equations.periodic import Ties
 
 # PETSc's handler turns a scheduler's SIGTERM into a page of advice on debugging.
 PETSc.Sys.popSignalHandler()
@@ -26,14 +27,19 @@ _MUMPS_OUT_OF_MEMORY = (-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20)
 class PetscFactoriser:
     """PETSc solvers that share one matrix, each holding the factors from the moment it was set up."""
 
-    def __init__(self, assembler: Assembler, fixed: Array, options: Mapping[str, str]) -> None:
+    def __init__(self, assembler: Assembler, fixed: Array, ties: Ties, options: Mapping[str, str]) -> None:
         self.assembler, self.layout, self.fixed = assembler, assembler.layout, fixed
         self.prefix = next(_PREFIXES)
-        self.matrix = petsc.create_matrix(assembler.jacobian_form)
+        self._owned, self.ties = self.layout.index[: self.layout.owned].astype(np.intp), ties
+        self.matrix = self._assembled = petsc.create_matrix(assembler.jacobian_form)
+        if ties:
+            self._spreading = self._spreading_matrix()
+            self._assemble()
+            self.matrix = self._assembled.ptap(self._spreading)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._right, self._solution = self.matrix.createVecs()
-        self._owned = self.layout.index[: self.layout.owned].astype(np.intp)
-        self._fixed_rows = np.flatnonzero(np.isin(self._owned, fixed)).astype(np.int32)
+        eliminated = np.flatnonzero(np.isin(self._owned, np.union1d(fixed, ties.copies)))
+        self._eliminated_rows = (self.matrix.getOwnershipRange()[0] + eliminated).astype(PETSc.IntType)
         given = {name.lstrip("-"): value for name, value in options.items()}
         self._options = _DEFAULTS | given
         for name, value in self._options.items():
@@ -47,6 +53,22 @@ class PetscFactoriser:
         except SpodError:
             self.close()
             raise
+
+    def _spreading_matrix(self) -> Any:
+        """P of the ties in PETSc's numbering. Its stored zeros give the copies a diagonal entry in P' A P."""
+        comm, size = self.assembler.comm, self.layout.size
+        numbers = np.argsort(np.concatenate(comm.allgather(self._owned))).astype(PETSc.IntType)
+        matrix = PETSc.Mat().createAIJ([(self.layout.owned, size)] * 2, nnz=(2, 2), comm=comm)
+        for row, owner in zip(numbers[self._owned], numbers[self.ties.owners(size)[self._owned]], strict=True):
+            matrix.setValue(row, row, 0.0)
+            matrix.setValue(row, owner, 1.0)
+        matrix.assemble()
+        return matrix
+
+    def _assemble(self) -> None:
+        self._assembled.zeroEntries()
+        petsc.assemble_matrix(self._assembled, self.assembler.jacobian_form)
+        self._assembled.assemble()
 
     def _configure(self, given: dict[str, str]) -> None:
         """Try the user's options on one step, so that a wrong one is met now."""
@@ -70,12 +92,12 @@ class PetscFactoriser:
             )
 
     def factorise(self, x: Array, rate: float) -> "PetscFactors":
-        """Of the Jacobian at x, with identity rows and columns at the fixed dofs."""
+        """Of the Jacobian at x, with identity rows and columns at the fixed dofs and the copies."""
         self.assembler.place(x, rate)
-        self.matrix.zeroEntries()
-        petsc.assemble_matrix(self.matrix, self.assembler.jacobian_form)
-        self.matrix.assemble()
-        self.matrix.zeroRowsColumnsLocal(self._fixed_rows)
+        self._assemble()
+        if self.ties:
+            self._assembled.ptap(self._spreading, result=self.matrix)
+        self.matrix.zeroRowsColumns(self._eliminated_rows)
         solver = self._new_solver()
         solver.setUp()
         solver.pc.setReusePreconditioner(True)
@@ -98,11 +120,11 @@ class PetscFactoriser:
         (solver.solveTranspose if transposed else solver.solve)(self._right, self._solution)
         solution = self.layout.gather(self._solution.array_r)
         solution[self.fixed] = 0
-        return solution
+        return self.ties.spread(solution)
 
     def damped_step(self, solver: Any, defect: Callable[[Array], Array], x: Array) -> Array | None:
         def function(snes: Any, point: Any, result: Any) -> None:
-            result.array_w[:] = -defect(self.layout.gather(point.array_r))[self._owned]
+            result.array_w[:] = -defect(self.ties.spread(self.layout.gather(point.array_r)))[self._owned]
 
         self._snes.setKSP(solver)
         self._snes.setFunction(function, self._right)
@@ -114,7 +136,7 @@ class PetscFactoriser:
             return None
         result = self.layout.gather(self._solution.array_r)
         result[self.fixed] = x[self.fixed]
-        return result
+        return self.ties.spread(result)
 
     def _is_mumps(self, solver: Any) -> bool:
         return self._options["pc_type"] == "lu" and solver.pc.getFactorSolverType() == "mumps"
@@ -133,7 +155,8 @@ class PetscFactoriser:
         return solver
 
     def close(self) -> None:
-        for item in (self._snes, self._right, self._solution, self.matrix):
+        tied = (self._assembled, self._spreading) if self.ties else ()
+        for item in (self._snes, self._right, self._solution, self.matrix, *tied):
             item.destroy()
         for name in self._options:
             PETSc.Options(self.prefix).delValue(name)

@@ -56,7 +56,7 @@ def assess_robustness(
             plant = full
             if trouble == "viscosity":
                 full.forget()
-                other = case.model_copy(update={"viscosity": 0.9 * float(case.viscosity or 0)})
+                other = case.with_viscosity_times(0.9)
                 plant = stack.enter_context(FullModel(other, full.comm))
             work = [(plant, trouble, *task) for task in tasks]
             costs = context.workers.map(lambda task: cost(*task), work, f"Robustness to {trouble}")

@@ -1,0 +1,88 @@
+"""Periodic sides, as ties between dofs. A state keeps all its nodes, and the solver works on the originals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse, spatial
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.fem.equations.interface import Groups, listed
+from spod_fenicsx.fem.layout import Layout
+from spod_fenicsx.fem.mesh import Domain
+
+# Of the domain's size: how far apart two nodes may be that count as the same.
+_SAME_PLACE = 1e-7
+
+
+@dataclass(frozen=True)
+class Ties:
+    """x[copies] = x[originals], or x = P x. No original is a copy."""
+
+    copies: Array
+    originals: Array
+
+    def __bool__(self) -> bool:
+        return bool(len(self.copies))
+
+    def spread(self, x: Array) -> Array:
+        """P x, in place."""
+        x[self.copies] = x[self.originals]
+        return x
+
+    def fold(self, residual: Array) -> Array:
+        """P' residual, in place."""
+        if self:
+            np.add.at(residual, self.originals, residual[self.copies])
+            residual[self.copies] = 0
+        return residual
+
+    def owners(self, size: int) -> Array:
+        """(size,): each dof's original, or the dof itself."""
+        return self.spread(np.arange(size))
+
+    def below(self, size: int) -> "Ties":
+        """The ties among the first `size` dofs."""
+        return Ties(self.copies[self.copies < size], self.originals[self.copies < size])
+
+
+def periodic_ties(pairs: Sequence[tuple[Groups, Groups]], domain: Domain, layout: Layout) -> Ties:
+    """Ties of the state and of the multiplier. Collective."""
+    if not pairs:
+        return Ties(np.zeros(0, dtype=int), np.zeros(0, dtype=int))
+    spaces = [(layout.state_space, layout.state_index)]
+    if layout.size > layout.state_size:
+        multipliers, in_space = layout.space.sub(1).collapse()
+        spaces.append((multipliers, layout.index[np.ravel(in_space)]))
+    links = np.hstack([_matched(domain, pair, *space) for pair in pairs for space in spaces])
+    graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), shape=(layout.size,) * 2)
+    labels = sparse.csgraph.connected_components(graph, directed=False)[1]
+    owners = np.unique(labels, return_index=True)[1][labels]
+    copies = np.flatnonzero(owners != np.arange(layout.size))
+    return Ties(copies, owners[copies])
+
+
+def _matched(domain: Domain, pair: tuple[Groups, Groups], space: fem.FunctionSpace, index: Array) -> Array:
+    """(2, count): the whole indices of the dofs that face each other."""
+    points, dofs = space.tabulate_dof_coordinates(), index.reshape(-1, space.dofmap.index_map_bs)
+
+    def side(groups: Groups) -> tuple[Array, Array]:
+        nodes = fem.locate_dofs_topological(space, domain.dimension - 1, domain.facets(*listed(groups)))
+        parts = domain.comm.allgather((points[nodes], dofs[nodes]))
+        places, numbers = (np.concatenate(part) for part in zip(*parts, strict=True))
+        once = np.unique(numbers[:, 0], return_index=True)[1]
+        return places[once], numbers[once]
+
+    (here, first), (there, second) = map(side, pair)
+    if not len(here) + len(there):  # a discontinuous multiplier needs no ties
+        return np.zeros((2, 0), dtype=int)
+    shift, tolerance = there.mean(axis=0) - here.mean(axis=0), _SAME_PLACE * np.ptp(domain.data.points, axis=0).max()
+    distances, nearest = spatial.KDTree(there).query(here + shift)
+    if len(here) != len(there) or distances.max() > tolerance or np.linalg.norm(shift) <= tolerance:
+        raise InputError(
+            f"The periodic sides {pair[0]!r} and {pair[1]!r} do not match: the nodes of one must be those of the "
+            "other, shifted. Mesh them alike, in gmsh with Periodic Curve or Transfinite Curve."
+        )
+    return np.array([first.ravel(), second[nearest].ravel()])

@@ -1,0 +1,198 @@
+"""Outputs of the full model: forces, fluxes, pressures, point values and users' functionals.
+
+A reaction g . r on fixed dofs, plus a value c . p of the multiplier, is the residual r = E dy/dt - f(y) - B' p tested
+with any t that equals g on the fixed dofs and has B t = c; then no multiplier is left. If t is also mass-orthogonal
+to all admissible changes of the state, dy/dt enters only through the control's lifting.
+Source for forces as tested residuals: John, Int. J. Numer. Meth. Fluids 44 (2004).
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from scipy import sparse
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.fem.discretisation import Discretisation
+from spod_fenicsx.fem.equations.boundary import group_dofs, nodal_values, node_points
+from spod_fenicsx.fem.equations.geometry import integral, vector_of
+from spod_fenicsx.fem.equations.interface import Output
+from spod_fenicsx.fem.integrand import form_degree
+
+# A point may lie this share of a cell outside it, as one on a curved wall does.
+_OUTSIDE = 0.05
+# Steps of a millionth of dt are all but projections, and this many corrections remove the rest.
+_INSTANT, _CORRECTIONS = 1e6, 3
+
+
+class FullOutputs:
+    """Output i is constant[i] + linear[i] @ y + y' quadratic[i] y + its tested residual. Collective."""
+
+    def __init__(self, model: Discretisation) -> None:
+        self.model, outputs = model, model.equation.outputs
+        self.names = tuple(output.name for output in outputs)
+        self.constant, self.linear = np.zeros(len(outputs)), np.zeros((len(outputs), model.dofs))
+        self.quadratic: dict[int, sparse.csr_array] = {}
+        cost = model.case.cost
+        self.weights = np.array([cost.outputs.get(name, 0.0) for name in self.names])
+        self.squares = np.array([cost.squares.get(name, 0.0) for name in self.names])
+        self.are_weighed = bool(self.weights.any() or self.squares.any())
+        # g in the rows of the state, and c in those of the multiplier.
+        self._reactions = np.zeros((model.layout.size, len(outputs)))
+        for index, output in enumerate(outputs):
+            if output.functional is not None:
+                self._add_functional(index, output)
+            elif output.value is not None:
+                self.linear[index] = self._point_value(output, *output.value)[: model.dofs]
+            elif output.multiplier is not None:
+                self._reactions[:, index] = self._point_value(output, output.multiplier, None)
+            else:
+                self._reactions[:, index] = self._reaction(output)
+        points = [index for index, output in enumerate(outputs) if output.value is not None]
+        self.definition = self._reactions.copy(), self.linear[points]
+        self.has_reactions = bool(self._reactions.any())
+        if self.has_reactions:
+            self._require_quadratic_dynamics()
+            self._level_multiplier()
+        self._tests = self._test_functions(_INSTANT / model.grid.dt, mass_alone=True)
+        self._sources = self._tests.T @ model.sources[: model.dofs]
+        self.feedthrough = (model.mass @ self._tests).T @ model.stokes[: model.dofs, 1 + model.parameters :]
+        self.feedthrough /= model.grid.dt
+
+    def held(self, y: Array, u: Array, mu: Array) -> Array:
+        """(count,): the outputs while the control stays as it is."""
+        model, values = self.model, self.constant + self.linear @ y
+        for index, matrix in self.quadratic.items():
+            values[index] += y @ (matrix @ y)
+        if self.has_reactions:
+            model.set_parameters(mu)
+            values += model.residual(model.layout.padded(y), 0.0)[: model.dofs] @ self._tests
+            values -= self._sources @ np.concatenate([model.augmented(mu), u])
+        return values
+
+    def gradient(self, y: Array, mu: Array, weights: Array) -> tuple[Array, Array]:
+        """The derivatives of weights . held by y and by u."""
+        model, by_state = self.model, weights @ self.linear
+        for index, matrix in self.quadratic.items():
+            by_state += 2 * weights[index] * (matrix @ y)
+        if self.has_reactions:
+            model.set_parameters(mu)
+            x, test = model.layout.padded(y), model.layout.padded(self._tests @ weights)
+            by_state += model.residual.transposed_action(x, 0.0, test)[: model.dofs]
+        return by_state, -weights @ self._sources[:, 1 + model.parameters :]
+
+    @cached_property
+    def smooth_tests(self) -> Array:
+        """(dofs, count): adjoint Stokes solutions. They hardly see the small scales that a basis leaves out."""
+        return self._test_functions(1 / self.model.case.time.end, mass_alone=False)
+
+    def _test_functions(self, rate: float, *, mass_alone: bool) -> Array:
+        model, dofs = self.model, self.model.dofs
+        if not self.has_reactions:
+            return np.zeros((dofs, len(self.names)))
+        rest = np.zeros(model.layout.size)
+        model.set_parameters(None)
+        model.assembler.place(rest, rate)
+        matrix = model.assembler.matrix(model.assembler.jacobian_form).T.tocsr()
+        if mass_alone:
+            blocks = [[rate * model.mass, matrix[:dofs, dofs:]], [matrix[dofs:, :dofs], None]]
+            matrix = sparse.block_array(blocks, format="csr")
+        inverse = model.newton.inverse(rest, rate, transposed=True)
+        tests, right = self._reactions.copy(), -self._reactions
+        tests[dofs:], right[:dofs] = 0, 0
+        for index in np.flatnonzero(self._reactions.any(axis=0)):
+            for _ in range(_CORRECTIONS):
+                tests[:, index] += inverse(right[:, index] - matrix @ tests[:, index])
+        return tests[:dofs]
+
+    def _add_functional(self, index: int, output: Output) -> None:
+        assembler, dofs = self.model.assembler, self.model.dofs
+        form = output.functional(assembler.state)  # type: ignore[misc]
+        if (degree := form_degree(form, assembler.point)) not in (1, 2):
+            raise InputError(
+                f"The output {output.name!r} must be linear or quadratic in the state, so that a reduced model holds "
+                "it exactly. Rewrite it; cost.squares can square an output."
+            )
+        assembler.place(np.zeros(assembler.layout.size))
+        slope = ufl.derivative(form, assembler.point)
+        self.constant[index] = output.scale * integral(assembler.domain, form)
+        self.linear[index] = output.scale * assembler.vector(assembler.compile(slope))[:dofs]
+        if degree == 2:
+            hessian = assembler.state_matrix(assembler.compile(ufl.derivative(slope, assembler.point)))
+            self.quadratic[index] = output.scale / 2 * hessian
+
+    def _reaction(self, output: Output) -> Array:
+        model, (groups, field) = self.model, output.reaction  # type: ignore[misc]
+        dofs, weights = group_dofs(model.assembler, groups), np.zeros(model.layout.size)
+        weights[dofs] = nodal_values(model.layout.width, field(node_points(model.layout, dofs)), len(dofs))
+        weights[np.setdiff1d(dofs, model.boundary.dofs)] = 0
+        if not weights.any():
+            raise InputError(
+                f"The output {output.name!r} is zero: no boundary value on {groups!r} holds the components that it "
+                "measures. Take it on a wall where they are given."
+            )
+        return output.scale * weights
+
+    def _point_value(self, output: Output, point: Sequence[float], component: int | None) -> Array:
+        """(size,): the weights of the dofs in a component of the state or, for None, in the multiplier."""
+        layout, what = self.model.layout, f"The point of the output {output.name!r}"
+        space, index = layout.state_space, layout.state_index
+        if component is None:
+            if layout.size == layout.state_size:
+                raise InputError(f"The output {output.name!r} is a pressure, and the equation has no constraint.")
+            space, in_space = layout.space.sub(1).collapse()
+            index = layout.index[np.ravel(in_space)]
+        elif component not in range(layout.width):
+            raise InputError(f"The output {output.name!r} needs a component from 0 to {layout.width - 1}.")
+        dofs = index.reshape(-1, space.dofmap.index_map_bs)[:, component or 0]
+        found = _shape_functions(space, vector_of(self.model.domain, point, what))
+        parts = layout.comm.allgather([(key, dofs[nodes], values) for key, nodes, values in found])
+        nearest = min((entry for part in parts for entry in part), key=lambda entry: entry[0], default=None)
+        if nearest is None or nearest[0][0] > _OUTSIDE:
+            raise InputError(f"{what}, {list(point)}, lies outside the mesh. Move it inside, or onto a wall.")
+        weights = np.zeros(layout.size)
+        weights[nearest[1]] = output.scale * nearest[2]
+        return weights
+
+    def _level_multiplier(self) -> None:
+        """An enclosed flow fixes its pressure only up to a constant. Outputs take the one of zero mean."""
+        model, assembler, dofs = self.model, self.model.assembler, self.model.dofs
+        if not (model.boundary.dofs >= dofs).any():
+            return
+        unit = np.zeros(model.layout.size)
+        unit[dofs:] = 1
+        response = model.residual(unit, 0.0) - model.residual(0 * unit, 0.0)
+        response[dofs:] = 1
+        volumes = assembler.vector(assembler.compile(ufl.TestFunctions(assembler.space)[1] * model.domain.dx))
+        self._reactions -= np.outer(volumes / volumes.sum(), response @ self._reactions)
+
+    def _require_quadratic_dynamics(self) -> None:
+        if not self.model.assembler.is_quadratic:
+            name = self.names[np.flatnonzero(self._reactions.any(axis=0))[0]]
+            raise InputError(
+                f"The output {name!r} is a reaction or a pressure, which needs `dynamics` that are at most quadratic. "
+                "Write it as a functional, such as the integral of the normal derivative."
+            )
+
+
+def _shape_functions(space: Any, point: Array) -> list[tuple[tuple[float, int], Array, Array]]:
+    """For this rank's cells near the point: how far outside it is, the cell's nodes and their weights."""
+    mesh, dimension = space.mesh, len(point)
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0], :dimension]
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    margin = 5 * _OUTSIDE * (high - low).max(axis=1, keepdims=True)
+    shapes = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    found = []
+    for cell in np.flatnonzero(((low - margin <= point) & (point <= high + margin)).all(axis=1)):
+        reference = np.full(dimension, 1 / (1 + dimension))
+        for _ in range(8):  # Newton's method; DOLFINx's own raises for points outside a curved cell
+            place, *slopes = shapes.tabulate(1, reference[None])[:, 0, :, 0] @ corners[cell]
+            reference = np.clip(reference + np.linalg.lstsq(np.transpose(slopes), point - place)[0], -1, 2)
+        reach = reference.sum() if mesh.ufl_cell().is_simplex else reference.max()
+        outside = round(max(0.0, -reference.min(), reach - 1), 9)
+        values = space.element.basix_element.tabulate(0, reference[None])[0, 0, :, 0]
+        found.append(((outside, int(mesh.topology.original_cell_index[cell])), space.dofmap.list[cell], values))
+    return found
