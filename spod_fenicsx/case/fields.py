@@ -81,9 +81,7 @@ def _number_or_affine(value: Any, number: ValidatorFunctionWrapHandler) -> Any:
 
 def _name(text: str) -> str:
     if not re.fullmatch(r"[^\W\d][\w-]{0,63}", text):
-        raise ValueError(
-            f"{brief(text)} is not a name. Use up to 64 letters, digits, _ and -, a letter first."
-        )
+        raise ValueError(f"{brief(text)} is not a name. Use up to 64 letters, digits, _ and -, a letter first.")
     return text
 
 

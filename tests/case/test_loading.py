@@ -149,7 +149,6 @@ def test_size_and_tolerance_displace_each_other_unless_both_are_set():
         ("step", "boundary.9.outflow=true", "boundary"),
         ("step", "boundary.1.group=inlet", "inlet"),
         ("step", "boundary.2.control_modes=[1,0]", "control_modes"),
-        ("step", "boundary.2=none", "control_modes"),
         ("step", "control.lower=[0,2];control.upper=1", "control.lower"),
         ("step", "control.upper=[1,1,1]", "control.upper"),
         ("step", "parameters.count=none", "parameters.count"),

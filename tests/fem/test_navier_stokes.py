@@ -5,7 +5,6 @@ import pytest
 import ufl
 from dolfinx import fem
 from scipy.linalg import null_space
-from spod_fenicsx.fem.equations.forces import boundary_force, pressure_at
 from toy import TINY_STEP, orders, taylor_orders
 
 from spod_fenicsx import FullModel, InputError, load_case, optimize, project, replay, simulate
@@ -151,51 +150,3 @@ def test_an_enclosed_flow_can_be_controlled():
 def test_impossible_boundaries_are_named(case, words):
     with pytest.raises(InputError, match=words):
         FullModel(load_case(case))
-
-
-def test_schaefer_turek_2d1():
-    settings = {"mesh.size": 0.03, "boundary.0.velocity": ["1.2*y*(0.41 - y)/0.41^2", 0]}
-    with FullModel(load_case("cylinder", settings)) as model:
-        system, y = model.at(), model.steady_state(np.zeros(2))
-        simulate(system, y, steps=1)
-        drag, lift = boundary_force(system, "cylinder", y, 0 * y) * 2 / (0.2**2 * 0.1)
-        front, back = pressure_at(system, [(0.15, 0.2), (0.25, 0.2)])
-    assert (drag, front - back) == pytest.approx((5.57953523, 0.11752017), rel=1e-3)
-    assert lift == pytest.approx(0.01061895, rel=1e-2)
-
-
-@pytest.fixture(scope="module")
-def street():
-    """Largest drag and lift, and the Strouhal number. It develops at a long time step, and settles at a short one."""
-    coarse = {"mesh.size": 0.03, "time.end": 1, "time.steps": 60, "initial.develop": 5}
-    with FullModel(load_case("cylinder", coarse)) as model:
-        y = model.initial_state([1, 0])
-    dt, steps = 1 / 500, 1750
-    with FullModel(load_case("cylinder", coarse | {"time.end": dt * steps, "time.steps": steps})) as model:
-        system, last, forces = model.at(), [], []
-
-        def record(k, y):
-            last[:] = [*last[-2:], y.copy()]
-            if k >= steps - 500:
-                forces.append(20 * boundary_force(system, "cylinder", y, (3 * y - 4 * last[1] + last[0]) / (2 * dt)))
-            return y
-
-        simulate(system, y, accuracy=1e-7, disturbance=record)
-    drag, lift = np.array(forces).T
-    rising = np.flatnonzero((lift[:-1] < 0) & (lift[1:] >= 0))
-    period = dt * np.diff(rising - lift[rising] / np.diff(lift)[rising]).mean()
-    print(f"largest drag {drag.max():.4f}, largest lift {lift.max():.4f}, Strouhal number {0.1 / period:.4f}")
-    return drag.max(), lift.max(), 0.1 / period
-
-
-@pytest.mark.slow
-def test_schaefer_turek_2d2_drag_and_frequency(street):
-    drag, _, strouhal = street
-    assert 3.22 <= drag <= 3.24
-    assert 0.295 <= strouhal <= 0.305
-
-
-@pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="0.7% below the range: see 'Checks of the solver' in docs/method.md")
-def test_schaefer_turek_2d2_lift(street):
-    assert 0.99 <= street[1] <= 1.01

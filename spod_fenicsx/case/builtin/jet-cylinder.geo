@@ -1,6 +1,6 @@
 // The Schaefer-Turek channel, with the two jets of Rabault et al. (2019): 10 degrees wide, at the cylinder's poles.
-// `size` is the element size far downstream; it is 1/2 of that in the near wake and 1/10 on the cylinder.
-DefineConstant[ size = 0.085 ];
+// `size` is the element size far downstream; it shrinks to 0.08 of that on the cylinder.
+DefineConstant[ size = 0.1 ];
 Mesh.ElementOrder = 2;  // curved cells on the cylinder
 
 Point(1) = {0, 0, 0};
@@ -19,26 +19,15 @@ EndFor
 For i In {0:5}
   Circle(10 + i) = {10 + i, 5, 10 + (i + 1) % 6};
 EndFor
-Transfinite Curve{11, 14} = Max(3, Round(0.17/size) + 1);
+Transfinite Curve{11, 14} = Max(3, Round(0.2/size) + 1);
 
 Curve Loop(1) = {1:4};
 Curve Loop(2) = {10:15};
 Plane Surface(1) = {1, 2};
 
-// The smaller of two sizes: one grows with the distance from the cylinder, one along the channel past x = 0.8.
 Field[1] = MathEval;
-Field[1].F = Sprintf("%.17g * (0.1 + 3.5*(Sqrt((x - 0.2)^2 + (y - 0.2)^2) - 0.05))", size);
-Field[2] = Box;
-Field[2].VIn = size/2;
-Field[2].VOut = size;
-Field[2].XMin = 0;
-Field[2].XMax = 0.8;
-Field[2].YMin = 0;
-Field[2].YMax = 0.41;
-Field[2].Thickness = 0.4;
-Field[3] = Min;
-Field[3].FieldsList = {1, 2};
-Background Field = 3;
+Field[1].F = Sprintf("%.17g * Min(1, 0.08 + 1.6*(Sqrt((x - 0.2)^2 + (y - 0.2)^2) - 0.05))", size);
+Background Field = 1;
 Mesh.MeshSizeExtendFromBoundary = 0;
 
 Physical Curve("inlet", 1) = {4};

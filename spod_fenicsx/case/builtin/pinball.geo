@@ -1,7 +1,7 @@
 // The fluidic pinball: three cylinders of diameter 1. The lower half mirrors the upper one, so that the mesh
 // keeps the symmetric steady flow, which a pitchfork bifurcation makes sensitive near Reynolds number 68.
-// `size` is the element size far away; it is 0.3 of that in the wake and 0.08 on the cylinders.
-DefineConstant[ size = 2.8 ];
+// `size` is the element size far away; it is 0.2 of that in the near wake and 0.08 on the cylinders.
+DefineConstant[ size = 2.2 ];
 Mesh.ElementOrder = 2;  // curved cells on the cylinders
 rear = 1.5*Cos(Pi/6);
 
@@ -37,16 +37,11 @@ For half In {1:2}
 EndFor
 Periodic Surface{2} = {1} Affine{1, 0, 0, 0, 0, -1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1};
 
+// The smaller of two sizes: one grows with the distance from the cylinders, one with that from the near wake.
 Field[1] = MathEval;
-Field[1].F = Sprintf("%.17g * (0.08 + 0.2*(Min(Sqrt(x^2 + y^2), Sqrt((x - 1.299)^2 + (Abs(y) - 0.75)^2)) - 0.5))", size);
-Field[2] = Box;
-Field[2].VIn = 0.3*size;
-Field[2].VOut = size;
-Field[2].XMin = 0;
-Field[2].XMax = 20;
-Field[2].YMin = -2;
-Field[2].YMax = 2;
-Field[2].Thickness = 4;
+Field[1].F = Sprintf("%.17g * (0.08 + 0.2*(Min(Sqrt(x^2 + y^2), Sqrt((x - 1.3)^2 + (Abs(y) - 0.75)^2)) - 0.5))", size);
+Field[2] = MathEval;
+Field[2].F = Sprintf("%.17g * Min(1, 0.18 + 0.015*Abs(x - 3) + 0.15*Max(0, Abs(y) - 2) + 0.2*Max(0, -x))", size);
 Field[3] = Min;
 Field[3].FieldsList = {1, 2};
 Background Field = 3;
