@@ -11,7 +11,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.optimal import Bounds
-from spod_fenicsx.optimal.sweeps import advance
+from spod_fenicsx.optimal.sweeps import advance, step_cost
 
 if TYPE_CHECKING:
     from spod_fenicsx.exchange.episodes import Episodes
@@ -29,6 +29,7 @@ class ControlEnv(gymnasium.Env[Array, Array]):
     def __init__(self, episodes: "Episodes", action_limit: float, max_running_cost: float) -> None:
         self._episodes, self._ceiling, self._closed = episodes, max_running_cost, False
         model = episodes.model
+        model.bounds.require_inputs()
         self.grid = model.grid
         self._bounds = Bounds(
             np.maximum(model.bounds.lower, -action_limit), np.minimum(model.bounds.upper, action_limit)
@@ -39,6 +40,7 @@ class ControlEnv(gymnasium.Env[Array, Array]):
         width = episodes.size + 1 + model.parameters
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (width,), dtype=np.float64)
         self._states: list[Array] = []
+        self._control = np.zeros(self._bounds.inputs)
         self._running = False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
@@ -62,12 +64,13 @@ class ControlEnv(gymnasium.Env[Array, Array]):
         cost = np.inf
         with suppress(NumericalError), np.errstate(over="ignore", invalid="ignore"):
             state = advance(self._system, states, k, u, 2 * states[k] - states[k - 1] if k > 1 else states[k])
-            cost = self._system.running_cost(state, u)
+            cost = step_cost(self._system, state, u, self._control if k else u)
         failed = not cost <= self._ceiling
         if failed:
             cost = self._ceiling * (2 * self.grid.steps - k)
         else:
             states.append(state)
+            self._control = u
         self._running = not failed and k + 1 < self.grid.steps
         return self._observation(), -self.grid.dt * cost, not self._running, False, {"failed": failed}
 

@@ -128,12 +128,14 @@ class FullOutputs:
         model, (groups, field) = self.model, output.reaction  # type: ignore[misc]
         dofs, weights = group_dofs(model.assembler, groups), np.zeros(model.layout.size)
         weights[dofs] = nodal_values(model.layout.width, field(node_points(model.layout, dofs)), len(dofs))
-        weights[np.setdiff1d(dofs, model.boundary.dofs)] = 0
-        if not weights.any():
+        nodes = dofs.reshape(-1, model.layout.width)
+        fixed, measured = np.isin(nodes, model.boundary.dofs), weights[nodes].any(axis=0)
+        if not (fixed & measured).any(axis=1).all():
             raise InputError(
-                f"The output {output.name!r} is zero: no boundary value on {groups!r} holds the components that it "
-                "measures. Take it on a wall where they are given."
+                f"The output {output.name!r} is taken on {groups!r}, where no boundary value holds the components "
+                "that it measures. Take it on a wall where they are given."
             )
+        weights[nodes[~fixed]] = 0
         return output.scale * weights
 
     def _point_value(self, output: Output, point: Sequence[float], component: int | None) -> Array:

@@ -81,11 +81,12 @@ def _riccati_pass(
     step_map = np.eye(size)
     pairs = free[:, :, None] & free[:, None, :]
     identity = np.eye(inputs)
+    cost_hessian = expansion.cost_hessian + (1 - second_order_share) * expansion.convexity
     for k in reversed(range(steps)):
         step_map[:modes] = expansion.transition[k]
         slope = expansion.cost_gradient[k].copy()
         slope[:modes] += costate
-        hessian = expansion.cost_hessian.copy()
+        hessian = cost_hessian.copy()
         hessian[:modes, :modes] += value
         if second_order_share:
             hessian += expansion.curvature(k, second_order_share * slope[:modes])

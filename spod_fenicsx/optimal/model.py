@@ -110,6 +110,7 @@ class Expansion:
     transition (steps, modes, n) is d z_after / d (z_before, u). cost_gradient (steps, n) and cost_hessian
     (n, n) belong to dt times the running cost. curvature(k, p) is the (n, n) Hessian in x that the
     nonlinearity of step k adds to p . z_after. final is the gradient and the Hessian of the terminal cost.
+    convexity (n, n) is what cost_hessian needs added to be convex.
     """
 
     transition: Array
@@ -117,6 +118,7 @@ class Expansion:
     cost_hessian: Array
     curvature: Callable[[int, Array], Array]
     final: tuple[Array, Array]
+    convexity: Array | float = 0.0
 
 
 class CoarseModel(Protocol):
@@ -144,6 +146,14 @@ class Model(Protocol):
     @property
     def iterative(self) -> bool:
         """Whether `step_adjoint` gains from a good guess."""
+
+    @property
+    def rate_weight(self) -> float:
+        """The running cost of a step gains this much of |u - u_previous|^2 / dt^2, from a run's second step on."""
+
+    @property
+    def signed_cost(self) -> bool:
+        """Whether the running cost is more than a sum of squares: like a drag, it need not be convex or near zero."""
 
     @property
     def terminal(self) -> TerminalCost | None:

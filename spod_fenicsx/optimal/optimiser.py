@@ -24,6 +24,8 @@ _CYCLE = 6
 # The decrement below which the curvature has settled, so that L-BFGS can take over.
 _NEAR = 3e-5
 _LOOSEST = 1e-4
+# The least share of a signed cost that counts as open to control.
+_OPEN_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,12 @@ def optimize(
 ) -> Optimum:
     """Minimise J over the controls, until the decrease that a Newton step predicts is below tolerance * J.
 
+    Of a cost like a drag, control changes only a small part, and the tolerance is relative to that.
+
     `monitor(iteration, cost, predicted relative decrease)` sees each iteration. Raises NumericalError
     rather than return a point that has not converged, or whose cost an accurate run does not reproduce.
     """
+    model.bounds.require_inputs()
     if start is None:
         candidates = model.starts(y0, model.grid.steps if steps is None else steps)
         start = min(candidates, key=lambda trajectory: trajectory.cost, default=None)
@@ -106,9 +111,26 @@ class _Search:
         return self._prepared[1]
 
     @property
+    def size(self) -> float:
+        """|J|, without the cancellations of a signed cost."""
+        run = self.trajectory
+        terms = self.model.grid.dt * np.abs(run.running_cost).sum() if self.model.signed_cost else 0.0
+        return float(max(abs(run.cost), terms)) or 1.0
+
+    @property
+    def scale(self) -> float:
+        """What decreases are measured against: J, or what a signed cost spends above its cheapest step."""
+        if not self.model.signed_cost:
+            return self.size
+        running = self.trajectory.running_cost
+        excess = self.model.grid.dt * np.sum(running - running.min())
+        return float(np.clip(excess, _OPEN_SHARE * self.size, self.size))
+
+    @property
     def accuracy(self) -> float:
         """Errors of the sweeps enter the decrement squared, so they may be loose far from the optimum."""
-        return float(np.clip(2e-3 * np.sqrt(self.decrement), FULL_ACCURACY, _LOOSEST))
+        accuracy = min(2e-3 * np.sqrt(self.decrement), _LOOSEST) * self.scale / self.size
+        return float(max(accuracy, FULL_ACCURACY))
 
     def direction(self) -> Array:
         """The quasi-Newton step in v from the current trajectory; sets `gradient` and `decrement`."""
@@ -127,15 +149,15 @@ class _Search:
         late = self.blocked & ~adjoint.blocked
         u = self.trajectory.controls
         direction += self.model.bounds.clip(u - late * self.gradient * (self.gains.inverse_curvature.max() or 1.0)) - u
-        self.decrement = -0.5 * float(np.vdot(self.gradient, direction)) / (abs(self.trajectory.cost) or 1.0)
+        self.decrement = -0.5 * float(np.vdot(self.gradient, direction)) / self.scale
         return direction
 
     def move(self, direction: Array) -> None:
         """Backtrack along the direction until the cost falls, then decide whether the gains still serve."""
-        cost = self.trajectory.cost
-        slope = -2 * self.decrement * abs(cost)
+        cost, scale = self.trajectory.cost, self.scale
+        slope = -2 * self.decrement * scale
         exact = self._exact
-        slack = abs(cost) * (0.03 if exact else 3) * max(self.noise, self.accuracy)
+        slack = self.size * (0.03 if exact else 3) * max(self.noise, self.accuracy)
         length = min(1.0, 4 * self.length)
         while (trial := self._try(length * direction, cost + 0.05 * length * slope + slack)) is None:
             length *= 0.4
@@ -143,13 +165,16 @@ class _Search:
                 return self._recover()
         self.trajectory, self.noise, self.length = trial, self.accuracy, length
         self.step: Array | None = length * direction
-        far = cost - trial.cost > _FAR * abs(cost)
-        self.second_order = not far
+        far = cost - trial.cost > _FAR * scale
+        # A signed cost owes most of its curvature to the dynamics, which Gauss-Newton would not see.
+        self.second_order = not far or self.model.signed_cost
         measurable = not exact and -slope > 3 * slack
         self.surprise = float(np.clip((cost - trial.cost) / (-slope / 2), 1, 4)) if measurable else 1.0
         one_step = not self.model.grid.second_order
         # Gains of the one-step map leave L-BFGS something to learn even on fresh curvature.
         cycle = 1 if one_step and (exact or self.decrement > _NEAR) else _CYCLE
+        if self.model.rate_weight:  # it couples the steps, which no gains see
+            cycle = 4 * _CYCLE
         if far or len(self.pairs) + 1 >= cycle:
             self._redesign(optional=True)
 
@@ -157,7 +182,7 @@ class _Search:
         """The trajectory, solved accurately; or None, and the descent goes on, if it is no optimum after all."""
         accuracy, cost = accuracy_for(tolerance), self.trajectory.cost
         run = self.polished(accuracy)
-        if abs(run.cost - cost) <= max(tolerance, 100 * self.noise) * abs(cost):
+        if abs(run.cost - cost) <= max(tolerance, 100 * self.noise) * self.size:
             return run
         self.trajectory, self.noise = run, accuracy
         self._redesign()

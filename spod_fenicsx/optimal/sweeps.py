@@ -45,6 +45,15 @@ def advance(
         return guess
 
 
+def step_cost(model: Model, y: Array, u: Array, previous: Array) -> float:
+    """The running cost of the step under u that ended in y, with the penalty on the control's rate."""
+    cost = model.running_cost(y, u)
+    if model.rate_weight:
+        rate = (u - previous) / model.grid.dt
+        cost += model.rate_weight * float(rate @ rate)
+    return cost
+
+
 def simulate(
     model: Model,
     y0: Array,
@@ -82,13 +91,13 @@ def simulate(
             else:
                 guess = extrapolated(states[recent])
             states[k + 1] = advance(model, states, k, controls[k], guess, accuracy)
-            running[k] = model.running_cost(states[k + 1], controls[k])
+            running[k] = step_cost(model, states[k + 1], controls[k], controls[max(k - 1, 0)])
             cost += model.grid.dt * running[k]
             last = k + 1 == steps
             if last and model.terminal is not None:
                 cost += model.terminal(states[-1])
-            # A terminal cost may be negative, so until it is counted the ceiling says nothing.
-            too_dear = cost > ceiling and (last or model.terminal is None)
+            # While negative terms may still come, the ceiling says nothing.
+            too_dear = cost > ceiling and (last or (model.terminal is None and not model.signed_cost))
             if too_dear or not (np.isfinite(cost) and running[k] <= peak):
                 raise DivergenceError(
                     f"The run diverged at t = {(k + 1) * model.grid.dt:g}. "
@@ -128,6 +137,7 @@ def adjoint_sweep(
     blocked = np.zeros(controls.shape, dtype=bool)
     multipliers = np.empty_like(states[1:])
     pending = [np.zeros(states.shape[1]), np.zeros(states.shape[1])]
+    by_rate = -2 * model.rate_weight / dt * np.diff(controls, 2, axis=0, prepend=controls[:1], append=controls[-1:])
     if model.terminal is not None:
         pending[0] = model.terminal.gradient(states[-1])
     for k in reversed(range(len(controls))):
@@ -141,7 +151,7 @@ def adjoint_sweep(
         multipliers[k], by_past, through_step = model.step_adjoint(
             rate, states[k + 1], controls[k], pending[0] + dt * by_state, guess, accuracy
         )
-        gradient[k] = dt * by_control + through_step
+        gradient[k] = dt * by_control + by_rate[k] + through_step
         blocked[k] = model.bounds.blocking(controls[k], gradient[k])
         pending = [pending[1] + weights[0] * by_past, sum(weights[1:]) * by_past]
         if feedback_adjoint is not None:

@@ -140,12 +140,15 @@ class ReducedModel:
         embedding[split:, 1:] = np.eye(rest)
         affine = embedding[:split, 0] @ self._affine_terms @ embedding
         cost = embedding.T @ self.cost @ embedding
-        if self.is_linear:
-            return LinearSystem(affine, cost, self.grid, self.bounds, self.typical_controls)
         interpolation = self.interpolation and self.interpolation.substituted(embedding, self.modes)
-        return ReducedSystem(
-            affine, self._quadratic, cost, interpolation, self.grid, self.bounds, self.typical_controls
-        )
+        stepping = self.grid, self.bounds, self.typical_controls
+        if self.is_linear:
+            system: ReducedSystem = LinearSystem(affine, cost, *stepping)
+        else:
+            system = ReducedSystem(affine, self._quadratic, cost, interpolation, *stepping)
+        system.squares, system.rate_weight = self.outputs.remainder(embedding), self.rate_weight
+        system.signed_cost = bool(self.outputs.weights.any())
+        return system
 
     @cached_property
     def _quadratic(self) -> Quadratic:

@@ -16,6 +16,7 @@ from spod_fenicsx.optimal.optimiser import optimize
 from spod_fenicsx.optimal.sweeps import simulate
 from spod_fenicsx.reduced.anchors import SINGLE, Anchors
 from spod_fenicsx.reduced.interpolation import Interpolation
+from spod_fenicsx.reduced.outputs import Squares
 from spod_fenicsx.reduced.quadratic import Quadratic, inverses
 
 _ONE = np.ones(1)
@@ -26,11 +27,14 @@ _MANY_MODES = 32
 class ReducedSystem:
     """dz/dt = affine v + quadratic(z, u) + interpolation(v) and running cost v' cost v, with v = [1, z, u].
 
-    It satisfies the model protocol and is its own coarse model.
+    It satisfies the model protocol and is its own coarse model. `squares` adds the quartic terms of squared outputs.
     """
 
     is_linear = False
     iterative = False
+    signed_cost = False
+    rate_weight = 0.0
+    squares: Squares | None = None
     _anchors: Anchors | None = None
 
     def __init__(
@@ -133,11 +137,15 @@ class ReducedSystem:
 
     def running_cost(self, y: Array, u: Array) -> float:
         v = np.concatenate((_ONE, y, u))
-        return float(v @ self.cost @ v)
+        return float(v @ self.cost @ v) + (self.squares(v) if self.squares else 0.0)
 
     def running_cost_gradient(self, y: Array, u: Array) -> tuple[Array, Array]:
-        gradient = 2 * (self.cost @ np.concatenate((_ONE, y, u)))
+        gradient = self._cost_gradient(np.concatenate((_ONE, y, u)))
         return gradient[1 : 1 + self.modes], gradient[1 + self.modes :]
+
+    def _cost_gradient(self, v: Array) -> Array:
+        gradient = 2 * (v @ self.cost)
+        return gradient + self.squares.gradient(v) if self.squares else gradient
 
     def coarse_model(self, trajectory: Trajectory, multipliers: Array | None) -> Self:
         return self
@@ -152,11 +160,17 @@ class ReducedSystem:
         """Linearise the one-step map of the grid's order, which for implicit Euler is the step itself."""
         modes, dt = self.modes, self.grid.dt
         transition, curvature = self._transitions(z, u)
-        cost_gradient = 2 * dt * np.hstack([np.ones((len(u), 1)), z[1:], u]) @ self.cost[:, 1:]
+        v = np.hstack([np.ones((len(u), 1)), z[1:], u])
+        hessian = 2 * self.cost[1:, 1:]
+        if self.squares:
+            hessian += self.squares.mean_hessian(v)[1:, 1:]
+        convexity = _convexity(hessian) if self.signed_cost else 0.0
+        if self.rate_weight:  # its curvature along the slowest wave that matters, of a dozen steps
+            hessian[modes:, modes:] += 0.5 * self.rate_weight / dt**2 * np.eye(self.bounds.inputs)
         final = np.zeros(modes), np.zeros((modes, modes))
         if self.terminal is not None:
             final = self.terminal.gradient(z[-1]), self.terminal.curvature
-        return Expansion(transition, cost_gradient, 2 * dt * self.cost[1:, 1:], curvature, final)
+        return Expansion(transition, dt * self._cost_gradient(v)[:, 1:], dt * hessian, curvature, final, dt * convexity)
 
     def _transitions(self, z: Array, u: Array) -> tuple[Array, Callable[[int, Array], Array]]:
         theta = 0.5 if self.grid.second_order else 1.0
@@ -227,6 +241,12 @@ class ReducedSystem:
             return simulate(self, y0, law, steps=steps, accuracy=1e-4, ceiling=ceiling)
         except NumericalError:
             return None
+
+
+def _convexity(hessian: Array) -> Array:
+    """What turns the negative eigenvalues into their magnitudes."""
+    values, vectors = np.linalg.eigh(hessian)
+    return (vectors * (np.abs(values) - values)) @ vectors.T
 
 
 def _linear(gain: Array) -> Law:
