@@ -12,6 +12,7 @@ nav:
   - How to:
       - controllers.md
       - meshes.md
+      - outputs.md
       - equations.md
       - sensors.md
       - other-solvers.md

@@ -65,7 +65,7 @@ class Discretisation:
                 self.sources[:, column] = assembler.vector(assembler.compile(form(assembler.test)))
         controls = range(1 + self.parameters, 1 + self.parameters + len(forms.controls))
         if equation is not None:
-            refuse([*self._problems(), *source_problems(self.sources, controls, self.boundary.dofs)])
+            refuse(list(self._problems(controls)))
         elif not all(self.sources[:, column].any() for column in controls):
             raise InputError("An actuator's force or a control mode is zero all over the mesh. Move or widen it.")
         if case.cost.state == "none":
@@ -73,9 +73,10 @@ class Discretisation:
         self.residual = residual_of(assembler, self.mass)
         self.newton = solver(assembler, self.residual, self.boundary, case.solver)
 
-    def _problems(self) -> Iterator[str]:
+    def _problems(self, controls: range) -> Iterator[str]:
         yield from matrix_problems("mass", self.mass, semidefinite=False)
         yield from matrix_problems("cost", self.state_cost, semidefinite=True)
+        yield from source_problems(self.sources, controls, self.boundary.dofs)
         try:
             self.initial_fields(np.full(self.case.parameters.count, 0.1 * self.case.parameters.scale))
         except InputError as error:

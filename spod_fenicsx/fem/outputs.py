@@ -15,11 +15,12 @@ import ufl
 from scipy import sparse
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.rules import FLOWS
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.discretisation import Discretisation
 from spod_fenicsx.fem.equations.boundary import group_dofs, nodal_values, node_points
 from spod_fenicsx.fem.equations.geometry import integral, vector_of
-from spod_fenicsx.fem.equations.interface import Output
+from spod_fenicsx.fem.equations.interface import Output, listed
 from spod_fenicsx.fem.integrand import form_degree
 
 # A point may lie this share of a cell outside it, as one on a curved wall does.
@@ -29,12 +30,13 @@ _INSTANT, _CORRECTIONS = 1e6, 3
 
 
 class FullOutputs:
-    """Output i is constant[i] + linear[i] @ y + y' quadratic[i] y + its tested residual. Collective."""
+    """Output i is constant[i] + (linear[i] + viscosity shear[i]) @ y + y' quadratic[i] y + a tested residual."""
 
     def __init__(self, model: Discretisation) -> None:
         self.model, outputs = model, model.equation.outputs
         self.names = tuple(output.name for output in outputs)
         self.constant, self.linear = np.zeros(len(outputs)), np.zeros((len(outputs), model.dofs))
+        self.shear, self.viscosity = np.zeros_like(self.linear), np.array(model.case.viscosity_terms())
         self.quadratic: dict[int, sparse.csr_array] = {}
         cost = model.case.cost
         self.weights = np.array([cost.outputs.get(name, 0.0) for name in self.names])
@@ -51,6 +53,8 @@ class FullOutputs:
                 self._reactions[:, index] = self._point_value(output, output.multiplier, None)
             else:
                 self._reactions[:, index] = self._reaction(output)
+                if model.case.equation in FLOWS:
+                    self.shear[index] = self._transposed_stress(output, self._reactions[:, index])
         points = [index for index, output in enumerate(outputs) if output.value is not None]
         self.definition = self._reactions.copy(), self.linear[points]
         self.has_reactions = bool(self._reactions.any())
@@ -64,7 +68,7 @@ class FullOutputs:
 
     def held(self, y: Array, u: Array, mu: Array) -> Array:
         """(count,): the outputs while the control stays as it is."""
-        model, values = self.model, self.constant + self.linear @ y
+        model, values = self.model, self.constant + self.linear @ y + self._viscosity_at(mu) * (self.shear @ y)
         for index, matrix in self.quadratic.items():
             values[index] += y @ (matrix @ y)
         if self.has_reactions:
@@ -75,7 +79,7 @@ class FullOutputs:
 
     def gradient(self, y: Array, mu: Array, weights: Array) -> tuple[Array, Array]:
         """The derivatives of weights . held by y and by u."""
-        model, by_state = self.model, weights @ self.linear
+        model, by_state = self.model, weights @ self.linear + self._viscosity_at(mu) * (weights @ self.shear)
         for index, matrix in self.quadratic.items():
             by_state += 2 * weights[index] * (matrix @ y)
         if self.has_reactions:
@@ -83,6 +87,9 @@ class FullOutputs:
             x, test = model.layout.padded(y), model.layout.padded(self._tests @ weights)
             by_state += model.residual.transposed_action(x, 0.0, test)[: model.dofs]
         return by_state, -weights @ self._sources[:, 1 + model.parameters :]
+
+    def _viscosity_at(self, mu: Array) -> float:
+        return float(self.viscosity @ self.model.augmented(mu)[: len(self.viscosity)])
 
     @cached_property
     def smooth_tests(self) -> Array:
@@ -137,6 +144,20 @@ class FullOutputs:
             )
         weights[nodes[~fixed]] = 0
         return output.scale * weights
+
+    def _transposed_stress(self, output: Output, reaction: Array) -> Array:
+        """(dofs,): the traction of grad(y)', which the flows' weak form leaves out and a rotating wall feels.
+
+        Less div(y) n, it holds only derivatives along the wall, so the boundary values give it exactly.
+        """
+        assembler, domain = self.model.assembler, self.model.domain
+        v, g = (
+            ufl.as_vector([field[i] for i in range(domain.dimension)]) for field in (assembler.test, assembler.state)
+        )
+        normal, ds = ufl.FacetNormal(domain.mesh), domain.ds(*listed(output.reaction[0]))  # type: ignore[index]
+        assembler.place(reaction)
+        traction = ufl.grad(v).T * normal - ufl.div(v) * normal
+        return assembler.vector(assembler.compile(ufl.dot(traction, g) * ds(degree=5)))[: self.model.dofs]
 
     def _point_value(self, output: Output, point: Sequence[float], component: int | None) -> Array:
         """(size,): the weights of the dofs in a component of the state or, for None, in the multiplier."""

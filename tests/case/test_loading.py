@@ -220,4 +220,4 @@ def test_memory_estimate():
 def test_the_manual_lists_every_key():
     manual = (Path(__file__).parents[2] / "docs/case.md").read_text()
     leaves = [key for key in KEYS if not any(other.startswith(f"{key}.") for other in KEYS)]
-    assert [key for key in leaves if f"`{key.removeprefix('boundary.')}`" not in manual] == []
+    assert [key for key in leaves if f"`{re.sub(r'^(boundary|actuator|outputs)[.]', '', key)}`" not in manual] == []

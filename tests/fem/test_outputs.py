@@ -140,6 +140,22 @@ def test_jets_carry_unit_fluxes():
         assert model.at().outputs(model.stokes[: model.dofs, -1], [1], [1]) == pytest.approx([1, -1], rel=1e-9)
 
 
+def test_the_torque_of_couette_flow(tmp_path):
+    (tmp_path / "ring.geo").write_text(
+        'SetFactory("OpenCASCADE"); Disk(1) = {3, 1, 0, 2}; Disk(2) = {3, 1, 0, 1};\n'
+        "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}\nMesh.MeshSizeMax = 0.3; Mesh.ElementOrder = 2;\n"
+    )
+    case = square(
+        mesh={"file": tmp_path / "ring.geo"},
+        boundary=[{"where": "(x - 3)^2 + (y - 1)^2 > 2"} | WALL, {"where": "(x - 3)^2 + (y - 1)^2 < 2", "name": "rod"}],
+        actuator=[{"rotation": {"group": "rod"}}],
+        output=[{"name": "torque", "moment": {"group": "rod"}}],
+    )
+    with FullModel(load_case(case)) as model:
+        torque = model.at().outputs(model.steady_state(np.zeros(0), [0.5]), [0.5], [0.5])
+    assert torque == pytest.approx(-4 * np.pi * 0.1 * 0.5 * 4 / 3, rel=1e-3)
+
+
 def test_a_component_may_stay_free():
     """Plane Poiseuille flow needs no inflow profile: a load drives it through ends that only hold v = 0."""
     ends = [{"group": ["left", "right"], "velocity": ["free", 0]}, {"group": ["top", "bottom"]} | WALL]

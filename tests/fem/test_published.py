@@ -5,6 +5,7 @@ import pytest
 from physics_cases import WALL, square
 
 from spod_fenicsx import FullModel, load_case, make_env, simulate
+from spod_fenicsx.case.paths import BUILTIN_FOLDER
 
 COARSE = {
     "jet-cylinder": {"mesh.size": 0.15, "time.steps": 100},
@@ -53,11 +54,13 @@ def test_schaefer_turek_2d2():
     assert (drag.max(), lift.max(), strouhal) == pytest.approx((3.22739, 0.98657, 0.30184), rel=5e-3)
 
 
-def test_the_steady_pinball_at_reynolds_number_30():
-    """HydroGym's values, for sides at the speed of the inflow."""
+def test_the_steady_pinball_at_reynolds_number_30(tmp_path):
+    """HydroGym's values belong to its mesh of this domain, whose rear cylinders stand at x = 1.3995, not 1.299."""
+    geometry = (BUILTIN_FOLDER / "pinball.geo").read_text().replace("1.5*Cos(Pi/6)", "1.3995")
+    (tmp_path / "pinball.geo").write_text(geometry)
     outputs = [entry for group in ("front", "top", "bottom") for entry in forces(group, 2, f"-{group}")]
-    case = load_case("pinball", {"viscosity": 1 / 30, "parameters.count": 0, "output": outputs})
-    print(values := steady_outputs(case))
+    settings = {"mesh.file": tmp_path / "pinball.geo", "viscosity": 1 / 30, "parameters.count": 0, "output": outputs}
+    print(values := steady_outputs(load_case("pinball", settings)))
     assert values == pytest.approx([1.451, 0, 1.566, 0.521, 1.566, -0.521], abs=0.01)
 
 

@@ -117,6 +117,8 @@ def _projected_outputs(model: Discretisation, full: FullOutputs, columns: Array,
     forms = np.tensordot(rates, tested[:modes], 1) - (tested[modes:] if full.has_reactions else 0)
     forms[:, 0, 0] += full.constant
     forms[:, 0] += full.linear @ columns
+    for k, viscosity in enumerate(full.viscosity):
+        forms[:, k] += viscosity * full.shear @ columns
     for index, matrix in full.quadratic.items():
         forms[index] += columns.T @ (matrix @ columns)
     return Outputs(full.names, (forms + forms.mT) / 2, feedthrough, rates, full.weights, full.squares)
