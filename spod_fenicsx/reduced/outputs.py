@@ -36,7 +36,8 @@ class Outputs:
 
     def __call__(self, w: ArrayLike, jump: ArrayLike | None = None) -> Array:
         """(..., count) at w (..., len(w)) and u - u_previous (..., inputs)."""
-        held = np.einsum("...j,ijk,...k->...i", w, self.forms, w, optimize=True)
+        w = np.asarray(w, dtype=float)
+        held = np.sum(np.tensordot(w, self.forms, (-1, -1)) * w[..., None, :], axis=-1)
         return held if jump is None else held + np.asarray(jump) @ self.feedthrough.T
 
     @cached_property
