@@ -10,7 +10,7 @@ from spod_fenicsx.case.paths import BUILTIN_FOLDER
 COARSE = {
     "jet-cylinder": {"mesh.size": 0.15, "time.steps": 100},
     "pinball": {"mesh.size": 3.5, "time.steps": 100},
-    "convection": {"mesh.size": 0.32, "time.end": 40, "time.steps": 60},
+    "convection": {"mesh.size": 0.32, "time.steps": 40},
 }
 
 
