@@ -8,8 +8,10 @@ import gymnasium
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.settings import Control
 from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.timing import Actuator, Timing
 from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.optimal.sweeps import advance, step_cost
 
@@ -21,6 +23,7 @@ class ControlEnv(gymnasium.Env[Array, Array]):
     """The observation is [state, t, the mu that enters the dynamics]; the action u is clipped to its bounds.
 
     The reward is -dt times the running cost, so the return is -J; the episode terminates at the horizon.
+    An action lasts for the case's control.period, and meets its control.delay and control.rate.
     A step that fails terminates it with info["failed"], keeps the last state, and is charged
     `max_running_cost` for the whole horizon and again for the time left. So failing never beats finishing,
     or failing later.
@@ -31,6 +34,8 @@ class ControlEnv(gymnasium.Env[Array, Array]):
         model = episodes.model
         model.bounds.require_inputs()
         self.grid = model.grid
+        control = episodes.case.control if episodes.case else Control()
+        self._timing = Timing.of(control.period, control.delay, control.rate, self.grid.dt, model.bounds.inputs)
         self._bounds = Bounds(
             np.maximum(model.bounds.lower, -action_limit), np.minimum(model.bounds.upper, action_limit)
         )
@@ -52,6 +57,7 @@ class ControlEnv(gymnasium.Env[Array, Array]):
         self._mu = self._episodes.parameters(self.np_random, options or {})
         self._system, first = self._episodes.start(self.np_random, self._mu)
         self._states, self._running = [first], True
+        self._actuator = Actuator(self._timing, self._bounds)
         return self._observation(), {"mu": self._mu.copy()}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -60,7 +66,17 @@ class ControlEnv(gymnasium.Env[Array, Array]):
         u = np.ravel(action)
         if u.shape != self._bounds.lower.shape or u.dtype.kind not in "fiu" or not np.isfinite(u).all():
             raise InputError(f"The action must be {self._bounds.inputs} finite number(s), not {action!r}.")
-        u, states, k = self._bounds.clip(u), self._states, len(self._states) - 1
+        self._actuator.give(self._bounds.clip(u))
+        reward, failed = 0.0, False
+        for _ in range(self._timing.hold):
+            if self._running:
+                cost, failed = self._advance(self._actuator.act())
+                reward -= self.grid.dt * cost
+        return self._observation(), reward, not self._running, False, {"failed": failed}
+
+    def _advance(self, u: Array) -> tuple[float, bool]:
+        """One time step: its running cost, and whether it failed."""
+        states, k = self._states, len(self._states) - 1
         cost = np.inf
         with suppress(NumericalError), np.errstate(over="ignore", invalid="ignore"):
             state = advance(self._system, states, k, u, 2 * states[k] - states[k - 1] if k > 1 else states[k])
@@ -72,7 +88,7 @@ class ControlEnv(gymnasium.Env[Array, Array]):
             states.append(state)
             self._control = u
         self._running = not failed and k + 1 < self.grid.steps
-        return self._observation(), -self.grid.dt * cost, not self._running, False, {"failed": failed}
+        return cost, failed
 
     def policy(self, controller: Controller) -> Callable[[Array], Array]:
         """The controller as a function from an observation to an action."""

@@ -14,10 +14,13 @@ MOST_DOFS = 600
 def dense_sdre(model: FullModel) -> Law:
     """u = K(y) y, with the convecting velocity frozen at y. The discount defaults to 1 / time.end."""
     case, assembler, size = model.case, model.assembler, model.dofs
-    if size > MOST_DOFS or model.equation.constraint or model.boundary.values.any() or model.parameters:
+    forced = model.boundary.values.any() or model.parameters or model.sources[:, 0].any()
+    other_cost = model.outputs.are_weighed or model.given_target.any()
+    if size > MOST_DOFS or model.equation.constraint or model.boundary.ties or forced or other_cost:
         raise InputError(
             f'sampling.control = "sdre" solves dense Riccati equations, for at most {MOST_DOFS} dofs (here {size}) and '
-            'for no flow, boundary values or loads. Use "optimal", or a controller file.'
+            "for no flow, periodic sides, boundary values, loads, target or cost of outputs. "
+            'Use "optimal", or a controller file.'
         )
     free = np.setdiff1d(np.arange(size), model.boundary.dofs)
     basis = np.zeros((size, len(free)))

@@ -144,10 +144,10 @@ def test_the_heaters_have_zero_mean_and_keep_their_bounds():
 
 @pytest.mark.parametrize("name", COARSE)
 def test_a_built_in_case_is_an_environment(name):
-    case = load_case(name, COARSE[name] | {"initial.develop": 0})
+    case = load_case(name, COARSE[name] | {"initial.develop": 0, "time.steps": 200})
     with make_env(case) as env, FullModel(case) as model:
         mu, u = env.reset(seed=0)[1]["mu"], 0.1 * env.action_space.high * np.cos(np.arange(model.bounds.inputs))
         rewards = [env.step(u)[1] for _ in range(3)]
         assert -sum(rewards) == pytest.approx(
-            simulate(model.at(mu), model.initial_state(mu), lambda *_: u, steps=3).cost
+            simulate(model.at(mu), model.initial_state(mu), lambda *_: u, steps=6 if case.control.period else 3).cost
         )

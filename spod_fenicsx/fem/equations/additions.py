@@ -1,4 +1,4 @@
-"""What a case adds to any equation, built in or not: periodic sides, loads, actuators, outputs, the cost's region."""
+"""What a case adds to any equation: slip, periodic sides, loads, actuators, outputs, a cost's region."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -44,12 +44,14 @@ def with_additions(equation: Equation, domain: Domain, case: Case) -> Equation:
     forces = [body_force(field_of(each.force), len(each.force), "A force") for each in case.actuator if each.force]
     loads = map(load, range(1, 1 + max(parameters_in(*(case.load or ())), default=0)))
     periodic = [(entry.groups, entry.periodic) for entry in case.boundary if entry.periodic is not None]
+    walls = [_moving_wall(domain, each) for each in case.actuator if not each.force]
+    walls += [Dirichlet(entry.groups, components="normal") for entry in case.boundary if entry.slip]
     return replace(
         equation,
         source=_sum(equation.source, load(0)),
         loads=[_sum(*pair) for pair in zip_longest(equation.loads, loads)],
         controls=[*equation.controls, *forces],
-        dirichlet=[*equation.dirichlet, *(_moving_wall(domain, each) for each in case.actuator if not each.force)],
+        dirichlet=[*equation.dirichlet, *walls],
         periodic=[*equation.periodic, *periodic],
         outputs=[*equation.outputs, *(_output(domain, case, entry, width) for entry in case.outputs)],
         cost=equation.cost if case.cost.where is None else _within(domain, case.cost.where, equation.cost),

@@ -49,13 +49,11 @@ def velocity_conditions(domain: Domain, case: Case) -> list[Dirichlet]:
     covered = [group for entry in case.boundary if entry.conditions for group in entry.groups]
     covered += [entry.periodic for entry in case.boundary if entry.periodic is not None]
     domain.require_covered([*covered, *(group for actuator in case.actuator for group in actuator.groups)])
-    walls = [entry for entry in case.boundary if entry.velocity or entry.control_modes or entry.slip]
+    walls = [entry for entry in case.boundary if entry.velocity or entry.control_modes]
     return [_velocity(entry, domain.dimension, case.parameters.count) for entry in walls]
 
 
 def _velocity(entry: Boundary, dimension: int, count: int) -> Dirichlet:
-    if entry.slip:
-        return Dirichlet(entry.groups, components="normal")
     components = [axis for axis in range(dimension) if not entry.velocity or entry.velocity[axis] != FREE]
 
     def part(profile: Profile, k: int | None = None) -> Field:
