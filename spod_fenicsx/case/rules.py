@@ -126,7 +126,7 @@ def _profiles(case: Case) -> Iterator[str]:
         "cost.target": case.cost.target,
         "load": case.load,
     } | {f"actuator.{index}.force": actuator.force for index, actuator in enumerate(case.actuator)}
-    velocities = {}
+    velocities: dict[str, tuple[str, ...] | None] = {}
     for index, boundary in enumerate(case.boundary):
         key = f"boundary.{index}"
         velocities |= {f"{key}.velocity": boundary.velocity, f"{key}.parameter_mode": boundary.parameter_mode}

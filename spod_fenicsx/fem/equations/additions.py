@@ -84,7 +84,7 @@ def _output(domain: Domain, case: Case, entry: Quantity, width: int) -> Output:
         """The work of the fluid on the wall, in a motion of the wall."""
         if width < domain.dimension:
             raise InputError(f"The output {entry.name!r} needs a state that begins with a velocity. Use flux.")
-        return replace(blank, reaction=(groups, lambda x: -np.eye(width, domain.dimension) @ motion(x)))
+        return replace(blank, reaction=(groups, lambda x: -np.eye(width, domain.dimension) @ np.asarray(motion(x))))
 
     if entry.force:
         direction = vector_of(domain, entry.force.direction, what)
