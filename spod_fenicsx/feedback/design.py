@@ -1,5 +1,6 @@
 """The design problem: all that the design of a controller may ask for, in a study or on a reduced model alone."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -57,6 +58,12 @@ def divergence_level(model: ReducedModel, z: Array, mu: Array | None) -> float:
         return _DIVERGENCE * max(scale, seen)
     # A forced model may start from rest, which says nothing of its scale.
     return float(_DIVERGENCE**2 * scale if model.rests_at_origin and scale else np.inf)
+
+
+def is_unstable(model: ReducedModel) -> bool:
+    """Whether a mode of the steady state that the basis was built around grows. If that is unknown, it may."""
+    growth = max((real for real, _ in model.provenance.get("eigenvalues", [])), default=np.inf)
+    return bool(growth * model.grid.dt * model.grid.steps > 0.1)
 
 
 def scenario_from(model: ReducedModel, z: Array, mu: Array | None) -> Scenario:
@@ -162,6 +169,9 @@ class DesignProblem(ABC):
             return np.inf if run is None else long_run_score(run.running_cost, horizon)
 
         return {name: [score(law, start) for start in self.validation[:4]] for name, law in candidates.items()}
+
+    def say(self, message: str) -> None:
+        logging.getLogger(__name__).info("%s", message)
 
     def envelope(self, modes: int) -> Envelope | None:
         """Where a law on the first `modes` modes has been validated; nowhere, without a full model."""

@@ -41,6 +41,9 @@ class StudyProblem(DesignProblem):
         indices = range(self.settings.validation_count)
         return self.map(lambda index: self._start("validation", index), indices, "Initial states for validation")
 
+    def say(self, message: str) -> None:
+        self.context.workers.say("%s", message)
+
     @cached_property
     def references(self) -> list[Array]:
         """None, and the plateau and the mean of the optimal controls."""
@@ -49,7 +52,7 @@ class StudyProblem(DesignProblem):
         return [self.model.bounds.clip(reference) for reference in found]
 
     def scenarios(self, indices: range, *, lasting: bool) -> list[Scenario]:
-        """Every third of a lasting set is a state of the full model's runs, mostly at another mu."""
+        """Every third of a lasting set is a state of the full model's runs, with mu moved part of the way to another."""
         runs = self.runs if lasting or self.context.case.initial.develop else []
         covered = self._covered() if indices.start == 0 else []
 
@@ -88,7 +91,7 @@ class StudyProblem(DesignProblem):
             with suppress(NumericalError):
                 z = simulate(model.at(mu), z, steps=steps).states[-1]
         if split:
-            later = mu + generator.random() * (draw_within_reach(self.context.case, "design", index) - mu)
+            later = mu + generator.random() ** 2 * (draw_within_reach(self.context.case, "design", index) - mu)
             mu, z = later, z - model.measurement.offset[:, 1:] @ (later - mu)
         return Scenario(z, mu)
 

@@ -28,8 +28,8 @@ from spod_fenicsx.study.workspace.context import Context
 
 # A held-out plan may cost this much more than its optimum.
 _EXCESS = 0.005
-# A long run has settled if it ends within this share of its distance from the target, both in energy.
-_SETTLED = 2e-3
+# A long run has settled if its late running cost is within these shares of the target's, and of its own peak.
+_PROMISE, _SETTLED = 0.01, 2e-3
 _HORIZONS = 3
 LOOPS_PER_ROUND = 2
 
@@ -75,21 +75,19 @@ def enrich(
     """
     case, full, steps = context.case, context.full, context.full.grid.steps
 
-    def draw(index: int) -> Array:
-        # These indices are the widened ones; the design samples proper come first in the stream.
-        return draw_within_reach(case, "design", 4 * (10**6 + 8 * number + index) + 1)
+    draw = _spread_out(context, 8 * (number + 1))[8 * number :].__getitem__
 
     def long_run(index: int) -> tuple[Path | None, bool]:
         trial = Trial(draw(index), _HORIZONS * steps)
         if full.parameters:
-            trial = Trial(trial.mu, (_HORIZONS + 1) * steps, 2 * steps, draw(index + 2))
+            trial = Trial(trial.mu, _HORIZONS * steps, _HORIZONS * steps // 2, draw(index + 2))
         effort = EFFORTS[min(failed, len(EFFORTS) - 1)] if index == loops - 1 else EFFORTS[max(0, min(failed - 1, 2))]
         try:
             law = Receding.about(model, steady_guesses(model, [model.typical_controls[steps // 2]]), effort, None)
         except NumericalError:
             return None, False
         path, run = _stored_run(context, model, f"long-{number:02d}{index}", trial, law, effort)
-        return path, _has_settled(model, law, run)
+        return path, _has_settled(law, run)
 
     def plan(index: int) -> tuple[Path | None, bool]:
         trial = Trial(draw(4 + index), steps)
@@ -117,15 +115,31 @@ def _stored_run(
     return path, run
 
 
-def _has_settled(model: ReducedModel, law: Receding, run: Run) -> bool:
-    """Whether the run has come to rest, and near the target that the reduced model aimed at."""
+def _has_settled(law: Receding, run: Run) -> bool:
+    """Whether the run ends as cheaply as the reduced model promised."""
     if run.status != "finished":
         return False
-    mu = run.trial.legs[-1][2]
-    z, target = model.measure(run.trajectory.states, mu), law.goal(mu).target.z
-    distance, last = np.sum((z - target) ** 2, axis=1), z[-max(2, len(z) // 10) :]
-    at_rest = np.sum(last.var(axis=0)) <= _SETTLED * distance.max()
-    return bool(at_rest and late_mean(distance) <= 25 * _SETTLED * distance.max())
+    promised, running = law.goal(run.trial.legs[-1][2]).target.cost, run.trajectory.running_cost
+    return bool(late_mean(running) - promised <= _PROMISE * abs(promised) + _SETTLED * (running.max() - promised))
+
+
+def _spread_out(context: Context, count: int) -> list[Array]:
+    """Design samples, each the one of a few whose boundary data and initial state are furthest from the earlier."""
+    case, full = context.case, context.full
+    chosen: list[Array] = []
+
+    def effect(mu: Array) -> Array:
+        lifted = full.lifting[:, 1 : 1 + full.parameters] @ mu[: full.parameters]
+        return np.concatenate([lifted + full.initial_fields(mu), 1e-3 * mu])
+
+    seen = [effect(np.zeros(case.parameters.count))]
+    for index in range(count):
+        # These indices are the widened ones; the design samples proper come first in the stream.
+        options = [draw_within_reach(case, "design", 4 * (10**6 + 4 * index + other) + 1) for other in range(4)]
+        recent = np.array(seen[-1 - index % 8 :])
+        chosen.append(max(options, key=lambda mu: np.linalg.norm(recent - effect(mu), axis=1).min()))
+        seen.append(effect(chosen[-1]))
+    return chosen
 
 
 def _optima_of(context: Context, plans: list[Path], training: Sequence[Sample]) -> tuple[list[Sample], float | None]:

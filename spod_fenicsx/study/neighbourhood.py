@@ -25,7 +25,7 @@ _PULSE = 0.02
 class Neighbourhood:
     """At mu = 0: a steady state less its lifting, and its control; both are empty if none was found.
 
-    `directions` (dofs, count) have unit norm or less. `eigenvalues` are the rightmost ones there.
+    `directions` (dofs, count) have unit norm or less. `eigenvalues` are those of the least stable steady state that was found.
     """
 
     steady: Array
@@ -54,7 +54,8 @@ def neighbourhood(context: Context, training: Sequence[Sample]) -> Neighbourhood
 
     parts = workers.map(explore, range(len(mus) + 1), "Steady states and their dynamics")
     directions = np.hstack([part.directions * (1.0 if i in (0, len(mus)) else 0.5) for i, part in enumerate(parts)])
-    found = Neighbourhood(parts[0].steady, parts[0].control, parts[0].eigenvalues, directions)
+    values = max((part.eigenvalues for part in parts), key=lambda values: values.real.max(initial=-np.inf))
+    found = Neighbourhood(parts[0].steady, parts[0].control, values, directions)
     workers.on_root(write_arrays, path, "neighbourhood", vars(found))
     return found
 

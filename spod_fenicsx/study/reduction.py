@@ -13,6 +13,7 @@ from spod_fenicsx import __version__
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.basis import assess_risk, pod, projection_error
 from spod_fenicsx.case import dump_case
+from spod_fenicsx.feedback.design import is_unstable
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.fem.reduction.projection import admissible_basis, project
 from spod_fenicsx.parallel import on_root, together
@@ -70,7 +71,7 @@ def _enriched(context: Context, contents: _Contents) -> ReducedModel:
         context.workers.say("With %d samples and %d modes, %s", len(contents.samples), model.modes, found)
         contents.samples += found.optima
         contents.loops += found.loops
-        failed += not any(found.settled)
+        failed += is_unstable(model) and not any(found.settled)
         short_of_modes = model.provenance["discarded_share"] > _ENOUGH**2
         if contents.size and short_of_modes and not found.is_good:
             contents.size = max(contents.size, min(budget.modes or 0, round(1.25 * contents.size)))
@@ -140,6 +141,7 @@ def _reduce(context: Context, contents: _Contents) -> ReducedModel:
         "state_rms": float(np.sqrt(square)),
     }
     if contents.around is not None and len(contents.around.steady):
+        provenance["eigenvalues"] = [[value.real, value.imag] for value in contents.around.eigenvalues]
         provenance["steady"] = {
             "z": (
                 model.projector @ (contents.around.steady + full.lifting[:, -model.inputs :] @ contents.around.control)
@@ -172,7 +174,6 @@ def _assess(context: Context, contents: _Contents, model: ReducedModel) -> dict[
     full, world = context.full, context.workers.world
     share = share_of_snapshots(context, contents.samples)
     error = projection_error(side_by_side(context, share), model.basis, full.mass, world)
-    values = () if contents.around is None else contents.around.eigenvalues
     return {
         "case": dump_case(context.case),
         "versions": _versions(),
@@ -180,7 +181,6 @@ def _assess(context: Context, contents: _Contents, model: ReducedModel) -> dict[
         "added_samples": len(contents.loops),
         "files": [path.name for path in (*(sample.path for sample in contents.samples), *contents.loops)],
         "growth": contents.note,
-        "eigenvalues": [[value.real, value.imag] for value in values],
         "training_error": error.tolist(),
         "risk": assess_risk(share, full.mass, world, model.basis).as_dict(),
     }

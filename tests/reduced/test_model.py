@@ -44,7 +44,7 @@ def _rewrite(**changes):
         (_flip_a_bit, "damaged"),
         (lambda path: path.write_bytes(b""), "truncated"),
         (lambda path: path.unlink(), "No such file"),
-        (_rewrite(format_version=2), "Upgrade"),
+        (_rewrite(format_version=99), "Upgrade"),
         (_rewrite(format_version=None), "format version"),
         (_rewrite(dynamics=None), "dynamics"),
         (_rewrite(dynamics=np.array([{}], dtype=object)), "another format"),

@@ -1,6 +1,5 @@
 """The parts of a rig: its law, the model and the covariances of its filter, and the places of its sensors."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -8,7 +7,6 @@ from typing import Self
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.design import DesignProblem, closed_loop
 from spod_fenicsx.feedback.estimation.filter import Filter
 from spod_fenicsx.feedback.estimation.identification import FilterModel
@@ -51,8 +49,8 @@ class RigDesign:
         model = self.model = problem.model
         given, starts = 1 + model.parameters, problem.scenarios(range(_STARTS), lasting=False)
         x = np.array([[*model.measurement.augmented(start.mu)[1:], *start.z] for start in starts])
-        self.target = _targets(receding, x[:, : model.parameters])
-        law = law or self._regulator()
+        self.target = receding.linear_targets(x[:, : model.parameters])
+        law = law or TensorTrain(model.measurement, model.bounds, affine_law(receding.linear_law(self.target)), 0.0)
         # A wrong estimate must not ask for more than the law ever needs.
         used = [run.controls for start in starts if (run := closed_loop(model, law, start)) is not None]
         most = 1.2 * np.abs(np.vstack(used)).max(axis=0) if used else np.inf
@@ -81,19 +79,6 @@ class RigDesign:
 
     def with_law(self, law: TensorTrain, effort: float) -> Self:
         return type(self)(self.problem, self.receding, law, effort, self.recordings)
-
-    @property
-    def is_unstable(self) -> bool:
-        modes, grid = self.model.modes, self.model.grid
-        known = self.model.provenance.get("eigenvalues")
-        jacobian = self.model.at().linearise(self.target[:modes, 0], self.target[modes:, 0])[1][:, :modes]
-        growth = max(real for real, _ in known) if known else np.linalg.eigvals(jacobian).real.max()
-        return bool(growth * grid.dt * grid.steps > 0.1)
-
-    def _regulator(self) -> TensorTrain:
-        model, gain = self.model, self.receding.goal(None).gain
-        linear = np.column_stack([self.target[model.modes :] - gain @ self.target[: model.modes], gain])
-        return TensorTrain(model.measurement, model.bounds, affine_law(linear), 0.0)
 
     @cached_property
     def jumps(self) -> Array:
@@ -130,10 +115,8 @@ class RigDesign:
     def _sensitivity(self) -> Array:
         """The mean of K' K over the runs, for K = du/dx."""
         points = np.insert(self.visited[:: max(1, len(self.visited) // 40)], [0, 0], [1.0, 0.0], axis=1)
-        steps = 1e-4 * np.sqrt((self.spread + self.jumps).diagonal()) + 1e-12
-        shifts = np.pad(np.diag(steps), ((0, 0), (2, 0)))
-        slopes = np.array([self.train(points + shift) - self.train(points) for shift in shifts]) / steps[:, None, None]
-        return np.einsum("jpi,kpi->jk", slopes, slopes) / len(points)
+        slopes = self.train.slopes(points)[:, :, 2:]
+        return np.einsum("pij,pik->jk", slopes, slopes) / len(points)
 
     def rig(self, count: int, choice: Choice) -> Rig:
         if choice.inflation not in self._places:
@@ -172,16 +155,3 @@ class RigDesign:
             choice.listening,
             choice.lead,
         )
-
-
-def _targets(receding: Receding, mus: Array) -> Array:
-    """(modes + inputs, 1 + parameters): the best steady state and its control, to first order in mu."""
-    middle = receding.goal(None).target
-    rest = np.concatenate([middle.z, middle.u])
-    reached, shifts = [np.zeros(mus.shape[1])], [0 * rest]
-    for mu in mus[: 3 * mus.shape[1]]:
-        with suppress(NumericalError):
-            target = receding.goal(mu).target
-            reached.append(mu)
-            shifts.append(np.concatenate([target.z, target.u]) - rest)
-    return np.column_stack([rest, np.linalg.lstsq(np.array(reached), np.array(shifts))[0].T])

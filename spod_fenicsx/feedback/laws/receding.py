@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.design import DesignProblem, best_of
+from spod_fenicsx.feedback.design import DesignProblem, best_of, is_unstable
 from spod_fenicsx.feedback.interface import Controller, Policy
 from spod_fenicsx.feedback.laws.target import Target, best_steady_state, cost_to_go, origin
 from spod_fenicsx.optimal import Optimum, Trajectory, optimize, simulate
@@ -20,7 +20,7 @@ from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import StoredArrays
 
 # Multiples of the control's weight, tried in turn. A gentler law stays nearer to where the reduced model is right.
-EFFORTS = (1.0, 8.0, 60.0, 500.0)
+EFFORTS = (1.0, 4.0, 20.0, 200.0)
 _TOLERANCE = 2e-3
 # Within this share of a typical state from the target, the LQR is the plan.
 _LINEAR = 0.01
@@ -69,7 +69,7 @@ class Receding(Controller):
 
     V is the cost to go to the best steady state of this mu, which is continued from (z, u) = `anchor` at mu = 0.
     `effort` multiplies the weight of the control's distance from the anchor's. A loop plans again every
-    `horizon` / 8 steps, and follows the last converged plan in between.
+    `horizon` / 5 steps, and follows the last converged plan in between.
     """
 
     law = "receding"
@@ -125,6 +125,23 @@ class Receding(Controller):
                 return target
         raise NumericalError(f"The reduced model has no steady state at mu = {mu}. Raise feedback.reach to cover it.")
 
+    def linear_targets(self, mus: Array) -> Array:
+        """(modes + inputs, 1 + parameters): the target and its control to first order in mu, fitted at rows of mu."""
+        middle = self.goal(None).target
+        rest = np.concatenate([middle.z, middle.u])
+        reached, shifts = [np.zeros(mus.shape[1])], [0 * rest]
+        for mu in mus[: 3 * mus.shape[1]]:
+            with suppress(NumericalError):
+                target = self.goal(mu).target
+                reached.append(mu)
+                shifts.append(np.concatenate([target.z, target.u]) - rest)
+        return np.column_stack([rest, np.linalg.lstsq(np.array(reached), np.array(shifts))[0].T])
+
+    def linear_law(self, targets: Array) -> Array:
+        """(inputs, 1 + parameters + modes): the LQR of mu = 0 about `linear_targets`, as a map of [1, mu, z]."""
+        gain, modes = self.goal(None).gain, self.model.modes
+        return np.column_stack([targets[modes:] - gain @ targets[:modes], gain])
+
     def policy(self) -> Policy:
         return _Plans(self)
 
@@ -150,7 +167,7 @@ class _Plans:
     """The plan of one run. Its age is counted in calls, or in steps of the clock if there is one."""
 
     def __init__(self, law: Receding) -> None:
-        self._law, self._interval = law, max(1, law.horizon // 8)
+        self._law, self._interval = law, max(1, law.horizon // 5)
         self._near = _LINEAR * np.linalg.norm(law.model.amplitudes) * bool(len(law.model.singular_values))
         self._goal: Goal | None = None
         self._plan: Optimum | None = None
@@ -192,7 +209,7 @@ def steady_guesses(model: ReducedModel, controls: Iterable[Array]) -> list[tuple
 
 
 def design(problem: DesignProblem, name: str) -> Receding:
-    """The effort rises for as long as that makes long runs cheaper, or they fail."""
+    """The effort rises while long runs fail and, on an unstable plant, while that makes them cheaper."""
     model = problem.model
     first = Receding.about(model, steady_guesses(model, problem.references), 1.0, problem.settings.discount)
     laws = []
@@ -200,7 +217,8 @@ def design(problem: DesignProblem, name: str) -> Receding:
     for effort in EFFORTS:
         laws.append(first.with_effort(effort))
         scores += problem.long_runs({f"effort {effort:g}": laws[-1]}, f"Long runs of {name}").values()
-        if (best := best_of(scores)) < len(laws) - 1 and np.isfinite(scores[best]).all():
+        best = best_of(scores)
+        if (best < len(laws) - 1 or not is_unstable(model)) and np.isfinite(scores[best]).all():
             break
     law, target = laws[best], laws[best].goal(None).target
     law.info = {"horizon": law.horizon, "effort": law.effort, "discount": law.discount, "target": target.u.tolist()}

@@ -17,8 +17,9 @@ from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.surrogate.box import pole_free_boxes
 from spod_fenicsx.feedback.surrogate.cross_process import CrossProcess
 from spod_fenicsx.feedback.surrogate.fit_cross import fit_by_cross, without_drift_at_rest
+from spod_fenicsx.feedback.surrogate.refinement import RUNS, Refinement
 from spod_fenicsx.feedback.surrogate.scheduling import SHAPES, scheduled_gains
-from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw, affine_law
 from spod_fenicsx.feedback.surrogate.training_data import Demonstration, ask, demonstrate, is_planning, path_points
 from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.reduced import ReducedModel
@@ -29,7 +30,8 @@ logger = logging.getLogger(__name__)
 _BOX_SHARES = (1.0, 0.8, 0.6)
 _HELD_OUT_EVERY = 6
 # A train that loses more than the first share of what is at stake gets more data; at the second it has failed.
-_BEHIND, _LOST = 0.03, 0.5
+_BEHIND, _LOST = 0.03, 0.7
+_FEWEST_ROUNDS, _MOST_ROUNDS, _SMALLEST_FALL = 2, 4, 1e-3
 
 
 def design(problem: DesignProblem, name: str) -> TensorTrain:
@@ -135,10 +137,7 @@ def _by_cross(teacher: Controller, problem: DesignProblem) -> TensorTrain:
 
 
 def _by_regression(teacher: Controller, problem: DesignProblem) -> TensorTrain:
-    """While the train is behind its teacher on held-out runs and the budget lasts, the data are doubled.
-
-    Half of the new runs start where the train's own closed loops went (Ross, Gordon and Bagnell's DAgger, 2011).
-    """
+    """While the train is behind its teacher on held-out runs, it is refined if it has no clock, or gets more data."""
     model, settings, lasting = problem.model, problem.settings.tt, isinstance(teacher, Receding)
     scenarios = problem.scenarios(range(settings.samples), lasting=lasting)
     shown, asked = _demonstrations(teacher, problem, scenarios, 0), len(scenarios)
@@ -151,15 +150,17 @@ def _by_regression(teacher: Controller, problem: DesignProblem) -> TensorTrain:
     training = [item for index, item in enumerate(shown, 1) if index % _HELD_OUT_EVERY]
     shapes = sorted({(min(count, model.modes), ridge) for count, ridge in SHAPES if count or teacher.uses_time})
     fits = _ranked_fits(teacher, problem, training, held_out, shapes)
-    while np.mean(fits[0].regrets) > _BEHIND and (more := min(asked, problem.most_runs - asked)) > 1:
-        fresh = problem.scenarios(range(asked, asked + more // 2), lasting=lasting)
-        visited = [] if teacher.uses_time else _visited(problem, fits[0].train, training, more - len(fresh))
-        training += _demonstrations(teacher, problem, fresh + visited, asked)
+    if isinstance(teacher, Receding) and np.mean(fits[0].regrets) > _BEHIND:
+        fits, asked = _refined(teacher, problem, fits[0], training, held_out, asked)
+    while not lasting and np.mean(fits[0].regrets) > _BEHIND and (more := min(asked, problem.most_runs - asked)) > 0:
+        training += _demonstrations(
+            teacher, problem, problem.scenarios(range(asked, asked + more), lasting=False), asked
+        )
         earlier, asked = fits[0], asked + more
         fits = _ranked_fits(teacher, problem, training, held_out, [fit.shape for fit in fits[:2]], fits)
         if np.mean(fits[0].regrets) > 0.8 * np.mean(earlier.regrets):
             break  # more of the same data will not help
-    fits = [fit for fit in fits if np.mean(np.array(fit.regrets) > _LOST) <= 0.25]
+    fits = [fit for fit in fits if np.mean(np.isfinite(fit.regrets)) >= 0.75 and np.median(fit.regrets) <= _LOST]
     if not fits:
         raise NumericalError(
             "The fitted tensor train diverges, or is far behind its teacher, on held-out states. "
@@ -167,7 +168,7 @@ def _by_regression(teacher: Controller, problem: DesignProblem) -> TensorTrain:
         )
     best = fits[0]
     if lasting and len(fits) > 1:
-        scores = problem.long_runs({str(i): fit.train for i, fit in enumerate(fits[:2])}, "Long runs of tt")
+        scores = problem.long_runs({str(i): fit.train for i, fit in enumerate(fits[:3])}, "Long runs of tt")
         best = fits[best_of(list(scores.values()))]
     x, u = (np.vstack([getattr(item, name)[: item.steps] for item in held_out]) for name in ("x", "u"))
     best.train.info |= {
@@ -186,6 +187,41 @@ class _Fit:
     shape: tuple[int, float]
     train: TensorTrain
     regrets: list[float]
+
+
+def _refined(
+    teacher: Receding,
+    problem: DesignProblem,
+    imitation: _Fit,
+    training: Sequence[Demonstration],
+    held_out: Sequence[Demonstration],
+    asked: int,
+) -> tuple[list[_Fit], int]:
+    """The train after each round, latest first, and the count of starts used. It may begin from a plainer law."""
+    model, train, law = problem.model, imitation.train, imitation.train.train
+    refinement = Refinement(teacher, problem, np.vstack([item.x[::3] for item in training]))
+    targets = teacher.linear_targets(np.array([item.x[0, 2 : 2 + model.parameters] for item in training]))
+    plain = [
+        teacher.linear_law(targets)[:, : law.linear.shape[1] - 1],
+        np.zeros((model.inputs, law.linear.shape[1] - 1)),
+    ]
+    plain[1][:, 0] = targets[model.modes :, 0]
+    starts = [train.with_law(replace(law, linear=affine_law(linear).linear, head=0 * law.head)) for linear in plain]
+    train, fits = refinement.best_start([train, *starts], asked), [imitation]
+    while len(fits) <= _FEWEST_ROUNDS or (len(fits) <= _MOST_ROUNDS and asked + RUNS <= problem.most_runs):
+        (train, fall), asked = refinement.improve(train, asked), asked + RUNS
+        regrets = problem.map(partial(_regret, model, train), held_out, "Held-out runs of tt")
+        fits.insert(0, _Fit(imitation.shape, train, regrets))
+        problem.say(f"A round of refinement lowered the cost of tt by {fall:.2%}")
+        if np.mean(regrets) <= _BEHIND or fall < _SMALLEST_FALL:
+            break
+    for fit in fits[:-1]:
+        fit.train.info = imitation.train.info | {"refined": True}
+    return fits, asked
+
+
+def _regret(model: ReducedModel, train: TensorTrain, item: Demonstration) -> float:
+    return item.regret(closed_loop(model, train, item.scenario, item.steps))
 
 
 def _demonstrations(
@@ -214,24 +250,9 @@ def _ranked_fits(
     def attempt(shape: tuple[int, float]) -> _Fit:
         law = scheduled_gains(pupil, training, *shape, teacher.uses_time, settings, problem.seed)
         train = _controller(law, pupil, {})
-        return _Fit(
-            shape, train, [item.regret(closed_loop(model, train, item.scenario, item.steps)) for item in held_out]
-        )
+        return _Fit(shape, train, [_regret(model, train, item) for item in held_out])
 
     fits = [*problem.map(attempt, shapes, "TT regression"), *earlier]
     if len(fits) == 1:
         return fits
     return [fits.pop(best_of([1 + np.array(fit.regrets) for fit in fits])) for _ in range(len(fits))]
-
-
-def _visited(problem: DesignProblem, train: TensorTrain, shown: Sequence[Demonstration], count: int) -> list[Scenario]:
-    """A state of the train's own closed loop from each of `count` known starts, early ones more often."""
-    model = problem.model
-
-    def visit(index: int) -> Scenario | None:
-        scenario = shown[index % len(shown)].scenario
-        steps = 1 + int(model.grid.steps * np.random.default_rng(problem.seed + index).random() ** 2)
-        run = closed_loop(model, train, scenario, steps)
-        return None if run is None else replace(scenario, z=run.states[-1])
-
-    return [scenario for scenario in problem.map(visit, range(count), "The train's own runs") if scenario is not None]

@@ -36,11 +36,26 @@ class TrainLaw:
 
     def __call__(self, x: Array) -> Array:
         """Unbounded controls (points, inputs) at x (points, len(x))."""
-        row = np.ones((len(x), 1))
-        for core, s in zip(self.cores, np.clip(x @ self.coordinates.T, -1, 1).T, strict=True):
-            row = extend_row(row, legvander(s, core.shape[1] - 1), core)
-        gains = (row @ self.head.reshape(len(self.head), -1)).reshape(len(x), *self.head.shape[1:])
-        return x @ self.linear.T + np.einsum("pif,pf->pi", gains, x @ self.features.T)
+        return x @ self.linear.T + np.einsum("pif,pf->pi", self._gains(x @ self.coordinates.T), x @ self.features.T)
+
+    def schedule(self, s: Array) -> Array:
+        """G_1(s_1) ... G_d(s_d) (points, rank), at coordinates s (points, d) before they are clamped."""
+        row = np.ones((len(s), 1))
+        for core, column in zip(self.cores, np.clip(s, -1, 1).T, strict=True):
+            row = extend_row(row, legvander(column, core.shape[1] - 1), core)
+        return row
+
+    def slopes(self, x: Array) -> Array:
+        """du/dx (points, inputs, len(x)), by central differences in the train's few coordinates."""
+        s, values, step = x @ self.coordinates.T, x @ self.features.T, 1e-5
+        slopes = self.linear + self._gains(s) @ self.features
+        for shift, direction in zip(step * np.eye(s.shape[1]), self.coordinates, strict=True):
+            change = np.einsum("pif,pf->pi", self._gains(s + shift) - self._gains(s - shift), values)
+            slopes += change[:, :, None] * direction / (2 * step)
+        return slopes
+
+    def _gains(self, s: Array) -> Array:
+        return np.tensordot(self.schedule(s), self.head, 1)
 
     @property
     def rank(self) -> int:
@@ -109,6 +124,9 @@ class TensorTrain(Controller):
             linear[:, 0] = -self._control(np.zeros(self.modes), 0.0, None)
             train = replace(train, linear=linear)
         self._adopt(train, bounds)
+
+    def with_law(self, train: TrainLaw) -> Self:
+        return type(self)(self.measurement, self.bounds, train, self.horizon, anchored=self.anchored)
 
     def _adopt(self, train: TrainLaw, bounds: Bounds) -> None:
         self.train, self._limits = train, bounds

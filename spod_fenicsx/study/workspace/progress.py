@@ -21,7 +21,7 @@ def duration(seconds: float) -> str:
 @contextmanager
 def progress(label: str, total: int, *, alone: bool) -> Iterator[Callable[[int], None]]:
     """Yield a function that takes the number of finished items. Ranks cannot share a bar, so they print lines."""
-    if alone and sys.stderr.isatty() and logger.isEnabledFor(logging.INFO):
+    if label and alone and sys.stderr.isatty() and logger.isEnabledFor(logging.INFO):
         columns = TextColumn(label, markup=False), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
         with Progress(*columns, console=Console(stderr=True), transient=True, speed_estimate_period=3600) as bar:
             task = bar.add_task(label, total=total)
@@ -33,7 +33,7 @@ def progress(label: str, total: int, *, alone: bool) -> Iterator[Callable[[int],
         # Only the rank that finishes an item sees that count, so the count decides who prints.
         spent = time.monotonic() - started
         stride = max(1, total // 20, round(_SECONDS_BETWEEN_LINES * done / spent))
-        if done < total and spent >= _SECONDS_BETWEEN_LINES and done % stride == 0:
+        if label and done < total and spent >= _SECONDS_BETWEEN_LINES and done % stride == 0:
             logger.info("%s: %d/%d, about %s left", label, done, total, duration(spent * (total / done - 1)))
 
     yield report

@@ -80,7 +80,7 @@ class Workers:
                 raise
         shares = self.world.allgather(results if self.group.rank == 0 else {})
         on_root(self.world, lambda: shutil.rmtree(board, ignore_errors=True))
-        if (seconds := time.monotonic() - started) >= 1:
+        if (seconds := time.monotonic() - started) >= 1 and label:
             self.say("%s: %d done in %s", label, len(items), duration(seconds))
         merged = {index: result for share in shares for index, result in share.items()}
         return [merged[index] for index in range(len(items))]

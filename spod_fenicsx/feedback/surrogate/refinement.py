@@ -1,0 +1,163 @@
+"""Lower a train's closed-loop cost directly, where imitating its teacher is not enough.
+
+On a flow that amplifies, an optimal control depends so finely on the state that a small error of imitation sends the
+loop where there were no data. The cost itself has no such gap. Its gradient in the train's last core is the adjoint's.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.feedback.design import DesignProblem, Scenario, closed_loop
+from spod_fenicsx.feedback.laws.receding import Receding
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
+from spod_fenicsx.feedback.surrogate.training_data import path_points
+from spod_fenicsx.optimal import simulate
+from spod_fenicsx.optimal.gains import design_gains
+from spod_fenicsx.optimal.model import TerminalCost
+from spod_fenicsx.optimal.sweeps import adjoint_sweep
+
+RUNS = 30
+_EVALUATIONS = 14
+# Noise on the measured state, as a share of a typical state, keeps the gains from growing where they gain little.
+_NOISE, _NOISE_MEMORY = 0.02, 0.8
+# A step of unit length changes the cost by about this share.
+_UNIT = 1e-3
+# A run that diverges counts as this many times its first cost.
+_DIVERGED = 5.0
+
+
+@dataclass(frozen=True)
+class _Task:
+    """One horizon from a start, with the `noise` (steps, modes) on its measurements."""
+
+    start: Scenario
+    terminal: TerminalCost | None
+    noise: Array
+
+
+class Refinement:
+    """Rounds of L-BFGS on the mean relative cost of closed loops of the reduced model, each on new starts.
+
+    From the case's initial states that is the case's cost J. From later states, the full model's and the train's
+    own, the cost to go is added, as the teacher does. `points` (count, len(x)) are where the train is used.
+    """
+
+    def __init__(self, teacher: Receding, problem: DesignProblem, points: Array) -> None:
+        self._teacher, self._problem, self._model, self._points = teacher, problem, problem.model, points
+
+    def best_start(self, trains: Sequence[TensorTrain], first: int) -> TensorTrain:
+        tasks = self._tasks(trains[0], range(first, first + RUNS // 3), own_states=False)
+        costs = np.array([[cost for cost, _ in self._evaluate(train, tasks, gradient=False)] for train in trains])
+        finite = np.isfinite(costs)
+        return trains[np.lexsort((np.where(finite.all(axis=0), costs, 0).sum(axis=1), (~finite).sum(axis=1)))[0]]
+
+    def improve(self, train: TensorTrain, first: int) -> tuple[TensorTrain, float]:
+        """The train after one round on the design starts from `first` on, and the share by which their cost fell."""
+        tasks = self._tasks(train, range(first, first + RUNS), own_states=True)
+        before = self._evaluate(train, tasks)
+        held = [index for index, (cost, _) in enumerate(before) if np.isfinite(cost)]
+        if not held:
+            return train, 0.0
+        tasks, before = [tasks[index] for index in held], [before[index] for index in held]
+        costs = np.array([cost for cost, _ in before])
+        sizes = np.maximum(np.abs(costs), 0.1 * np.abs(costs).mean() or 1.0)
+        changed, pulled_back = self._whitened(train, float(np.median(sizes)))
+        best = (0.0, train)
+
+        def objective(step: Array) -> tuple[float, Array]:
+            nonlocal best
+            moved = changed(step)
+            results = self._evaluate(moved, tasks) if step.any() else before
+            rises = np.minimum((np.array([cost for cost, _ in results]) - costs) / sizes, _DIVERGED)
+            gradient = sum(slope / size for (_, slope), size in zip(results, sizes, strict=True)) / len(tasks)
+            best = min(best, (float(rises.mean()), moved), key=lambda pair: pair[0])
+            return rises.mean() / _UNIT, pulled_back(gradient) / _UNIT
+
+        # The best point that was evaluated counts, however L-BFGS ends.
+        start = np.zeros(np.size(before[0][1]))
+        minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxfun": _EVALUATIONS, "maxls": 4})
+        return best[1], -best[0]
+
+    def _tasks(self, train: TensorTrain, indices: range, *, own_states: bool) -> list[_Task]:
+        model, problem = self._model, self._problem
+        starts = problem.scenarios(indices, lasting=False)[-len(indices) :]
+        later = problem.scenarios(indices, lasting=True)[-len(indices) :]
+        size = _NOISE * model.provenance.get("snapshot_norm", np.linalg.norm(starts[0].z)) / np.sqrt(train.modes)
+
+        def task(index: int) -> _Task | None:
+            generator = np.random.default_rng(problem.seed + indices[index])
+            start, terminal, kind = starts[index], None, indices[index] % 6
+            if kind in (2, 5) or (kind == 3 and own_states):
+                start = later[index]
+                if kind != 2 and own_states:
+                    steps = int(model.grid.steps * generator.uniform(1, 2))
+                    if (run := closed_loop(model, train, starts[index], steps)) is None:
+                        return None
+                    start = replace(starts[index], z=run.states[-1])
+                try:
+                    terminal = self._teacher.goal(start.mu).system.terminal
+                except NumericalError:
+                    return None
+            noise = generator.standard_normal((model.grid.steps, train.modes))
+            for k in range(1, len(noise)):
+                noise[k] = _NOISE_MEMORY * noise[k - 1] + np.sqrt(1 - _NOISE_MEMORY**2) * noise[k]
+            return _Task(start, terminal, size * noise)
+
+        return [found for found in problem.map(task, range(len(indices)), "Starts to refine tt on") if found]
+
+    def _evaluate(self, train: TensorTrain, tasks: list[_Task], *, gradient: bool = True) -> list[tuple[float, Array]]:
+        """Each run's cost, and its derivative in the coefficients of `_regressors` (inputs, count)."""
+        model, modes, policy = self._model, train.modes, train.policy()
+
+        def run(task: _Task) -> tuple[float, Array]:
+            system, mu = model.at(task.start.mu), task.start.mu
+            system = system if task.terminal is None else system.with_terminal_cost(task.terminal)
+            with suppress(NumericalError, InputError):
+                path = simulate(
+                    system,
+                    task.start.z,
+                    lambda k, z: policy(z[:modes] + task.noise[k], 0.0, mu),
+                    accuracy=1e-5,
+                    peak=task.start.peak,
+                )
+                if not gradient:
+                    return path.cost, np.zeros(())
+                x = path_points(model, path, task.start, modes)
+                x[:, -modes:] += task.noise
+                free = (path.controls > train.bounds.lower) & (path.controls < train.bounds.upper)
+                gains = np.pad(train.train.slopes(x)[:, :, -modes:], ((0, 0), (0, 0), (0, model.modes - modes)))
+                adjoint = adjoint_sweep(system, path, lambda k, slope: (slope * free[k]) @ gains[k], accuracy=1e-3)
+                return path.cost, (adjoint.gradient * free).T @ _regressors(train.train, x)
+            return np.inf, np.zeros(())
+
+        return self._problem.map(run, tasks, "")
+
+    def _whitened(
+        self, train: TensorTrain, cost: float
+    ) -> tuple[Callable[[Array], TensorTrain], Callable[[Array], Array]]:
+        """Unknowns in which the cost's curvature is about even: the train of a step, and a gradient's pull-back."""
+        law, goal = train.train, self._teacher.goal(None)
+        regressors = _regressors(law, self._points)
+        gram = regressors.T @ regressors / len(regressors)
+        inverse_root = np.linalg.inv(np.linalg.cholesky(gram + 0.01 * gram.diagonal().mean() * np.eye(len(gram))))
+        resting = design_gains(goal.system, np.array([goal.target.z] * 2), goal.target.u[None])
+        scales = np.sqrt(_UNIT * cost / self._model.grid.steps * resting.inverse_curvature[0].diagonal())[:, None]
+
+        def changed(step: Array) -> TensorTrain:
+            change = (scales * step.reshape(len(scales), -1) @ inverse_root).reshape(len(scales), -1, len(law.features))
+            head = law.head + change[:, 1:].transpose(1, 0, 2)
+            return train.with_law(replace(law, linear=law.linear + change[:, 0] @ law.features, head=head))
+
+        return changed, lambda gradient: (scales * gradient @ inverse_root.T).ravel()
+
+
+def _regressors(law: TrainLaw, x: Array) -> Array:
+    """(points, count): the control is linear in these, with the linear part and the head as coefficients."""
+    row = np.insert(law.schedule(x @ law.coordinates.T), 0, 1.0, axis=1)
+    return (row[:, :, None] * (x @ law.features.T)[:, None, :]).reshape(len(x), -1)
