@@ -52,7 +52,7 @@ class StudyProblem(DesignProblem):
         return [self.model.bounds.clip(reference) for reference in found]
 
     def scenarios(self, indices: range, *, lasting: bool) -> list[Scenario]:
-        """Every third of a lasting set is a state of the full model's runs, with mu moved part of the way to another."""
+        """Every third of a lasting set is a state of the full model's runs, with mu moved towards another."""
         runs = self.runs if lasting or self.context.case.initial.develop else []
         covered = self._covered() if indices.start == 0 else []
 

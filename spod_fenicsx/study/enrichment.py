@@ -73,8 +73,7 @@ def enrich(
 
     After `failed` rounds in which no long run settled, the last of them is that much gentler.
     """
-    case, full, steps = context.case, context.full, context.full.grid.steps
-
+    full, steps = context.full, context.full.grid.steps
     draw = _spread_out(context, 8 * (number + 1))[8 * number :].__getitem__
 
     def long_run(index: int) -> tuple[Path | None, bool]:

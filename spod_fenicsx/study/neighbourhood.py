@@ -25,7 +25,7 @@ _PULSE = 0.02
 class Neighbourhood:
     """At mu = 0: a steady state less its lifting, and its control; both are empty if none was found.
 
-    `directions` (dofs, count) have unit norm or less. `eigenvalues` are those of the least stable steady state that was found.
+    `directions` (dofs, count) have unit norm or less. `eigenvalues` are those of the least stable steady state.
     """
 
     steady: Array

@@ -29,8 +29,8 @@ logger = logging.getLogger(__name__)
 # A cross that fails is tried again on these shares of the growing boxes.
 _BOX_SHARES = (1.0, 0.8, 0.6)
 _HELD_OUT_EVERY = 6
-# A train that loses more than the first share of what is at stake gets more data; at the second it has failed.
-_BEHIND, _LOST = 0.03, 0.7
+# A train is behind if it loses the first share of what is at stake, and has failed at the second of the whole cost.
+_BEHIND, _LOST = 0.03, 0.5
 _FEWEST_ROUNDS, _MOST_ROUNDS, _SMALLEST_FALL = 2, 4, 1e-3
 
 
@@ -160,7 +160,8 @@ def _by_regression(teacher: Controller, problem: DesignProblem) -> TensorTrain:
         fits = _ranked_fits(teacher, problem, training, held_out, [fit.shape for fit in fits[:2]], fits)
         if np.mean(fits[0].regrets) > 0.8 * np.mean(earlier.regrets):
             break  # more of the same data will not help
-    fits = [fit for fit in fits if np.mean(np.isfinite(fit.regrets)) >= 0.75 and np.median(fit.regrets) <= _LOST]
+    shares = np.array([item.stake / (abs(item.cost) or 1.0) or 1.0 for item in held_out])
+    fits = [fit for fit in fits if np.mean(shares * fit.regrets > _LOST) <= 0.25]
     if not fits:
         raise NumericalError(
             "The fitted tensor train diverges, or is far behind its teacher, on held-out states. "
