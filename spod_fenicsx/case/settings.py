@@ -91,11 +91,22 @@ class Feedback(Section):
 
 
 class Sensors(Section):
-    count: Count | None = None  # placed by the study: 10 by default, and 0 for no rig
+    count: Count | None = None  # placed by the study: 10 by default, and 0 for no rig; none beside outputs
     points: tuple[tuple[Real, Real], ...] = ()  # or the user's own
+    outputs: Annotated[tuple[str, ...], LoneValue] = ()  # named outputs that are read, beside either of those
     where: Condition | None = None  # in x, y: sensors are placed only where this is not zero
     wall: Annotated[tuple[Group, ...], LoneValue] = ()  # and only on these boundary groups
     noise: PositiveReal = 0.01  # standard deviation, as a share of the state's typical root mean square
+
+    @property
+    def to_place(self) -> int:
+        if self.count is not None:
+            return self.count
+        return 0 if self.points or self.outputs else 10
+
+    @property
+    def exist(self) -> bool:
+        return bool(self.to_place or self.points or self.outputs)
 
 
 class Budget(Section):

@@ -104,21 +104,26 @@ def histories(results: Results) -> Figure | None:
 
 
 def long_runs(results: Results) -> Figure | None:
-    """The running cost of the first long run, which is kicked after one horizon."""
+    """The running cost and the outputs of the first long run, which is kicked after one horizon."""
     rows, problem = [row for row in ranking(results) if row.get("long_running_cost")], results["problem"]
     if not rows:
         return None
-    figure, horizon = Figure((10.5, 4.2), layout="constrained"), problem["dt"] * problem["steps"]
-    axes, end = figure.subplots(), problem["horizons"] * horizon
+    names, horizon = problem["outputs"][:_MOST_INPUTS], problem["dt"] * problem["steps"]
+    figure, end = Figure((10.5, 4 + 1.8 * len(names)), layout="constrained"), problem["horizons"] * horizon
+    panels = figure.subplots(1 + len(names), sharex=True, squeeze=False, height_ratios=[2] + [1] * len(names))[:, 0]
+    sound = [row for row in rows if not row["flags"]] or rows
     for row in rows:
         times = np.linspace(0, end, len(row["long_running_cost"]), endpoint=False) + problem["dt"]
-        axes.plot(times, row["long_running_cost"], label=_label(row), **_style(row))
-    sound = [row for row in rows if not row["flags"]] or rows
-    _scale_costs(axes, *(np.array([row["long_running_cost"] for row in some]) for some in (rows, sound)))
-    axes.axvline(horizon, color="#6b7280", linewidth=0.8)
-    axes.annotate(" kick", (horizon, 1), xycoords=("data", "axes fraction"), va="top", color="#6b7280")
-    axes.set(xlabel="time", ylabel="running cost", xlim=(0, end))
-    _tidy(axes)
+        panels[0].plot(times, row["long_running_cost"], label=_label(row), **_style(row))
+        for axes, name in zip(panels[1:], names, strict=True) if row in sound else ():
+            axes.plot(times, row["output_series"].get(name) or np.nan * times, **_style(row))
+    _scale_costs(panels[0], *(np.array([row["long_running_cost"] for row in some]) for some in (rows, sound)))
+    for axes, label in zip(panels, ["running cost", *names], strict=True):
+        axes.axvline(horizon, color="#6b7280", linewidth=0.8)
+        axes.set_ylabel(label, parse_math=False)
+        _tidy(axes)
+    panels[0].annotate(" kick", (horizon, 1), xycoords=("data", "axes fraction"), va="top", color="#6b7280")
+    panels[-1].set(xlabel="time", xlim=(0, end))
     figure.legend(loc="outside right upper", frameon=False)
     return figure
 

@@ -59,6 +59,11 @@ def _standing(name: str, entry: dict[str, Any], entries: dict[str, Any]) -> list
     if entry.get("late_cost") is not None:
         other = "diverges" if none["late_cost"] is None else f"ends at {number(none['late_cost'], 4)}"
         sentences.append(f"Its long runs end at a running cost of {number(entry['late_cost'], 4)}; no control {other}.")
+    if changes := [
+        f"{name} {number(value, 4)} ({number(none['outputs'][name], 4)})"
+        for name, value in list(entry.get("outputs", {}).items())[:3]
+    ]:
+        sentences.append(f"Its late outputs, and those without control, are {', '.join(changes)}.")
     trusted = [*entry.get("trusted", []), *entry.get("long_trusted", [])]
     if not all(trusted):
         sentences.append(f"It lost trust in {trusted.count(False)} of {len(trusted)} runs.")

@@ -14,6 +14,7 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.design import divergence_level
 from spod_fenicsx.feedback.timing import Actuator, Timing
 from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.fem.system import FullSystem
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.optimal.model import accuracy_for
 from spod_fenicsx.parallel import on_root
@@ -25,6 +26,7 @@ from spod_fenicsx.study.workspace.keys import key_of
 # A kick's size, as a share of a typical snapshot's.
 _KICK = 0.25
 _WAVES = 12
+_NOISIER = 5
 
 
 def timing_of(full: FullModel, actuator: str = "stated") -> Timing:
@@ -59,7 +61,8 @@ def kick(full: FullModel, model: ReducedModel, generator: np.random.Generator) -
 class Feedback:
     """One run's loop, wired to the full model: `feedback(k, y)` is the control of step k, at its current `mu`.
 
-    `corrupt(y)` spoils the state that a law measures. `doubts` lists the steps at which trust was lost, and why.
+    `corrupt(y)` spoils the state that a law measures, and makes sensors five times as noisy. `doubts` lists the
+    steps at which trust was lost, and why.
     """
 
     def __init__(
@@ -74,7 +77,9 @@ class Feedback:
         self.mu, self._controller, self._corrupt, self._dt = mu, controller, corrupt, full.grid.dt
         self._timing = timing_of(full, actuator)
         self._loop, self._actuator = controller.start(), Actuator(self._timing, full.bounds)
-        self._noise, self._share = np.random.default_rng(int(key_of(mu), 16)), full.case.sensors.noise
+        self._full, self._noise = full, np.random.default_rng(int(key_of(mu), 16))
+        self._system: FullSystem | None = None
+        self._applied = [np.zeros(full.bounds.inputs)] * 2  # in the last step, and in the one before
         self.doubts: list[tuple[int, str]] = []
         self.strain = 0.0
 
@@ -85,14 +90,21 @@ class Feedback:
             self.strain = max(self.strain, self._loop.strain)
             if was_trusted and not self._loop.trusted:
                 self.doubts.append((k, self._loop.reason))
-        return self._actuator.act()
+        self._applied = [self._actuator.act(), self._applied[0]]
+        return self._applied[0]
 
     def _measured(self, y: Array) -> Array:
-        if self._corrupt is not None:
-            y = self._corrupt(y)
         if (sensors := getattr(self._controller, "sensors", None)) is None:
-            return y
-        return y[sensors.entries] + sensors.deviations(self._share) * self._noise.standard_normal(sensors.count)
+            return y if self._corrupt is None else self._corrupt(y)
+        readings = y[sensors.entries]
+        if sensors.outputs:
+            if self._system is None or self._system.mu is not self.mu:
+                self._system = self._full.at(self.mu)
+                self.mu = self._system.mu
+            outputs = self._system.outputs(y, *self._applied)
+            readings = np.concatenate([readings, outputs[[self._full.output_names.index(n) for n in sensors.outputs]]])
+        share = self._full.case.sensors.noise * (1 if self._corrupt is None else _NOISIER)
+        return readings + sensors.deviations(share) * self._noise.standard_normal(sensors.count)
 
 
 def _require_fit(full: FullModel, controller: Controller, mu: Array) -> None:
@@ -105,6 +117,8 @@ def _require_fit(full: FullModel, controller: Controller, mu: Array) -> None:
             f"The controller has {controller.bounds.inputs} input(s) and {measurement.parameters} parameter(s), the "
             f"case {full.bounds.inputs} and {len(mu)}. Use the case that it was built for."
         )
+    if missing := set(getattr(getattr(controller, "sensors", None), "outputs", ())) - set(full.output_names):
+        raise InputError(f"The controller reads the outputs {sorted(missing)}. Add them to the case.")
     if (period := controller.info.get("period")) and not np.isclose(period, timing_of(full).hold * full.grid.dt):
         raise InputError(f"The controller must be called every {period:g}. Set control.period to that.")
 
@@ -154,6 +168,17 @@ class Run:
         legs = [(first, last, mu) for first, last, mu in self.trial.legs if first < len(states)]
         parts = [full.homogeneous(states[first : last + 1], controls[first:last], mu) for first, last, mu in legs]
         return np.hstack([parts[0], *(part[:, 1:] for part in parts[1:])])
+
+    def outputs(self, full: FullModel) -> Array:
+        """(steps, outputs) after each step of a finished run."""
+        path, parts = self.trajectory, [np.zeros((len(self.trajectory.controls), 0))]
+        if full.output_names:
+            legs = [
+                (replace(path, states=path.states[a : b + 1], controls=path.controls[a:b]), mu)
+                for a, b, mu in self.trial.legs
+            ]
+            parts = [full.outputs_along(*leg) for leg in legs]
+        return np.vstack(parts)
 
     def parameters(self, count: int) -> Array:
         """(times, count): the mu of each state."""
@@ -223,24 +248,27 @@ class Outcome:
     running_cost: Array
     controls: Array
     final_state: Array
+    outputs: Array
     status: str = "finished"
     trusted: bool = True
 
     @classmethod
-    def of(cls, run: Run) -> Self:
+    def of(cls, run: Run, full: FullModel) -> Self:
         if run.status != "finished":
             return replace(cls.missing(run.status), trusted=run.trusted)
         path = run.trajectory
-        return cls(path.cost, path.running_cost, path.controls, path.states[-1], run.status, run.trusted)
+        return cls(
+            path.cost, path.running_cost, path.controls, path.states[-1], run.outputs(full), run.status, run.trusted
+        )
 
     @classmethod
     def missing(cls, status: str) -> Self:
-        return cls(np.inf, np.zeros(0), np.zeros(0), np.zeros(0), status)
+        return cls(np.inf, np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0), status)
 
     @classmethod
     def read(cls, path: Path) -> Self:
         stored = read_arrays(path, "outcome")
-        arrays = stored["running_cost"], stored["controls"], stored["final_state"]
+        arrays = stored["running_cost"], stored["controls"], stored["final_state"], stored["outputs"]
         return cls(float(stored["cost"]), *arrays, str(stored["status"]), bool(stored["trusted"]))
 
 
@@ -248,7 +276,7 @@ def stored_outcome(context: Context, trial: Trial, identity: object, run: Callab
     """The outcome of a run that the trial and `identity` determine. A failure is not stored, so it is tried again."""
     path = context.folder.evaluation / f"run-{context.keys.of_run('loop', trial.mu, vars(trial), identity)}.npz"
     if (outcome := context.read_for_group(path, Outcome.read)) is None:
-        outcome = Outcome.of(run())
+        outcome = Outcome.of(run(), context.full)
         entries = vars(outcome)
         if outcome.status != "failed":
             on_root(context.workers.group, lambda: write_arrays(path, "outcome", entries))

@@ -11,7 +11,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.sampling import Stream, draw_parameters, draw_within_reach, is_widened, sample_generator
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.design import DesignProblem, Scenario, long_run_score, scenario_from
+from spod_fenicsx.feedback.design import DesignProblem, Scenario, is_unstable, long_run_score, scenario_from
 from spod_fenicsx.feedback.estimation.sensors import Recording
 from spod_fenicsx.feedback.estimation.trust import Envelope
 from spod_fenicsx.optimal import Bounds, Trajectory, simulate
@@ -104,8 +104,7 @@ class StudyProblem(DesignProblem):
 
     @cached_property
     def candidates(self) -> Array:
-        sensors = self.context.case.sensors
-        return sensor_candidates(self.context.full) if sensors.count != 0 or sensors.points else np.zeros(0, dtype=int)
+        return sensor_candidates(self.context.full)
 
     @cached_property
     def runs(self) -> list[Recording]:
@@ -122,7 +121,11 @@ class StudyProblem(DesignProblem):
             return None
         model, states, mus = self.model, run.trajectory.states, run.parameters(self.model.parameters)
         z = states @ model.projector.T - np.insert(mus, 0, 1.0, axis=1) @ model.measurement.offset.T
-        return Recording(np.hstack([mus, z]), run.trajectory.controls, states[:, self.candidates].astype(np.float32))
+        readings, full = states[:, self.candidates], self.context.full
+        if names := self.context.case.sensors.outputs:
+            outputs = run.outputs(full)[:, [full.output_names.index(name) for name in names]]
+            readings = np.hstack([readings, np.vstack([outputs[:1], outputs])])
+        return Recording(np.hstack([mus, z]), run.trajectory.controls, readings.astype(np.float32))
 
     def record(self, controller: Controller, dither: float) -> list[Recording]:
         case, steps = self.context.case, self.model.grid.steps
@@ -230,11 +233,16 @@ class StudyProblem(DesignProblem):
 
     @cached_property
     def _fallback(self) -> Bounds:
-        """No control if the plant then levels off; else the range of the controls that have held it, doubled."""
-        model, trial = self.model, Trial(self.long_trials[0].mu, _HORIZONS * self.model.grid.steps)
+        """No control, if the plant is stable or then levels off within sight of the training runs.
+
+        Otherwise the range of the controls that have held it, doubled.
+        """
+        model, rest = self.model, self.model.bounds.clip(np.zeros(self.model.inputs))
+        if not is_unstable(model):
+            return Bounds(rest, rest)
+        trial = Trial(self.long_trials[0].mu, 2 * model.grid.steps)
         (drift,) = self.map(lambda _: outcome_of(self.context, model, trial, None), [None], "A run without control")
-        if drift.status == "finished" and np.abs(drift.running_cost).max() <= self.validation[0].peak:
-            rest = model.bounds.clip(np.zeros(model.inputs))
+        if drift.status == "finished" and np.abs(drift.running_cost).max() <= 3 * model.provenance["peak_running_cost"]:
             return Bounds(rest, rest)
         largest = 2 * np.abs(np.vstack([run.u for run in self.runs])).max(axis=0)
         return Bounds(model.bounds.clip(-largest), model.bounds.clip(largest))
@@ -243,5 +251,5 @@ class StudyProblem(DesignProblem):
 class _Bench:
     def __init__(self, problem: StudyProblem) -> None:
         self.settings, self.timing = problem.context.case.sensors, timing_of(problem.context.full)
-        self.candidates, self.is_given = problem.candidates, bool(self.settings.points)
+        self.candidates = problem.candidates
         self.recordings, self.record, self.trials = problem.runs, problem.record, problem.trials

@@ -31,8 +31,8 @@ class _StoredProblem(StudyProblem):
         if model.rests_at_origin:
             # About an equilibrium at the origin, the paper's laws are the laws about a reference.
             laws = [name for name in laws if name.removesuffix("-reference") not in set(laws) - {name}]
-        sensed = ["rig"] * (case.sensors.count != 0 or bool(case.sensors.points))
-        sensed += ["sensors"] * bool(case.sensors.count or case.sensors.points)
+        sensed = ["rig"] * case.sensors.exist
+        sensed += ["sensors"] * bool((case.sensors.count or case.sensors.points) and not case.sensors.outputs)
         self.laws, self.wanted = laws, [*names("baseline"), *laws, *sensed]
         self.failed: dict[str, str] = {}
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import evaluate_profile
+from spod_fenicsx.case.text import brief, suggest
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback.estimation.sensors import entries_at
 from spod_fenicsx.fem.equations.boundary import group_dofs
@@ -18,7 +19,11 @@ def sensor_candidates(full: FullModel) -> Array:
     A prescribed value tells nothing. On a wall that has one, the nodes beside it stand in: they read its shear.
     """
     settings = full.case.sensors
-    if settings.points:
+    for name in settings.outputs:
+        if name not in full.output_names:
+            cure = suggest(name, full.output_names) if full.output_names else "Add an [[output]] of that name."
+            raise InputError(f"sensors.outputs: there is no output {brief(name)}. {cure}")
+    if not settings.to_place:
         return entries_at(full.coordinates, settings.points)
     allowed = np.ones(full.dofs, dtype=bool)
     allowed[full.boundary.dofs[full.boundary.dofs < full.dofs]] = False
@@ -29,7 +34,7 @@ def sensor_candidates(full: FullModel) -> Array:
     if settings.where is not None:
         allowed &= evaluate_profile([settings.where], full.coordinates)[:, 0] != 0
     entries = np.flatnonzero(allowed)
-    if len(entries) < (settings.count or 1) and settings.count != 0:
+    if len(entries) < (settings.count or 1):
         raise InputError(
             f"Only {len(entries)} values of the state are free and allowed by sensors.where and sensors.wall. "
             "Lower sensors.count, or allow more."

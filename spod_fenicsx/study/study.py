@@ -66,8 +66,7 @@ class Study:
                 workers.share_failure(lambda: FullModel(self.case, workers.group, equation))
             )
             timing_of(self.full_model)  # both refuse bad settings before any work
-            if self.case.sensors.count != 0 or self.case.sensors.points:
-                workers.share_failure(lambda: sensor_candidates(self.full_model))
+            workers.share_failure(lambda: sensor_candidates(self.full_model))
             stack.callback(run_folder.release)
             workers.on_root(run_folder.acquire, self.case)
             self._cleanup = stack.pop_all()

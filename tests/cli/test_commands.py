@@ -1,4 +1,5 @@
 import json
+import math
 
 import pytest
 from processes import python, spod
@@ -33,6 +34,13 @@ def test_json_is_all_that_reaches_stdout_even_from_petsc_and_two_ranks():
     assert answer.keys() == {"cost", "seconds", "iterations", "gradient_norm", "converged"}
     assert answer["cost"] == pytest.approx(0.043929815, rel=1e-7)
     assert "SNES Function norm" in done.stderr
+
+
+def test_stability_gives_the_spectrum_of_the_heat_equation_and_a_picture(tmp_path):
+    answer = json.loads(spod("stability", "burgers-unstable", "--count", 4, "--json", cwd=tmp_path, ranks=2).stdout)
+    exact = [0.2 - 0.02 * math.pi**2 * waves for waves in (0, 1, 1, 2)]
+    assert answer["eigenvalues"] == [pytest.approx([value, 0], abs=4e-3) for value in exact]
+    assert (tmp_path / answer["picture"]).read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_negative_mu_is_a_value_and_not_an_option():

@@ -175,3 +175,9 @@ model_from_matrices([[1, 0], [0, 1]], [1, 1], [[1, 2, 3], [0, 1, 0]], dt=0.1, st
 assert not {"dolfinx", "gmsh"} & set(sys.modules)
 """
     python("-c", script)
+
+
+def test_a_small_first_running_cost_is_no_scale_for_divergence():
+    model = quadratic_model([[-1.0, 0], [1, -1]], [1.0, 0], Q=np.diag([0.0, 1]), dt=0.1, steps=30)
+    law = design_controller(model, "lqr", [[1, 1e-3]], design="continuous", discount=0)
+    assert law.info["reduced_costs"] == [pytest.approx(0.183, abs=2e-3)]

@@ -47,7 +47,7 @@ class RigDesign:
     ) -> None:
         self.problem, self.bench, self.receding, self.effort = problem, problem.bench, receding, effort
         model = self.model = problem.model
-        given, starts = 1 + model.parameters, problem.scenarios(range(_STARTS), lasting=False)
+        starts = problem.scenarios(range(_STARTS), lasting=False)
         x = np.array([[*model.measurement.augmented(start.mu)[1:], *start.z] for start in starts])
         self.target = receding.linear_targets(x[:, : model.parameters])
         law = law or TensorTrain(model.measurement, model.bounds, affine_law(receding.linear_law(self.target)), 0.0)
@@ -58,13 +58,14 @@ class RigDesign:
         self.law = TensorTrain(law.measurement, limits, law.train, law.horizon)
 
         self.recordings = [*recordings, *self.bench.record(self.law, _DITHER)]
-        columns = model.lifting[:, :given], model.basis, model.lifting[:, given:]
-        rows = np.hstack([part[self.bench.candidates] for part in columns])
-        self.plant = FilterModel.compressed(model, rows, self.target, self.recordings, _MOST_MODES).corrected(_RIDGE)
+        read = self.bench.candidates, self.bench.settings.outputs
+        self.plant = FilterModel.compressed(model, *read, self.target, self.recordings, _MOST_MODES).corrected(_RIDGE)
         self.errors, self.starts = self.plant.errors(), self.plant.measure(x)
         self.train = self.law.train.substituted(self.plant.embedding)
         self.visited = np.vstack([run.x for run in self.plant.recordings])
-        self.scale = model.provenance["state_rms"]
+        self.readings = np.vstack([run.readings for run in self.recordings])
+        self.scales = np.sqrt(np.mean(self.readings.astype(float) ** 2, axis=0))
+        self.scales[: len(self.bench.candidates)] = model.provenance["state_rms"]
         self._places: dict[float, list[int]] = {}
 
     @classmethod
@@ -99,18 +100,23 @@ class RigDesign:
         """What every step adds to the covariance, so that the filter never stops listening."""
         return (1e-3 * self.jumps + 1e-5 * self.spread) / self.model.grid.steps
 
-    def place(self, inflation: float, count: int) -> list[int]:
-        if self.bench.is_given:
-            return list(range(len(self.bench.candidates)))
+    def place(self, inflation: float) -> list[int]:
+        """Indices of the bench's readings, with the outputs last."""
+        count, outputs = self.bench.settings.to_place, list(range(len(self.bench.candidates), len(self.scales)))
+        if not count:
+            return list(range(len(self.scales)))
         dynamics, level, prior = self.plant.dynamics, inflation * self.errors.typical_level, self.spread + self.jumps
         modes, size = len(dynamics.hessians), len(prior)
         derivatives = dynamics.step(self.plant.at_rest, np.zeros(modes), self.target[self.model.modes :, 0])[1:]
         by_control, by_state = self._sensitivity(), np.pad(np.eye(modes), (size - modes, 0))
         # The filter needs the state as well, to predict it.
         weight = by_control / (np.vdot(by_control, prior) or 1.0) + 0.2 * by_state / (np.vdot(by_state, prior) or 1.0)
-        variances = (self.bench.settings.noise * self.scale) ** 2 + level * self.errors.unresolved
+        variances = (self.bench.settings.noise * self.scales) ** 2 + level * self.errors.unresolved
         process, rows = self.wander + level * self.errors.process, self.plant.rows[:, 1 : 1 + size]
-        return Placement(dynamics.transition(*derivatives), process, weight, rows, variances).choose(count)
+        rows = rows.copy()
+        w = np.concatenate([[1.0], self.plant.at_rest, self.target[self.model.modes :, 0]])
+        rows[outputs] = (self.plant.sensing(outputs)[0] @ w)[:, 1 : 1 + size]
+        return Placement(dynamics.transition(*derivatives), process, weight, rows, variances).choose(count, outputs)
 
     def _sensitivity(self) -> Array:
         """The mean of K' K over the runs, for K = du/dx."""
@@ -118,20 +124,18 @@ class RigDesign:
         slopes = self.train.slopes(points)[:, :, 2:]
         return np.einsum("pij,pik->jk", slopes, slopes) / len(points)
 
-    def rig(self, count: int, choice: Choice) -> Rig:
+    def rig(self, choice: Choice) -> Rig:
         if choice.inflation not in self._places:
-            self._places[choice.inflation] = self.place(choice.inflation, count)
+            self._places[choice.inflation] = self.place(choice.inflation)
         places = self._places[choice.inflation]
         model, bench, errors, dynamics = self.model, self.bench, self.errors, self.plant.dynamics
-        sensors = Sensors(bench.candidates[places], np.full(len(places), self.scale))
-        sensing = np.zeros((len(places), *dynamics.hessians.shape[1:]))
-        sensing[:, 0] = self.plant.rows[places]
-        readings = np.vstack([run.readings[:, places] for run in self.plant.recordings]).astype(float)
-        room = 3 * np.maximum(np.ptp(readings, axis=0), sensors.scales)
+        entries = bench.candidates[[place for place in places if place < len(bench.candidates)]]
+        sensors = Sensors(entries, self.scales[places], bench.settings.outputs)
+        readings = self.readings[:, places].astype(float)
+        room = 30 * np.maximum(np.ptp(readings, axis=0), sensors.scales)
         estimator = Filter(
             dynamics,
-            sensing + sensing.transpose(0, 2, 1),
-            np.zeros((len(places), model.inputs)),
+            *self.plant.sensing(places),
             noise=sensors.deviations(bench.settings.noise) ** 2,
             unresolved=choice.inflation * errors.unresolved[places],
             plausible=np.array([readings.min(axis=0) - room, readings.max(axis=0) + room]),

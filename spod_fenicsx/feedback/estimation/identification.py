@@ -23,13 +23,16 @@ _FLOORS = (3e-3, 3e-2, 0.3, 3.0)
 
 @dataclass(frozen=True)
 class FilterModel:
-    """In w = [1, mu, s, u], where s = axes' z: the dynamics, and the rows (candidates, len(w)) of the readings.
+    """In w = [1, mu, s, u], where s = axes' z: the dynamics, and the readings rows @ w. To the last ones, which are
+    outputs, are added w' forms w and feedthrough @ (the control's jump).
 
     `embedding` estimates the reduced model's [1, mu, z] from [1, mu, s]. `rest` gives s at the target from [1, mu].
     """
 
     dynamics: Dynamics
     rows: Array
+    forms: Array
+    feedthrough: Array
     axes: Array
     embedding: Array
     rest: Array
@@ -37,7 +40,13 @@ class FilterModel:
 
     @classmethod
     def compressed(
-        cls, model: ReducedModel, rows: Array, target: Array, recordings: Sequence[Recording], modes: int
+        cls,
+        model: ReducedModel,
+        entries: Array,
+        outputs: Sequence[str],
+        target: Array,
+        recordings: Sequence[Recording],
+        modes: int,
     ) -> Self:
         """On the `modes` directions in which the runs leave the target most, for their distance from it.
 
@@ -62,7 +71,20 @@ class FilterModel:
             dynamics[:, 0, 0] += value - slope[:, 1:] @ about[1:]
         dynamics = whole.T @ np.tensordot(axes.T, dynamics, 1) @ whole
         stepper = Dynamics(dynamics + dynamics.transpose(0, 2, 1), model.grid.dt, model.grid.second_order)
-        shell = cls(stepper, rows @ whole, axes, embedding, axes.T @ rest, [])
+        rows = np.hstack([model.lifting[entries, :given], model.basis[entries], model.lifting[entries, given:]])
+        read = [model.outputs.names.index(name) for name in outputs]
+        forms = whole.T @ model.outputs.forms[read] @ whole if read else np.zeros((0, *dynamics.shape[1:]))
+        feedthrough = model.outputs.feedthrough[read] if read else np.zeros((0, model.inputs))
+        shell = cls(
+            stepper,
+            np.pad(rows @ whole, ((0, len(read)), (0, 0))),
+            forms,
+            feedthrough,
+            axes,
+            embedding,
+            axes.T @ rest,
+            [],
+        )
         return replace(shell, recordings=[replace(run, x=shell.measure(run.x)) for run in recordings])
 
     @property
@@ -126,7 +148,7 @@ class FilterModel:
     def _defects(self) -> tuple[Array, Array, Array]:
         """w after each step of the runs, what the scheme's equation misses there, and what the readings do."""
         dynamics, split = self.dynamics, self.parameters
-        points, slopes, readings = [], [], []
+        points, slopes, readings, jumps = [], [], [], []
         for run in self.recordings:
             changes = np.diff(run.x, axis=0)
             # A jump of mu is a shock, not an error of the model.
@@ -134,11 +156,28 @@ class FilterModel:
             points.append(np.column_stack([np.ones(len(run.u)), run.x[1:], run.u])[1:][calm])
             slopes.append((changes[1:] - (1 - dynamics.theta) * changes[:-1])[calm, split:])
             readings.append(run.readings[2:][calm])
+            jumps.append(np.diff(run.u, axis=0)[calm])
         w = np.vstack(points)
         if not len(w):
             raise NumericalError("The runs are too short to learn a filter from. Raise time.steps.")
         defects = np.vstack(slopes) / (dynamics.theta * dynamics.dt) - dynamics.rates(w)
-        return w, defects, np.vstack(readings) - w @ self.rows.T
+        misses = np.vstack(readings) - w @ self.rows.T
+        outputs = slice(len(self.rows) - len(self.forms), None)
+        misses[:, outputs] -= np.einsum("ipj,pj->pi", w @ self.forms, w) + np.vstack(jumps) @ self.feedthrough.T
+        return w, defects, misses
+
+    def sensing(self, places: Sequence[int]) -> tuple[Array, Array]:
+        """The readings at these places as `Filter` has them: their second derivatives in w, and their feedthrough."""
+        plain = len(self.rows) - len(self.forms)
+        forms, feedthrough = (
+            np.zeros((len(places), *self.forms.shape[1:])),
+            np.zeros((len(places), self.feedthrough.shape[1])),
+        )
+        for index, place in enumerate(places):
+            if place >= plain:
+                forms[index], feedthrough[index] = self.forms[place - plain], self.feedthrough[place - plain]
+            forms[index, 0] += self.rows[place]
+        return forms + forms.transpose(0, 2, 1), feedthrough
 
 
 @dataclass(frozen=True)

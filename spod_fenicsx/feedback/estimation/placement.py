@@ -24,14 +24,14 @@ class Placement:
     rows: Array
     variances: Array
 
-    def choose(self, count: int) -> list[int]:
-        """Greedily, and then each sensor once more in the light of all the others."""
+    def choose(self, count: int, given: list[int]) -> list[int]:
+        """`count` sensors and then the `given` ones: greedily, and each once more in the light of all the others."""
         chosen: list[int] = []
-        for _ in range(min(count, len(self.rows))):
-            chosen.append(self._best_beside(chosen))
+        for _ in range(min(count, len(self.rows) - len(given))):
+            chosen.append(self._best_beside([*chosen, *given]))
         for _ in range(len(chosen) if len(chosen) > 1 else 0):
-            chosen = [*chosen[1:], self._best_beside(chosen[1:], chosen[:1])]
-        return chosen
+            chosen = [*chosen[1:], self._best_beside([*chosen[1:], *given], chosen[:1])]
+        return [*chosen, *given]
 
     def error(self, sensors: list[int]) -> float:
         value = float(np.vdot(self.weight, self._covariance(sensors)))

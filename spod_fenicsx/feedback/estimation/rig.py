@@ -19,7 +19,7 @@ from spod_fenicsx.storage import StoredArrays
 
 # The weight of the newest surprise in their running mean, the strain.
 MEMORY = 0.2
-# An estimate this many times as far out as the envelope is lost, and the filter starts again.
+# An estimate this many times as far out as the envelope is lost, and the filter starts again from the readings.
 LOST = 3.0
 
 
@@ -53,6 +53,12 @@ class Rig(Controller):
 
     def start(self) -> "RigLoop":
         return RigLoop(self)
+
+    def __call__(self, y: ArrayLike, t: float | None = None, mu: ArrayLike | None = None) -> Array:
+        """For the readings, or for a whole state if the sensors are entries of it."""
+        if np.size(y) == self.sensors.count or self.sensors.outputs:
+            return self.reduced(y, t)
+        return self.reduced(self.measurement(as_vector(y)), t)
 
     def policy(self) -> Policy:
         loop, latest = self.start(), -np.inf
@@ -100,7 +106,7 @@ class RigLoop(Loop):
         super().__init__(rig.envelope)
         self._rig, self._actuator = rig, Actuator(rig.timing, rig.bounds)
         self._rest, self._silence = self._actuator.command, 0
-        self._listening: int
+        self._listening = rig.listening
         self._restart()
 
     @property
@@ -124,7 +130,7 @@ class RigLoop(Loop):
 
     def _restart(self) -> None:
         self._estimate = self._rig.estimator.start(self._actuator.command)
-        self._listening, self.strain = self._rig.listening, 0.0
+        self.strain = 0.0
 
     def _judge(self, readings: Array) -> None:
         rig, trust, usable = self._rig, self._trust, self._rig.estimator.usable(readings)
@@ -138,6 +144,7 @@ class RigLoop(Loop):
             trust.lose("no sensor has given a reading for too long")
         if not np.isfinite(x).all() or (rig.envelope is not None and rig.envelope.distance(x) > LOST):
             self._restart()
+            rig.estimator.correct(self._estimate, readings)
 
     def _command(self) -> Array:
         rig, x, change = self._rig, self._estimate.x, self._estimate.change

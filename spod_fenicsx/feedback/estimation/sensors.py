@@ -21,10 +21,11 @@ if TYPE_CHECKING:  # a stored controller loads without pydantic
 
 @dataclass(frozen=True)
 class Sensors:
-    """The `entries` of the state, in this order. A reading's noise is a share of its `scales`."""
+    """The `entries` of the state, then the named `outputs`. A reading's noise is a share of its `scales`."""
 
     entries: Array
     scales: Array
+    outputs: tuple[str, ...] = ()
 
     @property
     def count(self) -> int:
@@ -44,20 +45,24 @@ class Sensors:
         names = [
             f"component {component} at {tuple(point)}" for point, component in zip(points, components, strict=True)
         ]
-        return {"sensors": names, "points": points, "components": components}
+        return {"sensors": [*names, *self.outputs], "points": points, "components": components}
 
     def arrays(self) -> dict[str, Any]:
-        return {"sensors": self.entries, "sensor_scales": self.scales}
+        return {
+            "sensors": self.entries,
+            "sensor_scales": self.scales,
+            "sensor_outputs": np.array(self.outputs, dtype=str),
+        }
 
     @classmethod
     def from_arrays(cls, stored: StoredArrays) -> Self:
-        return cls(stored["sensors"], stored["sensor_scales"])
+        return cls(stored["sensors"], stored["sensor_scales"], tuple(map(str, stored["sensor_outputs"])))
 
 
 @dataclass(frozen=True)
 class Recording:
     """A run of the full model: x = [mu, z] (steps + 1, n), the controls (steps, inputs), and what each of the
-    bench's candidates read without noise (steps + 1, candidates)."""
+    bench's candidates and then its outputs read without noise (steps + 1, count)."""
 
     x: Array
     u: Array
@@ -65,12 +70,11 @@ class Recording:
 
 
 class Bench(Protocol):
-    """`candidates` are the entries of the state where a sensor may sit; if `is_given`, the case has chosen them."""
+    """`candidates` are the entries of the state where a sensor may sit, or those that the case has chosen."""
 
     settings: "Settings"
     timing: Timing
     candidates: Array
-    is_given: bool
     recordings: list[Recording]
 
     def record(self, controller: Controller, dither: float) -> list[Recording]:

@@ -16,7 +16,6 @@ from spod_fenicsx.feedback.surrogate.fitting import quick_train
 
 logger = logging.getLogger(__name__)
 
-DEFAULT_SENSORS = 10
 # A delay that nobody stated may raise the cost by this factor before it sways the choice.
 _LATE_ALLOWANCE = 1.3
 # A loop loses trust at this multiple of the largest strain in validation.
@@ -27,12 +26,12 @@ class _Contest:
     """The rigs that have run on the full model."""
 
     def __init__(self, problem: DesignProblem) -> None:
-        self._bench, self._count = problem.bench, problem.bench.settings.count or DEFAULT_SENSORS
+        self._bench = problem.bench
         self.results: dict[tuple[RigDesign, Choice], tuple[Rig, list[float], float]] = {}
 
     def enter(self, plan: RigDesign, choices: list[Choice]) -> None:
         new = [choice for choice in dict.fromkeys(choices) if (plan, choice) not in self.results]
-        rigs = {str(choice): plan.rig(self._count, choice) for choice in new}
+        rigs = {str(choice): plan.rig(choice) for choice in new}
         if rigs:
             for choice, (name, found) in zip(new, self._bench.trials(rigs, "Trials of the rig").items(), strict=True):
                 self.results[plan, choice] = rigs[name], *found

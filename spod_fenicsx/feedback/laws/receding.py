@@ -53,8 +53,11 @@ class Goal:
 
     @property
     def _tolerance(self) -> float:
-        """A cost that stays large at the target is mostly beyond control, so more of its digits matter."""
-        return _TOLERANCE / 20 if self.target.multiplier.any() else _TOLERANCE
+        """A cost that stays large at the target is mostly beyond control, so more of its digits matter.
+
+        For a signed cost the optimiser allows for that itself.
+        """
+        return _TOLERANCE / 20 if self.target.multiplier.any() and not self.system.signed_cost else _TOLERANCE
 
     def _runs(self, z: Array, steps: int, laws: Iterable[Law], peak: float) -> list[Trajectory]:
         runs = []
@@ -137,9 +140,9 @@ class Receding(Controller):
                 shifts.append(np.concatenate([target.z, target.u]) - rest)
         return np.column_stack([rest, np.linalg.lstsq(np.array(reached), np.array(shifts))[0].T])
 
-    def linear_law(self, targets: Array) -> Array:
-        """(inputs, 1 + parameters + modes): the LQR of mu = 0 about `linear_targets`, as a map of [1, mu, z]."""
-        gain, modes = self.goal(None).gain, self.model.modes
+    def linear_law(self, targets: Array, gain: Array | None = None) -> Array:
+        """(inputs, 1 + parameters + modes): a gain, by default the LQR's, about `linear_targets`."""
+        gain, modes = self.goal(None).gain if gain is None else gain, self.model.modes
         return np.column_stack([targets[modes:] - gain @ targets[:modes], gain])
 
     def policy(self) -> Policy:

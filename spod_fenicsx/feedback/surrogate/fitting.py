@@ -76,13 +76,16 @@ def _pupil(model: ReducedModel, settings: Settings) -> ReducedModel:
     return model.truncated(min(settings.modes or model.modes, model.modes))
 
 
-def _saturated(pupil: ReducedModel, controls: Sequence[Array]) -> ReducedModel:
+def _saturated(pupil: ReducedModel, controls: Sequence[Array], teacher: Controller) -> ReducedModel:
     """Bound the train by its teacher's controls, or gains that were learnt nearby run away with a distant state.
 
-    Holding an equilibrium may take any strength, so only forced models get these bounds.
+    Holding an equilibrium may take any strength, so only forced models get these bounds. A law without a clock also
+    meets kicks and changes of mu, and gets room for them.
     """
     seen = np.vstack(controls)
-    return pupil if pupil.rests_at_origin else replace(pupil, bounds=Bounds(seen.min(axis=0), seen.max(axis=0)))
+    room = 0.0 if teacher.uses_time else 0.3 * np.ptp(seen, axis=0)
+    bounds = Bounds(pupil.bounds.clip(seen.min(axis=0) - room), pupil.bounds.clip(seen.max(axis=0) + room))
+    return pupil if pupil.rests_at_origin else replace(pupil, bounds=bounds)
 
 
 def _controller(law: TrainLaw, model: ReducedModel, info: dict[str, Any]) -> TensorTrain:
@@ -132,7 +135,7 @@ def _by_cross(teacher: Controller, problem: DesignProblem) -> TensorTrain:
     law, info = result
     if model.rests_at_origin and teacher.uses_time:
         law = without_drift_at_rest(replace(law, linear=law.linear * (np.arange(law.linear.shape[1]) != 1)))
-    pupil = _saturated(pupil, [run.controls for run in runs if run is not None])
+    pupil = _saturated(pupil, [run.controls for run in runs if run is not None], teacher)
     return _controller(law, pupil, {"method": "cross"} | info)
 
 
@@ -246,7 +249,7 @@ def _ranked_fits(
 ) -> list[_Fit]:
     """A fit of each shape, and the earlier ones, by their closed loops from the held-out states."""
     model, settings = problem.model, problem.settings.tt
-    pupil = _saturated(_pupil(model, settings), [model.bounds.clip(item.u[: item.steps]) for item in training])
+    pupil = _saturated(_pupil(model, settings), [model.bounds.clip(item.u[: item.steps]) for item in training], teacher)
 
     def attempt(shape: tuple[int, float]) -> _Fit:
         law = scheduled_gains(pupil, training, *shape, teacher.uses_time, settings, problem.seed)

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError, NumericalError
-from spod_fenicsx.feedback.design import DesignProblem, Scenario, closed_loop
+from spod_fenicsx.feedback.design import DesignProblem, Scenario, closed_loop, is_unstable
 from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
 from spod_fenicsx.feedback.surrogate.training_data import path_points
@@ -44,8 +44,8 @@ class _Task:
 class Refinement:
     """Rounds of L-BFGS on the mean relative cost of closed loops of the reduced model, each on new starts.
 
-    From the case's initial states that is the case's cost J. From later states, the full model's and the train's
-    own, the cost to go is added, as the teacher does. `points` (count, len(x)) are where the train is used.
+    Half start from the case's initial states, and half from later states, the full model's and the train's own.
+    `points` (count, len(x)) are where the train is used.
     """
 
     def __init__(self, teacher: Receding, problem: DesignProblem, points: Array) -> None:
@@ -92,24 +92,32 @@ class Refinement:
 
         def task(index: int) -> _Task | None:
             generator = np.random.default_rng(problem.seed + indices[index])
-            start, terminal, kind = starts[index], None, indices[index] % 6
-            if kind in (2, 5) or (kind == 3 and own_states):
+            start, kind = starts[index], indices[index] % 6
+            is_later = kind in (2, 5) or (kind == 3 and own_states)
+            if is_later and (kind == 2 or not own_states):
                 start = later[index]
-                if kind != 2 and own_states:
-                    steps = int(model.grid.steps * generator.uniform(1, 2))
-                    if (run := closed_loop(model, train, starts[index], steps)) is None:
-                        return None
-                    start = replace(starts[index], z=run.states[-1])
-                try:
-                    terminal = self._teacher.goal(start.mu).system.terminal
-                except NumericalError:
+            elif is_later:
+                if (run := closed_loop(model, train, start, int(model.grid.steps * generator.uniform(1, 2)))) is None:
                     return None
+                start = replace(start, z=run.states[-1])
+            try:
+                terminal = self._terminal(start, is_later)
+            except NumericalError:
+                return None
             noise = generator.standard_normal((model.grid.steps, train.modes))
             for k in range(1, len(noise)):
                 noise[k] = _NOISE_MEMORY * noise[k - 1] + np.sqrt(1 - _NOISE_MEMORY**2) * noise[k]
             return _Task(start, terminal, size * noise)
 
         return [found for found in problem.map(task, range(len(indices)), "Starts to refine tt on") if found]
+
+    def _terminal(self, start: Scenario, is_later: bool) -> TerminalCost | None:
+        """A stable plant needs no holding, and the curvature would only keep it from a cheaper periodic orbit."""
+        if not (is_unstable(self._model) or is_later):
+            return None
+        terminal = self._teacher.goal(start.mu).system.terminal
+        assert terminal is not None
+        return terminal if is_unstable(self._model) else replace(terminal, curvature=0 * terminal.curvature)
 
     def _evaluate(self, train: TensorTrain, tasks: list[_Task], *, gradient: bool = True) -> list[tuple[float, Array]]:
         """Each run's cost, and its derivative in the coefficients of `_regressors` (inputs, count)."""

@@ -65,7 +65,9 @@ def _evaluate(
         if name == "optimal":
             failed = sample.name in failures
             result = (
-                Outcome.missing("failed") if failed else Outcome.of(Run(Trial(sample.mu, steps), sample.trajectory()))
+                Outcome.missing("failed")
+                if failed
+                else Outcome.of(Run(Trial(sample.mu, steps), sample.trajectory()), full)
             )
         elif long:
             result = outcome_of(context, model, Trial(sample.mu, HORIZONS * steps, steps, kicked=True), controller)
@@ -81,7 +83,7 @@ def _evaluate(
     runs = outcomes(["optimal", *names], len(samples), False, "Closed loops on the test samples")
     long_runs = outcomes(names, min(len(samples), case.evaluation.long_count), True, "Long runs on the test samples")
     winner = controllers["best"].info["name"]
-    entries = {name: score(name, runs, long_runs, case.cost.control_weight) for name in runs}
+    entries = {name: score(name, runs, long_runs, case.cost.control_weight, full.output_names) for name in runs}
     runs["best"] = runs[winner]
 
     def seconds(name: str) -> dict[str, Any]:
@@ -108,6 +110,7 @@ def _evaluate(
             "inputs": model.inputs,
             "dt": full.grid.dt,
             "horizons": HORIZONS,
+            "outputs": list(full.output_names),
             "steps": full.grid.steps,
             "case": dump_case(case),
             "versions": about["versions"],

@@ -22,7 +22,7 @@ _NOISE = 0.05
 _NOISE_FIELDS = 16
 _DESCRIPTIONS = {
     "disturbance": "Halfway, a smooth random kick, a quarter as large as the training snapshots",
-    "noise": "Smooth random fields on the measured state, 5% of its root mean square",
+    "noise": "Smooth random fields on the measured state, 5% of its size; the rig's sensors are five times as noisy",
     "viscosity": "The true viscosity is 10% lower than the model's",
 }
 

@@ -22,7 +22,7 @@ _MOST_PLOTTED = 500
 type Runs = dict[str, Sequence[Outcome]]
 
 
-def score(name: str, runs: Runs, long_runs: Runs, control_weight: float) -> dict[str, Any]:
+def score(name: str, runs: Runs, long_runs: Runs, control_weight: float, outputs: Sequence[str]) -> dict[str, Any]:
     """Means are None if a run did not finish. Samples whose optimum failed are left out of comparisons with it.
 
     share = (J_none - J) / (J_none - J_optimal) and excess = J / J_optimal - 1, both of mean costs.
@@ -47,6 +47,7 @@ def score(name: str, runs: Runs, long_runs: Runs, control_weight: float) -> dict
         "running_cost": runs[name][0].running_cost.tolist(),
         "controls": runs[name][0].controls.tolist(),
         **long,
+        **_outputs(long_runs.get(name) or runs[name], outputs),
         "flags": flags + long["flags"],
     }
 
@@ -66,9 +67,24 @@ def _long_score(name: str, long_runs: Runs, uncontrolled: Sequence[Outcome]) -> 
         "late_costs": json_costs(late),
         "late_cost": json_costs([late.mean()])[0],
         "long_trusted": [run.trusted for run in runs],
-        "long_running_cost": runs[0].running_cost[:: max(1, len(runs[0].running_cost) // _MOST_PLOTTED)].tolist(),
+        "long_running_cost": _thinned(runs[0].running_cost).tolist(),
         "flags": flags,
     }
+
+
+def _outputs(runs: Sequence[Outcome], names: Sequence[str]) -> dict[str, Any]:
+    """Each output's mean over the last fifth of the runs, and its course in the first."""
+    if any(run.status != "finished" for run in runs):
+        return {"outputs": dict.fromkeys(names), "output_series": {name: [] for name in names}}
+    means, series = np.mean([late_mean(run.outputs) for run in runs], axis=0), _thinned(runs[0].outputs).T
+    return {
+        "outputs": dict(zip(names, means.tolist(), strict=True)),
+        "output_series": dict(zip(names, series.tolist(), strict=True)),
+    }
+
+
+def _thinned(values: Array) -> Array:
+    return values[:: max(1, len(values) // _MOST_PLOTTED)]
 
 
 def _mishaps(runs: Sequence[Outcome], where: str) -> list[str]:
@@ -78,13 +94,13 @@ def _mishaps(runs: Sequence[Outcome], where: str) -> list[str]:
 
 
 def latency(controller: Controller, states: Array, dt: float, mu: Array) -> dict[str, dict[str, float]]:
-    """Median and 99th percentile of the seconds for one control, along states (steps, dofs), up to half a second."""
+    """Median and 99th percentile of the seconds for one control, along states (steps, dofs), in whole runs."""
     result, reduced = {}, controller.measurement(states, mu)
     for label, inputs in (("full_state", states), ("reduced_state", reduced)):
         seconds: list[float] = []
         with suppress(NumericalError):
             controller.start().step(states[0] if controller.senses == "state" else reduced[0], 0.0, mu)  # compiles
-            while sum(seconds) < 0.25 and len(seconds) < 2000:
+            while sum(seconds) < 0.1 and len(seconds) < 500:
                 call: Callable[..., Array] = controller.policy()
                 for k, state in enumerate(inputs):
                     started = time.perf_counter()

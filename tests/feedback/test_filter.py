@@ -1,0 +1,105 @@
+"""The rig's filter, its model and its sensors' places, on systems whose answers are known."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from scipy.linalg import expm, solve_discrete_are
+from toy import random_model
+
+from spod_fenicsx import simulate
+from spod_fenicsx.feedback.estimation.filter import Filter
+from spod_fenicsx.feedback.estimation.identification import FilterModel
+from spod_fenicsx.feedback.estimation.placement import Placement
+from spod_fenicsx.feedback.estimation.sensors import Recording
+
+
+def recorded(model, seed, mu=()):
+    generator = np.random.default_rng(seed)
+    run = simulate(model.at(mu), generator.uniform(-0.3, 0.3, 4), lambda k, _: generator.normal(0, 0.3, 2), steps=80)
+    return Recording(np.hstack([np.tile(mu, (81, 1)), run.states]), run.controls, run.states)
+
+
+def filter_model(model, recordings):
+    return FilterModel.compressed(model, np.arange(4), (), np.zeros((6, 1 + model.parameters)), recordings, 4)
+
+
+def kalman(plant, places, process, noise):
+    size, count = len(plant.at_rest), len(places)
+    return Filter(
+        plant.dynamics,
+        *plant.sensing(places),
+        noise=np.full(count, noise),
+        unresolved=np.zeros(count),
+        plausible=np.outer([-9, 9], np.ones(count)),
+        activity=np.zeros((4, 1 + size)),
+        floor=1.0,
+        process=process,
+        wander=0 * process,
+        shock=0 * process,
+        mean=np.zeros(size),
+        covariance=np.eye(size),
+    )
+
+
+def test_on_a_linear_system_the_covariance_settles_at_scipys_riccati_solution_also_with_a_sensor_missing():
+    model = random_model(1, growth=0.1, quadratic=0)
+    plant = filter_model(model, [recorded(model, 0)])
+    step = plant.axes.T @ np.linalg.inv(np.eye(4) - 0.2 * model.operators()["A"]) @ plant.axes
+    estimator = kalman(plant, [0, 1, 2], 0.01 * np.eye(4), 0.1)
+    estimate, seen = estimator.start(np.zeros(2)), plant.axes[[0, 2]]
+    for _ in range(400):
+        estimator.correct(estimate, np.array([0.0, np.nan, 0.0]))
+        estimator.predict(estimate, np.zeros(2))
+    expected = solve_discrete_are(step.T, seen.T, 0.01 * np.eye(4), 0.1 * np.eye(2))
+    np.testing.assert_allclose(estimate.covariance, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("scheme", ["implicit-euler", "bdf2"])
+def test_two_readings_reveal_the_state_and_mu_of_a_nonlinear_system(scheme):
+    model = random_model(2, parameters=1, growth=-0.3, scheme=scheme)
+    run = recorded(model, 1, [0.25])
+    plant = filter_model(model, [run])
+    estimator = kalman(plant, [0, 2], 1e-6 * np.eye(5), 1e-6)
+    estimate = estimator.start(np.zeros(2))
+    for readings, u in zip(run.readings, run.u, strict=False):
+        estimator.correct(estimate, readings[[0, 2]])
+        estimator.predict(estimate, u)
+    np.testing.assert_allclose(estimate.x, plant.measure(run.x)[-1], atol=5e-3)
+
+
+def test_the_transition_of_bdf2_is_of_second_order():
+    errors = []
+    for dt in (0.04, 0.02, 0.01):
+        model = random_model(1, quadratic=0, scheme="bdf2")
+        plant = filter_model(model, [recorded(model, 0)])
+        dynamics = type(plant.dynamics)(plant.dynamics.hessians, dt, True)
+        transition = dynamics.transition(*dynamics.step(np.zeros(4), np.zeros(4), np.zeros(2))[1:])
+        errors.append(np.abs(transition - expm(dt * plant.axes.T @ model.operators()["A"] @ plant.axes)).max())
+    assert np.log2(errors[1] / errors[2]) == pytest.approx(3, abs=0.2)
+
+
+@pytest.mark.parametrize("scheme", ["implicit-euler", "bdf2"])
+def test_runs_of_the_true_system_mend_a_wrong_linear_part(scheme):
+    truth, wrong = random_model(2, scheme=scheme), random_model(2, scheme=scheme)
+    wrong.dynamics[:, 0, 1:] += 0.3 * np.random.default_rng(0).standard_normal((4, 6))
+    recordings = [recorded(truth, seed) for seed in range(3)]
+    mended, expected = filter_model(wrong, recordings).corrected(1e-12), filter_model(truth, recordings)
+    np.testing.assert_allclose(mended.dynamics.hessians, expected.dynamics.hessians, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_chosen_sensors_are_nearly_the_best_of_all_pairs(seed):
+    generator = np.random.default_rng(seed)
+    step = generator.standard_normal((6, 6))
+    step *= 1.05 / np.abs(np.linalg.eigvals(step)).max()
+    rows, gain = generator.standard_normal((30, 6)), generator.standard_normal((1, 6))
+
+    def error(pair):
+        seen = rows[list(pair)]
+        before = solve_discrete_are(step.T, seen.T, np.eye(6), np.eye(2))
+        return (gain @ np.linalg.inv(np.linalg.inv(before) + seen.T @ seen) @ gain.T).item()
+
+    errors = sorted(map(error, combinations(range(30), 2)))
+    chosen = Placement(step, np.eye(6), gain.T @ gain, rows, np.ones(30)).choose(2, [])
+    assert error(chosen) <= errors[len(errors) // 50] * (1 + 1e-9)

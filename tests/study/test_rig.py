@@ -1,0 +1,217 @@
+"""A rig on the full model: unstable Burgers under a load that it is not told, with three noisy sensors."""
+
+import ctypes
+import json
+
+import numpy as np
+import pytest
+from processes import execute, python, spod
+from toy import flags
+
+from spod_fenicsx import FullModel, InputError, Study, export, load_case, load_controller, simulate
+
+pytestmark = pytest.mark.xdist_group("rig")
+
+PLANT = {
+    "mesh.size": 0.2,
+    "viscosity": 0.2,
+    "growth": 0.3,
+    "load": "0.02*mu1*x",
+    "initial.parameter_mode": "0.02*cos(pi*x)",
+    "parameters.count": 1,
+    "parameters.distribution": "uniform",
+    "parameters.scale": 1,
+    "time.end": 8,
+    "time.steps": 32,
+    "sampling.count": 3,
+    "basis.size": 8,
+    "feedback.controllers": ["tt"],
+    "feedback.enrich": 2,
+    "feedback.tt.samples": 18,
+    "feedback.validation_count": 2,
+    "sensors.count": 3,
+    "sensors.where": "x > 0.3",
+    "evaluation.count": 3,
+    "evaluation.robustness": False,
+}
+SLOW_ACTUATOR = {"time.scheme": "bdf2", "control.period": 0.5, "control.delay": 0.25, "control.rate": 0.06}
+OUTPUTS = {
+    "sensors.count": 1,
+    "outputs": [{"name": "corner", "value": {"point": [0.9, 0.9]}}],
+    "sensors.outputs": ["corner"],
+    "sensors.wall": ["right"],
+    "control.upper": 0.02,
+}
+
+
+@pytest.fixture(scope="module")
+def folders(tmp_path_factory):
+    found = {}
+    for name, changes in (("plain", {}), ("slow", SLOW_ACTUATOR | OUTPUTS)):
+        found[name] = tmp_path_factory.mktemp(name)
+        with Study("burgers", found[name], overrides=PLANT | changes) as study:
+            study.report()
+    return found
+
+
+@pytest.fixture(scope="module")
+def full():
+    with FullModel(load_case("burgers", PLANT)) as model:
+        yield model
+
+
+@pytest.fixture
+def rig(folders):
+    return load_controller(folders["plain"] / "controllers/rig.npz")
+
+
+def reader(full, rig, seed=0):
+    """Readings of a state, from what the rig's info says about its sensors."""
+    nodes = [np.abs(full.coordinates - point).sum(axis=1).argmin() for point in rig.info["points"]]
+    generator = np.random.default_rng(seed)
+    return lambda y: y[nodes] + rig.info["noise"] * generator.standard_normal(len(nodes))
+
+
+def entries(folder):
+    return json.loads((folder / "results.json").read_text())["controllers"]
+
+
+@pytest.mark.parametrize("name", ["plain", "slow"])
+def test_it_is_close_to_the_optimum_and_holds_for_five_horizons_where_the_open_loops_do_not(folders, name):
+    found = entries(folders[name])
+    assert found["rig"]["flags"] == [] and all(found["rig"]["trusted"] + found["rig"]["long_trusted"])
+    # The optimum has an ideal actuator, and the train has the same slow one but the whole state and mu.
+    assert found["rig"]["mean_cost"] < 1.1 * found["optimal" if name == "plain" else "tt"]["mean_cost"]
+    assert max(found["rig"]["late_costs"]) < found["rig"]["mean_cost"] / 8
+    assert all("long runs" in " ".join(found[other]["flags"]) for other in ("constant", "replay"))
+
+
+def test_it_needs_readings_alone_and_fails_without_them(rig, full):
+    assert rig.needs == {"readings"}
+    assert min(x for x, _ in rig.info["points"]) > 0.3
+
+    def late_cost(spoil):
+        loop, read = rig.start(), reader(full, rig)
+        run = simulate(full.at([0.8]), full.initial_state([0.8]), lambda k, y: loop.step(spoil(k, read(y))), steps=96)
+        return run.running_cost[-1], loop.trusted
+
+    whole, trusted = late_cost(lambda k, readings: readings)
+    patchy = late_cost(lambda k, readings: None if k % 5 == 4 else readings + np.array([0, np.nan, 0]))
+    blind = late_cost(lambda k, readings: readings * np.nan)
+    assert trusted and patchy[1] and not blind[1]
+    assert patchy[0] < 1.5 * whole < blind[0] / 100
+
+
+def test_it_follows_a_change_of_mu(rig, full):
+    loop, read, y = rig.start(), reader(full, rig), full.initial_state([0.8])
+    for mu in (0.8, -0.6):
+        y = simulate(full.at([mu]), y, lambda k, state: loop.step(read(state)), steps=64).states[-1]
+        assert loop.trusted
+        assert loop.mu == pytest.approx([mu], abs=0.1)
+
+
+@pytest.mark.parametrize("garbage", [0.2, -5.0, 1e300])
+def test_strange_readings_cost_its_trust_and_it_recovers(rig, full, garbage):
+    loop, read, trust = rig.start(), reader(full, rig), []
+
+    def law(k, y):
+        u = loop.step(garbage * np.array([1, -1, 1]) if 20 <= k < 24 else read(y))
+        trust.append(loop.trusted)
+        return u
+
+    run = simulate(full.at([0.3]), full.initial_state([0.3]), law, steps=120)
+    assert all(trust[:20]) and not any(trust[21:24]) and all(trust[-40:])
+    assert run.running_cost[-1] < run.running_cost[0] / 2
+
+
+def test_wrong_readings_are_named(rig):
+    for readings in ([1.0, 2.0], ["a", "b", "c"]):
+        with pytest.raises(InputError, match=r"3 sensor|numbers"):
+            rig.start().step(readings)
+
+
+def test_the_stated_period_delay_and_rate_are_kept(folders):
+    found, rig = entries(folders["slow"]), load_controller(folders["slow"] / "controllers/rig.npz")
+    u = np.ravel(found["rig"]["controls"])
+    assert u[0] == 0 and np.array_equal(u[1:-1:2], u[2::2])
+    assert np.abs(np.diff(u)).max() == pytest.approx(0.06 * 0.5)
+    assert rig.info["sensors"][1:] == ["corner"] and rig.info["points"][0][0] == 1
+
+
+@pytest.mark.parametrize("name", ["plain", "slow"])
+def test_the_c_code_is_the_python_loop_through_gaps_garbage_and_recovery(folders, name, tmp_path):
+    rig = load_controller(folders[name] / "controllers/rig.npz")
+    (source,) = export(folders[name], tmp_path, format="c", controller="rig").files
+    execute(
+        "cc",
+        "-std=c99",
+        "-pedantic",
+        "-Wall",
+        "-Wextra",
+        "-Werror",
+        "-O2",
+        "-shared",
+        "-fPIC",
+        source,
+        "-o",
+        tmp_path / "rig.so",
+    )
+    assert "alloc" not in execute("nm", "-u", tmp_path / "rig.so").stdout
+    library, memory, loop = ctypes.CDLL(str(tmp_path / "rig.so")), np.full(10**5, np.nan), rig.start()
+    library.spod_rig_start(memory.ctypes)
+    generator, trust = np.random.default_rng(0), []
+    for k in range(150):
+        readings = 0.05 * np.exp(-k / 8) + 3e-4 * generator.standard_normal(len(rig.info["sensors"]))
+        readings[0] = {10: np.nan, 11: np.inf, 40: 1e9, 60: 0.15, 61: -0.1}.get(k, readings[0])
+        readings[:] = np.nan if 90 <= k < 100 else readings
+        u = np.empty(1)
+        trust.append(bool(library.spod_rig_step(memory.ctypes, readings.ctypes, u.ctypes)))
+        np.testing.assert_allclose(u, loop.step(readings), atol=1e-9)
+        assert trust[-1] == loop.trusted
+    assert 0.3 < np.mean(trust) < 0.95
+
+
+def test_both_c_files_link_into_a_cpp_program(folders, tmp_path):
+    sources = [export(folders["plain"], tmp_path, format="c", controller=name).files[0] for name in ("rig", "tt")]
+    (tmp_path / "main.cpp").write_text(
+        '#include "rig_controller.h"\n#include "tt_controller.h"\n'
+        "int main() { static spod_rig_loop loop; double r[spod_rig_SENSORS] = {0.05, 0.05, 0.05}, z[8] = {}, u[1];"
+        " spod_rig_start(&loop); return !spod_rig_step(&loop, r, u) + spod_tt_reduced(z, 0, nullptr, u); }"
+    )
+    execute("cc", "-c", *sources, cwd=tmp_path)
+    execute("c++", "main.cpp", "rig_controller.o", "tt_controller.o", "-o", "main", cwd=tmp_path)
+    execute(tmp_path / "main")
+
+
+def test_it_runs_with_numpy_alone(folders):
+    blocked = "import sys; sys.modules.update(dict.fromkeys(['numba', 'scipy', 'pydantic', 'mpi4py']))"
+    python(
+        "-c",
+        f"{blocked}; import spod_fenicsx as s; assert s.load_controller(sys.argv[1]).start().step([0.05] * 3)[0] < 0",
+        folders["plain"] / "controllers/rig.npz",
+    )
+
+
+def test_simulate_runs_for_any_time_and_reports_trust(folders):
+    arguments = "simulate", folders["plain"] / "case.toml", "--controller", folders["plain"] / "controllers/rig.npz"
+    held = json.loads(spod(*arguments, "--duration", 80, "--json").stdout)
+    assert held["trusted"] and held["late_cost"] < held["cost"] / 1000
+    far = spod(*arguments, "--duration", 2, "--json", *flags({"initial.mean": 0.4}))
+    assert not json.loads(far.stdout)["trusted"] and "lost trust" in far.stderr
+    assert "--duration" in spod(*arguments, "--duration", 1e15, expect=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"control.period": 0.3}, "whole multiple"),
+        ({"control.rate": [1, 2]}, "control.rate"),
+        ({"sensors.where": "x > 2"}, "sensors.where"),
+        ({"sensors.outputs": ["tap"]}, "no output"),
+        ({"sensors.wall": ["roof"]}, "roof"),
+    ],
+)
+def test_impossible_settings_are_refused_before_any_work(tmp_path, change, words):
+    with pytest.raises(InputError, match=words):
+        Study("burgers", tmp_path / "run", overrides=PLANT | change)
+    assert not (tmp_path / "run").exists()
