@@ -40,6 +40,21 @@ TINY_STEP = {
     "evaluation.count": 2,
     "evaluation.long_count": 1,
 }
+TINY_STEP_3D = {
+    "mesh.size": 0.9,
+    "viscosity": 0.05,
+    "time.end": 2,
+    "time.steps": 6,
+    "parameters.count": 2,
+    "sampling.count": 3,
+    "basis.size": 10,
+    "feedback.controllers": ["lqr"],
+    "feedback.validation_count": 2,
+    "feedback.enrich": 0,
+    "evaluation.count": 1,
+    "evaluation.long_count": 0,
+    "evaluation.robustness": False,
+}
 
 
 def flags(settings):

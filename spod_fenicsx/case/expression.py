@@ -16,7 +16,7 @@ from spod_fenicsx.errors import InputError
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 100
-COORDINATES = ("x", "y")
+COORDINATES = ("x", "y", "z")
 
 # A part without variables is folded into its value.
 type _Term = np.float64 | Callable[[Mapping[str, Array]], Any]
@@ -200,7 +200,7 @@ _compiled = lru_cache(maxsize=256)(Expression)
 
 
 def evaluate_profile(profile: Sequence[str], points: Array, k: int | None = None) -> Array:
-    """The expressions of `profile`, in x, y and perhaps k, at `points` (n, 2). Returns (n, components)."""
+    """The expressions of `profile`, in the coordinates and perhaps k, at `points` (n, dimension):  (n, components)."""
     points = np.asarray(points)
     values = dict(zip(COORDINATES, points.T, strict=False)) | ({} if k is None else {"k": k})
     return np.column_stack([_compiled(text, tuple(values))(**values) for text in profile])

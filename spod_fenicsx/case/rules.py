@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from spod_fenicsx.case.affine import parameters_in
-from spod_fenicsx.case.expression import COORDINATES
 from spod_fenicsx.case.fields import FREE
 from spod_fenicsx.case.physics import Boundary
 from spod_fenicsx.case.schema import Case
@@ -63,7 +62,7 @@ def _boundary(case: Case, boundary: Boundary, key: str) -> Iterator[str]:
         found = " and ".join(kinds) or "no condition"
         yield f"{key} has {found}. Give exactly one of velocity, control_modes, outflow = true, slip = true, periodic."
     elif case.equation == "burgers" and kinds not in ([], ["control_modes"], ["periodic"]):
-        yield f"{key}: burgers takes control_modes and periodic only. Remove the entry; unlisted edges have zero flux."
+        yield f"{key}: burgers takes control_modes and periodic only. Remove the entry; unlisted facets have zero flux."
     elif boundary.parameter_mode and not boundary.velocity:
         yield f"{key}.parameter_mode varies a velocity. Move it to an entry that has one."
     if boundary.velocity and set(boundary.velocity) == {FREE}:
@@ -119,7 +118,24 @@ def _cost(case: Case) -> Iterator[str]:
         yield 'cost.target and cost.state = "steady-distance" both give a target. Remove one.'
 
 
-def _profiles(case: Case) -> Iterator[str]:
+def dimension_problems(case: Case, dimension: int) -> Iterator[str]:
+    """What does not fit a mesh of that dimension."""
+    if dimension == 1 and case.equation in FLOWS:
+        yield f"{case.equation} needs two or three. Give another mesh; in gmsh, with a Physical Surface or Volume."
+        return
+    if dimension == 1 and any([*(each.groups for each in case.actuator), *(each.moment for each in case.outputs)]):
+        yield "A rotation, jets and a moment need two or three. Remove them."
+    if any(len(point) != dimension for point in case.sensors.points):
+        yield f"Give each of sensors.points {dimension} coordinate(s)."
+    yield from _components(case, dimension)
+
+
+def _profiles(case: Case) -> list[str]:
+    """The mesh is not read yet, so the profiles are held to the dimension that most of them have."""
+    return min((list(_components(case, dimension)) for dimension in (2, 3)), key=len)
+
+
+def _components(case: Case, dimension: int) -> Iterator[str]:
     states = {
         "initial.mean": case.initial.mean,
         "initial.parameter_mode": case.initial.parameter_mode,
@@ -132,7 +148,7 @@ def _profiles(case: Case) -> Iterator[str]:
         velocities |= {f"{key}.velocity": boundary.velocity, f"{key}.parameter_mode": boundary.parameter_mode}
         velocities |= {f"{key}.control_modes.{i}": mode for i, mode in enumerate(boundary.control_modes)}
     for key, profile in (states | velocities).items():
-        wanted = len(COORDINATES) if case.equation in FLOWS else 1
+        wanted = dimension if case.equation in FLOWS else 1
         wanted += case.equation == "boussinesq" and key in states
         if case.equation != "custom" and profile and len(profile) != wanted:
             example = '"1"' if wanted == 1 else '["1"' + ', "0"' * (wanted - 1) + "]"

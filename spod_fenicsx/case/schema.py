@@ -30,7 +30,7 @@ from spod_fenicsx.storage import FORMAT_VERSION
 
 class Mesh(Section):
     file: str  # absolute after loading, or "builtin:NAME" for a file in case/builtin
-    surface: Groups | None = None  # the surface groups that are the domain
+    surface: Groups | None = None  # the groups of cells that are the domain; in 3D, volumes
     size: PositiveReal | None = None  # element size, for .geo files
     order: Annotated[Literal[1, 2], NotBoolean] | None = None  # geometric order, for .geo files
 
@@ -49,8 +49,8 @@ class Parameters(Section):
 
 class Initial(Section):
     start: Literal["stokes", "steady"] = "stokes"  # for an equation without Dirichlet data, "stokes" is zero
-    mean: Profile | None = None  # added to the start; in x, y
-    parameter_mode: ModeProfile | None = None  # added, times mu_k; in x, y, k
+    mean: Profile | None = None  # added to the start; in x, y, z
+    parameter_mode: ModeProfile | None = None  # added, times mu_k; in x, y, z, k
     develop: NonNegativeReal = 0.0  # time for which the result then evolves without control
 
 
@@ -73,7 +73,7 @@ class Case(Section):
     viscosity: Coefficient | None = None  # required unless custom
     diffusivity: PositiveReal | None = None  # of heat, for boussinesq
     buoyancy: Vector | None = None  # the force on a unit of temperature, for boussinesq
-    load: AffineProfile | None = None  # a body force or source, in x, y, mu1, mu2, ...
+    load: AffineProfile | None = None  # a body force or source, in x, y, z, mu1, mu2, ...
     growth: Real = 0.0  # Burgers' alpha
     mesh: Mesh
     time: Time

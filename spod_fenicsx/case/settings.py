@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, field_validator
 
-from spod_fenicsx.case.expression import Expression
+from spod_fenicsx.case.expression import COORDINATES, Expression
 from spod_fenicsx.case.fields import (
     Bounds,
     Count,
@@ -22,7 +22,7 @@ from spod_fenicsx.case.fields import (
 )
 from spod_fenicsx.feedback.registry import names
 
-Condition = Annotated[str, AfterValidator(lambda text: Expression(text, ("x", "y")).text)]
+Condition = Annotated[str, AfterValidator(lambda text: Expression(text, COORDINATES).text)]
 
 # The registry names the controllers, so that a new one needs no change here.
 CONTROLLER_NAMES = names("state")
@@ -92,9 +92,9 @@ class Feedback(Section):
 
 class Sensors(Section):
     count: Count | None = None  # placed by the study: 10 by default, and 0 for no rig; none beside outputs
-    points: tuple[tuple[Real, Real], ...] = ()  # or the user's own
+    points: tuple[Annotated[tuple[Real, ...], Field(min_length=1, max_length=3)], ...] = ()  # or the user's own
     outputs: Annotated[tuple[str, ...], LoneValue] = ()  # named outputs that are read, beside either of those
-    where: Condition | None = None  # in x, y: sensors are placed only where this is not zero
+    where: Condition | None = None  # in x, y, z: sensors are placed only where this is not zero
     wall: Annotated[tuple[Group, ...], LoneValue] = ()  # and only on these boundary groups
     noise: PositiveReal = 0.01  # standard deviation, as a share of the state's typical root mean square
 

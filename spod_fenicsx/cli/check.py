@@ -37,6 +37,7 @@ def _check(case: Case, picture: Path) -> Answer:
             "equation": case.equation,
             "cells": len(mesh.cells),
             "cell_type": mesh.cell_type,
+            "dimension": mesh.dimension,
             "order": mesh.order,
             "groups": _groups(case, mesh),
             "parameters": case.parameters.count,
@@ -46,7 +47,7 @@ def _check(case: Case, picture: Path) -> Answer:
         } | _sizes(case)
     except SpodError as error:
         raise type(error)(f"{error} The mesh and its groups are drawn in {picture}.") from error
-    return Answer(data, _text(case, data))
+    return Answer(data, _text(case, mesh, data))
 
 
 def _groups(case: Case, mesh: MeshData) -> list[dict[str, Any]]:
@@ -63,9 +64,9 @@ def _groups(case: Case, mesh: MeshData) -> list[dict[str, Any]]:
     return [
         {
             "label": group.label,
-            "edges": len(group.edges),
+            "edges": len(group.facets),
             "condition": "; ".join(conditions[group])
-            or (_UNNAMED.get(case.equation, "covered by other groups") if len(group.edges) else "not on the boundary"),
+            or (_UNNAMED.get(case.equation, "covered by other groups") if len(group.facets) else "not on the boundary"),
         }
         for group in mesh.groups
     ]
@@ -100,12 +101,12 @@ def _sizes(case: Case) -> dict[str, Any]:
         }
 
 
-def _text(case: Case, data: dict[str, Any]) -> str:
+def _text(case: Case, mesh: MeshData, data: dict[str, Any]) -> str:
     width = max((len(group["label"]) for group in data["groups"]), default=0)
-    groups = [f"{g['label']:{width}} {g['edges']:5} edges  {g['condition']}" for g in data["groups"]]
+    groups = [f"{g['label']:{width}} {g['edges']:5} {mesh.facet_name}  {g['condition']}" for g in data["groups"]]
     rows = {
         "equation": case.equation,
-        "mesh": f"{data['cells']:,} {data['cell_type']}s of order {data['order']}",
+        "mesh": mesh.summary,
         "groups": f"\n{'':12}".join(groups),
         "parameters": case.parameters.count,
         "steps": f"{case.time.steps:,} of {case.time.end / case.time.steps:.4g} ({case.time.scheme})",

@@ -7,6 +7,7 @@ from spod_fenicsx.cli.console import Answer
 from spod_fenicsx.cli.single import with_full_model
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.fem.slices import Slices
 from spod_fenicsx.fem.triangulation import triangulate
 from spod_fenicsx.ownership import MARK, require_picture
 from spod_fenicsx.parallel import on_root
@@ -30,7 +31,8 @@ def analyse_case(
         grid = triangulate(full)
 
         def draw() -> None:
-            figure = stability_picture(eigenvalues, grid.points, grid.triangles, grid.fields(modes[:, 0].real))
+            view = grid.view if isinstance(grid, Slices) else ""
+            figure = stability_picture(eigenvalues, grid.points, grid.triangles, grid.fields(modes[:, 0].real), view)
             with atomic_file(picture) as stream:
                 figure.savefig(stream, format="png", dpi=140, metadata={"Software": MARK})
 

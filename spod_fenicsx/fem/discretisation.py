@@ -13,7 +13,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import check_memory
 from spod_fenicsx.case.expression import evaluate_profile
 from spod_fenicsx.case.fields import Profile
-from spod_fenicsx.case.rules import unknown_outputs
+from spod_fenicsx.case.rules import dimension_problems, unknown_outputs
 from spod_fenicsx.case.schema import Case
 from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.fem.assembler import Assembler
@@ -46,6 +46,8 @@ class Discretisation:
     ) -> None:
         self.case, self.comm = case, comm
         self.domain = load_domain(case.mesh, comm, case.boundary)
+        if problems := list(dimension_problems(case, self.domain.dimension)):
+            raise InputError("\n  ".join([f"The mesh has {self.domain.dimension} dimension(s).", *problems]))
         self.equation = forms = with_additions(_equation_of(case, self.domain, equation), self.domain, case)
         refuse(list(_output_problems(case, forms)))
         self._viscosity = case.viscosity_terms()
@@ -84,7 +86,7 @@ class Discretisation:
 
     @property
     def coordinates(self) -> Array:
-        """(dofs, 2): where each entry of a state lies. A vector's components alternate."""
+        """(dofs, dimension): where each entry of a state lies. A vector's components alternate."""
         return self.layout.coordinates
 
     @cached_property

@@ -15,7 +15,7 @@ from dolfinx import fem
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.model import FullModel
-from spod_fenicsx.fem.triangulation import Triangulation, triangulate
+from spod_fenicsx.fem.triangulation import Triangulation, subdivide
 from spod_fenicsx.ownership import is_our_series, mark_series, refuse_foreign
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.stack import MPI
@@ -46,9 +46,9 @@ def check_fields_path(path: PathLike) -> None:
 def write_fields(full: FullModel, states: Array, path: PathLike) -> None:
     """Write states (times, dofs) at the times 0, dt, ... as .xdmf (with an .h5 beside it) or .bp. Collective.
 
-    The cells are cut into triangles at the state's nodes, since XDMF would drop a P2 field's midpoints.
+    The cells are cut into simplices at the state's nodes, since XDMF would drop a P2 field's midpoints.
     """
-    grid, target = triangulate(full), Path(path)
+    grid, target = subdivide(full), Path(path)
 
     def write() -> None:
         check_fields_path(target)
@@ -70,7 +70,9 @@ def write_fields(full: FullModel, states: Array, path: PathLike) -> None:
 
 
 def _write_series(grid: Triangulation, states: Array, dt: float, path: Path) -> None:
-    geometry = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    dimension = grid.points.shape[1]
+    simplex = ("interval", "triangle", "tetrahedron")[dimension - 1]
+    geometry = ufl.Mesh(basix.ufl.element("Lagrange", simplex, 1, shape=(dimension,)))
     mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, grid.triangles.astype(np.int64), geometry, grid.points)
     triangles = grid.triangles[mesh.topology.original_cell_index]
     functions = [

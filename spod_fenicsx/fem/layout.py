@@ -49,11 +49,12 @@ class Layout:
         return np.argsort(np.argsort(first))
 
     def _coordinates(self) -> Array:
+        dimension = self.space.mesh.geometry.dim
         try:
-            local = self.state_space.tabulate_dof_coordinates()[:, :2]
+            local = self.state_space.tabulate_dof_coordinates()[:, :dimension]
         except RuntimeError as error:
             raise InputError("The element's dofs must be values at points. Use a Lagrange element.") from error
-        coordinates = np.full((self.state_size, 2), -np.inf)
+        coordinates = np.full((self.state_size, dimension), -np.inf)
         coordinates[self.state_index] = np.repeat(local, self.width, axis=0)
         self.comm.Allreduce(MPI.IN_PLACE, coordinates, op=MPI.MAX)
         return coordinates

@@ -46,6 +46,11 @@ class FullModel(Discretisation):
         self.running_pod = RunningPod(self, self.outputs)
         self._remembered_starts: dict[bytes, Array] = {}
 
+    def __repr__(self) -> str:
+        sizes = f"{self.dofs:,} dofs, {self.bounds.inputs} input(s), {self.case.parameters.count} parameter(s)"
+        steps = f"{self.grid.steps:,} steps of {self.grid.dt:.4g}"
+        return f"<FullModel: {self.case.equation} on {self.domain.data.summary}; {sizes}; {steps}>"
+
     def at(self, mu: ArrayLike | None = None) -> FullSystem:
         """The system for one mu (zero by default), ready for `simulate` and `optimize`."""
         return FullSystem(self, self.outputs, self.running_pod, parse_mu(mu, self.case))

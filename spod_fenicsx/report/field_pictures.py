@@ -21,7 +21,9 @@ def field_pictures(arrays: Mapping[str, Array], best: str) -> dict[str, Figure]:
     """A figure for each field, by its caption."""
     if "points" not in arrays:
         return {}
-    grid = Triangulation(*arrays["points"].T, arrays["triangles"])
+    points, cells = arrays["points"], arrays["triangles"]
+    grid = Triangulation(*points.T, cells) if points.shape[1] == 2 else None
+    view = f": {arrays['view']}" if "view" in arrays else ""
     known = {"uncontrolled": "uncontrolled", "rig": "rig", "best": f"best ({best})", "optimal": "optimal", "tt": "tt"}
     titles = {name: title for name, title in known.items() if name in arrays["names"] and name != best}
     titles["initial"] = "start"
@@ -29,14 +31,37 @@ def field_pictures(arrays: Mapping[str, Array], best: str) -> dict[str, Figure]:
     for field in (key.removeprefix("initial.") for key in arrays if key.startswith("initial.")):
         panels = {title: arrays.get(f"{name}.{field}") for name, title in titles.items()}
         caption = _FLOW_CAPTIONS.get(field, f"{field.replace('_', ' ').capitalize()}, each on its own scale")
-        figures[caption] = _compare(grid, panels, field)
+        figure = _curves(points, cells, panels) if grid is None else _compare(grid, panels, field, 3 if view else None)
+        figures[caption + view] = figure
     return figures
 
 
-def _compare(grid: Triangulation, panels: dict[str, Array | None], field: str) -> Figure:
+def draw_curve(axes: Any, points: Array, intervals: Array, values: Array) -> None:
+    """A field on a line, which may have gaps."""
+    axes.add_collection(LineCollection(np.stack([points[intervals, 0], values[intervals]], axis=-1), capstyle="round"))
+    axes.autoscale_view()
+    axes.grid(color="#e5e7eb")
+    axes.set_xlabel("x")
+
+
+def _curves(points: Array, intervals: Array, panels: dict[str, Array | None]) -> Figure:
+    figure = Figure((_WIDTH, 2.6), layout="constrained")
+    for place, (title, values) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(1, len(panels), place)
+        axes.set_title(title, fontsize=10)
+        axes.tick_params(labelsize=8)
+        if values is None:
+            axes.set_axis_off()
+            axes.text(0.5, 0.5, "no result", color="#b42318", ha="center", transform=axes.transAxes)
+        else:
+            draw_curve(axes, points, intervals, values)
+    return figure
+
+
+def _compare(grid: Triangulation, panels: dict[str, Array | None], field: str, columns: int | None) -> Figure:
     """Flows share a colour scale. Scalar states do not, since control takes them down by decades."""
     shape = np.ptp(grid.y) / np.ptp(grid.x)
-    columns = len(panels) if shape > 0.7 else 2
+    columns = columns or (len(panels) if shape > 0.7 else 2)
     rows = -(-len(panels) // columns)
     shared = _flow_colours(panels, field) if field in _FLOW_CAPTIONS else None
     height = min(shape * _WIDTH / columns, 5) + (0.35 if shared else 0.9)
@@ -57,7 +82,7 @@ def _compare(grid: Triangulation, panels: dict[str, Array | None], field: str) -
         colours = shared or _state_colours(values)
         filled = axes.tricontourf(grid, _scalar(values), **colours)
         if field == "velocity":
-            _streamlines(axes, grid, values)
+            _streamlines(axes, grid, values[:, :2])
         if not shared:
             ticks = colours["levels"][[0, -1]]
             figure.colorbar(filled, location="bottom", shrink=0.6, aspect=12, ticks=ticks, format="%.3g")
@@ -69,7 +94,7 @@ def _compare(grid: Triangulation, panels: dict[str, Array | None], field: str) -
 
 
 def _scalar(values: Array) -> Array:
-    return np.hypot(*values.T) if values.ndim == 2 else values
+    return np.linalg.norm(values, axis=1) if values.ndim == 2 else values
 
 
 def _flow_colours(panels: dict[str, Array | None], field: str) -> dict[str, Any]:

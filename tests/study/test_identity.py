@@ -1,6 +1,5 @@
 """A stored result is reused only if everything that shaped it is the same."""
 
-import json
 import shutil
 from dataclasses import replace
 

@@ -91,6 +91,8 @@ def entries_at(coordinates: Array, points: ArrayLike) -> Array:
     """The entries, all components, of the node nearest to each of the points (count, dimensions)."""
     dofs: list[int] = []
     for point in np.asarray(points, dtype=float):
+        if len(point) != coordinates.shape[1]:
+            raise InputError(f"The sensor at {point.tolist()} needs {coordinates.shape[1]} coordinate(s). Correct it.")
         distances = np.linalg.norm(coordinates - point, axis=1)
         from_node = np.linalg.norm(coordinates - coordinates[distances.argmin()], axis=1)
         if distances.min() > 2 * from_node[from_node > 0].min():

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
@@ -10,7 +11,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.assembler import Assembler
 from spod_fenicsx.fem.equations.interface import Dirichlet, Field, Groups, listed
-from spod_fenicsx.fem.equations.periodic import Ties, periodic_ties
+from spod_fenicsx.fem.equations.periodic import Ties, periodic_links, ties_of
 from spod_fenicsx.fem.layout import Layout
 from spod_fenicsx.fem.mesh.data import place
 
@@ -46,17 +47,35 @@ def boundary_data(assembler: Assembler, parameters: int, inputs: int) -> Boundar
             at_rest[dofs] = True
     # A lid's corners would carry flow through the walls beside them.
     values[at_rest] = 0
-    ties = _free_ties(periodic_ties(equation.periodic, assembler.domain, layout), prescribed, values)
+    links = periodic_links(equation.periodic, assembler.domain, layout)
+    if equation.constraint is not None and assembler.domain.data.cell_type == "tetrahedron":
+        links.append(_stranded_multipliers(assembler, prescribed))
+    ties = _free_ties(ties_of(links, layout.size), prescribed, values)
     for index in range(len(equation.controls), inputs):
         if not values[:, 1 + parameters + index].any():
             raise InputError(
                 f"Control input {index + 1} is zero at every node that no fixed boundary value claims. Give it a "
-                "profile that is not zero, on edges of its own, or refine the mesh there."
+                "profile that is not zero, on facets of its own, or refine the mesh there."
             )
     if equation.constraint is not None and _is_enclosed(assembler, prescribed, values, parameters, ties):
         prescribed[layout.state_size] = True
         ties = _free_ties(ties, prescribed, values)
     return BoundaryData(np.flatnonzero(prescribed), values[prescribed], ties)
+
+
+def _stranded_multipliers(assembler: Assembler, prescribed: Array) -> Array:
+    """(2, count): each multiplier that acts on no free dof, and the neighbour whose value it takes.
+
+    A tetrahedron in a corner may have all its nodes on walls, which leaves the pressure at its tip undetermined.
+    """
+    dofs = assembler.layout.state_size
+    form = assembler.equation.constraint.form(assembler.trial, ufl.TestFunctions(assembler.space)[1])  # type: ignore[union-attr]
+    coupling = abs(assembler.matrix(assembler.compile(form))[dofs:])
+    acts = coupling @ ~prescribed > 1e-10 * coupling.sum(axis=1)
+    stranded, others = np.flatnonzero(~acts), np.flatnonzero(acts)
+    if not len(stranded) or not len(others):
+        return np.zeros((2, 0), dtype=int)
+    return dofs + np.array([stranded, others[(coupling[stranded] @ coupling[others].T).argmax(axis=1)]])
 
 
 def _free_ties(ties: Ties, prescribed: Array, values: Array) -> Ties:

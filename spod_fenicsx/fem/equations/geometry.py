@@ -37,7 +37,7 @@ def function_of(domain: Domain, field: Field, shape: tuple[int, ...], degree: in
 
 
 def rigid_rotation(domain: Domain, groups: Sequence[str | int], centre: Sequence[float] | None) -> Field:
-    """Unit angular velocity in the x-y plane, about `centre` or else the centroid of the groups' facets."""
+    """Unit angular velocity about the z direction, through `centre` or else the centroid of the groups' facets."""
     if centre is None:
         facets = domain.data.facet_points(groups)
         sides = facets[:, 1 : domain.dimension] - facets[:, :1]
@@ -60,10 +60,26 @@ def opposite_jets(domain: Domain, slots: Sequence[str | int], centre: Sequence[f
     return lambda x: np.where(first.query(x.T)[0] <= second.query(x.T)[0], blowing(x), np.negative(sucking(x)))
 
 
+def _across(facets: Array) -> Array:
+    """The unit vector across a slot: along it in the plane, and in space the way in which it is narrowest."""
+    points = facets.reshape(-1, facets.shape[2])
+    axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2]
+    if len(axes) == 2:
+        return axes[0]
+    # The narrowest way is at right angles to an edge of the rim.
+    corners = facets[:, : 4 if facets.shape[1] in (4, 9) else 3]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normal = np.sign(normals @ axes[2]) @ normals
+    ways = np.cross(normal, (corners - np.roll(corners, 1, axis=1)).reshape(-1, 3))
+    ways = ways[ways.any(axis=1)]
+    ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+    return min(ways, key=lambda way: np.ptp(points @ way))
+
+
 def _jet(domain: Domain, slot: str | int, centre: Sequence[float] | None) -> Field:
     """A cosine across the slot. The flux is that of the interpolant, so the two jets balance on any mesh."""
     points = domain.data.facet_points([slot]).reshape(-1, domain.dimension)
-    across = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][0]
+    across = _across(domain.data.facet_points([slot]))
     low, high = (points @ across).min(), (points @ across).max()
     inwards, ds = -ufl.FacetNormal(domain.mesh), domain.ds(slot)(degree=5)
 
@@ -77,6 +93,8 @@ def _jet(domain: Domain, slot: str | int, centre: Sequence[float] | None) -> Fie
 
     def shape(x: Array) -> Array:
         direction = normal[:, None] if origin is None else x - origin[:, None]
+        if origin is not None:
+            direction[2:] = 0
         profile = np.sin(np.pi * np.clip((across @ x - low) / (high - low), 0, 1))
         return profile * direction / np.maximum(np.linalg.norm(direction, axis=0), 1e-300)
 

@@ -48,19 +48,24 @@ class Ties:
         return Ties(self.copies[self.copies < size], self.originals[self.copies < size])
 
 
-def periodic_ties(pairs: Sequence[tuple[Groups, Groups]], domain: Domain, layout: Layout) -> Ties:
-    """Ties of the state and of the multiplier. Collective."""
+def periodic_links(pairs: Sequence[tuple[Groups, Groups]], domain: Domain, layout: Layout) -> list[Array]:
+    """Pairs of dofs (2, count) that are equal, of the state and of the multiplier. Collective."""
     if not pairs:
-        return Ties(np.zeros(0, dtype=int), np.zeros(0, dtype=int))
+        return []
     spaces = [(layout.state_space, layout.state_index)]
     if layout.size > layout.state_size:
         multipliers, in_space = layout.space.sub(1).collapse()
         spaces.append((multipliers, layout.index[np.ravel(in_space)]))
-    links = np.hstack([_matched(domain, pair, *space) for pair in pairs for space in spaces])
-    graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), shape=(layout.size,) * 2)
+    return [_matched(domain, pair, *space) for pair in pairs for space in spaces]
+
+
+def ties_of(linked: list[Array], size: int) -> Ties:
+    """The lowest of each set of linked dofs is their original."""
+    links = np.hstack([np.zeros((2, 0), dtype=int), *linked])
+    graph = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), shape=(size, size))
     labels = sparse.csgraph.connected_components(graph, directed=False)[1]
     owners = np.unique(labels, return_index=True)[1][labels]
-    copies = np.flatnonzero(owners != np.arange(layout.size))
+    copies = np.flatnonzero(owners != np.arange(size))
     return Ties(copies, owners[copies])
 
 
@@ -83,6 +88,6 @@ def _matched(domain: Domain, pair: tuple[Groups, Groups], space: fem.FunctionSpa
     if len(here) != len(there) or distances.max() > tolerance or np.linalg.norm(shift) <= tolerance:
         raise InputError(
             f"The periodic sides {pair[0]!r} and {pair[1]!r} do not match: the nodes of one must be those of the "
-            "other, shifted. Mesh them alike, in gmsh with Periodic Curve or Transfinite Curve."
+            "other, shifted. Mesh them alike, in gmsh with Periodic or Transfinite curves and surfaces."
         )
     return np.array([first.ravel(), second[nearest].ravel()])

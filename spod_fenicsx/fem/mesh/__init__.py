@@ -1,4 +1,4 @@
-"""Plane meshes with named boundary groups, from the file to the DOLFINx mesh."""
+"""Meshes of any dimension with named boundary groups, from the file to the DOLFINx mesh."""
 
 from spod_fenicsx.fem.mesh.data import BoundaryGroup, MeshData
 from spod_fenicsx.fem.mesh.domain import Domain, load_domain

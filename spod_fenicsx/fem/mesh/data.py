@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
@@ -12,16 +11,11 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.expression import evaluate_profile
 from spod_fenicsx.case.fields import Group
 from spod_fenicsx.errors import InputError
+from spod_fenicsx.fem.mesh.shapes import FACET_NAMES, GMSH_ENTITIES, SHAPES, facet_keys, side_nodes
 
-type CellType = Literal["triangle", "quadrilateral"]
-
-# The local nodes of each side, in turn around the cell: start, end and, at second order, middle.
-SIDES = {
-    "triangle": np.array([[0, 1, 5], [1, 2, 3], [2, 0, 4]]),
-    "quadrilateral": np.array([[0, 1, 4], [1, 3, 6], [3, 2, 7], [2, 0, 5]]),
-}
 _HOW_TO_MARK = (
-    'Add lines like Physical Curve("inlet") = {1}; in gmsh, and do not use Mesh.SaveAll with format 2.2. '
+    'Add lines like Physical Curve("inlet") = {1}; in gmsh (Physical Surface in 3D, Physical Point in 1D), '
+    "and do not use Mesh.SaveAll with format 2.2. "
     "XDMF and DOLFIN XML need facet tags, in the file or in one beside it. Or pick facets by `where`."
 )
 
@@ -40,8 +34,8 @@ class Labelled:
 
 @dataclass(frozen=True, eq=False)
 class BoundaryGroup(Labelled):
-    edges: Array  # (edges, 2) rows of `MeshData.points`; only edges on the domain's boundary
-    inner_edges: int = 0  # how many more lie between two cells, where no condition can be set
+    facets: Array  # (facets, corners) rows of `MeshData.points`; only those on the domain's boundary
+    inner_facets: int = 0  # how many more lie between two cells, where no condition can be set
 
 
 def find_groups[G: Labelled](wanted: Group, groups: Sequence[G], kind: str) -> list[G]:
@@ -61,53 +55,67 @@ def find_groups[G: Labelled](wanted: Group, groups: Sequence[G], kind: str) -> l
     return found
 
 
-def edge_keys(edges: Array) -> Array:
-    """One integer for each row's first two nodes, whichever comes first."""
-    ends = edges[:, :2].astype(np.int64)
-    return ends.min(axis=1) << 32 | ends.max(axis=1)
-
-
 def place(points: Array) -> str:
     """The centre of some points, for a message."""
-    x, y = points.mean(axis=0)
-    return f"({x:.4g}, {y:.4g})"
+    return f"({', '.join(f'{value:.4g}' for value in points.mean(axis=0))})"
 
 
 @dataclass(frozen=True, eq=False)
 class MeshData:
-    points: Array  # (nodes, 2), each used by a cell
+    points: Array  # (nodes, dimension), each used by a cell
     cells: Array  # (cells, nodes of a cell), in DOLFINx's node order
-    cell_type: CellType
+    cell_type: str  # a key of SHAPES
     order: int
     groups: tuple[BoundaryGroup, ...]
 
     @cached_property
     def fingerprint(self) -> str:
         """SHA-256 of the content, in hex; the file's name and format play no part."""
-        groups = [(group.number, group.name, len(group.edges)) for group in self.groups]
+        groups = [(group.number, group.name, len(group.facets)) for group in self.groups]
         digest = hashlib.sha256(repr((self.cell_type, self.points.shape, self.cells.shape, groups)).encode())
         digest.update(self.points.astype("<f8").tobytes())
-        for indices in (self.cells, *(group.edges for group in self.groups)):
+        for indices in (self.cells, *(group.facets for group in self.groups)):
             digest.update(indices.astype("<i8").tobytes())
         return digest.hexdigest()
 
     @property
+    def dimension(self) -> int:
+        return int(self.points.shape[1])
+
+    @property
+    def summary(self) -> str:
+        return f"{len(self.cells):,} {SHAPES[self.cell_type].plural} of order {self.order}"
+
+    @property
+    def facet_name(self) -> str:
+        return FACET_NAMES[self.dimension]
+
+    @property
+    def facet_corners(self) -> int:
+        return SHAPES[SHAPES[self.cell_type].facet].corners
+
+    def keys(self, facets: Array) -> Array:
+        """One value for each row of a facet's nodes, the same from both its sides."""
+        return facet_keys(facets[:, : self.facet_corners])
+
+    @property
     def sides(self) -> Array:
-        """(cells * sides of a cell, order + 1): start, end and, at second order, middle node."""
-        return self.cells[:, SIDES[self.cell_type][:, : self.order + 1]].reshape(-1, self.order + 1)
+        """(cells * sides of a cell, nodes of a side): the corners in turn, then the middle nodes."""
+        local = side_nodes(self.cell_type, self.order)
+        return self.cells[:, local].reshape(-1, local.shape[1])
 
     @cached_property
     def boundary(self) -> Array:
         """The rows of `sides` that belong to one cell alone."""
         sides = self.sides
-        _, first, uses = np.unique(edge_keys(sides), return_index=True, return_counts=True)
+        _, first, uses = np.unique(self.keys(sides), return_index=True, return_counts=True)
         return sides[first[uses == 1]]
 
     @cached_property
     def membership(self) -> Array:
-        """(boundary edges, groups): whether the edge is in the group."""
-        keys = edge_keys(self.boundary)
-        members = [np.isin(keys, edge_keys(group.edges)) for group in self.groups]
+        """(boundary facets, groups): whether the facet is in the group."""
+        keys = self.keys(self.boundary)
+        members = [np.isin(keys, self.keys(group.facets)) for group in self.groups]
         return np.array(members, dtype=bool).reshape(len(self.groups), len(keys)).T
 
     def with_groups(self, conditions: Sequence[tuple[str, str]]) -> "MeshData":
@@ -120,7 +128,7 @@ class MeshData:
             if any(group.name == name for group in groups):
                 raise InputError(f"There is already a boundary group {name!r}. Choose another name.")
             number = 1 + max((group.number for group in groups), default=0)
-            groups.append(BoundaryGroup(number, name, self.boundary[chosen, :2]))
+            groups.append(BoundaryGroup(number, name, self.boundary[chosen, : self.facet_corners]))
         return replace(self, groups=tuple(groups)) if conditions else self
 
     def facet_points(self, groups: Iterable[Group]) -> Array:
@@ -131,13 +139,13 @@ class MeshData:
         """For each row of `boundary`, whether it is in any of the groups."""
         found = [group for wanted in groups for group in find_groups(wanted, self.groups, "boundary")]
         for group in found:
-            if group.inner_edges:
+            if group.inner_facets:
                 raise InputError(
-                    f"The group {group.label} has {group.inner_edges} edges inside the domain; conditions "
+                    f"The group {group.label} has {group.inner_facets} {self.facet_name} inside the domain; conditions "
                     "hold on the boundary alone. If they border a solid, name the fluid in mesh.surface; "
                     "otherwise take them out of the group."
                 )
-            if not len(group.edges):
+            if not len(group.facets):
                 raise InputError(
                     f"The group {group.label} does not touch the domain. "
                     "Check mesh.surface, or leave the group out of the case."
@@ -150,11 +158,12 @@ class MeshData:
             return
         owners = [self.groups[i].label for i in np.flatnonzero(self.membership[bare].any(axis=0))]
         message = (
-            f"No boundary condition covers {bare.sum()} boundary edges, "
+            f"No boundary condition covers {bare.sum()} boundary {self.facet_name}, "
             f"such as the one at {place(self.points[self.boundary[bare][0]])}."
         )
         if owners:
             message += f" Add a [[boundary]] for {', '.join(owners)}."
         if ungrouped := (~self.membership.any(axis=1)).sum():
-            message += f" {ungrouped} are in no group: give them a condition, by `where` or in a Physical Curve."
+            entity = GMSH_ENTITIES[self.dimension - 1]
+            message += f" {ungrouped} are in no group: give them a condition, by `where` or in a Physical {entity}."
         raise InputError(message)

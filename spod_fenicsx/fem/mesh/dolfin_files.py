@@ -11,13 +11,9 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.text import opening, read_text
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.fem.mesh.build import MAX_MEGABYTES, UNSUPPORTED_CELLS, RawMesh, tagged_blocks
-from spod_fenicsx.fem.mesh.data import edge_keys
+from spod_fenicsx.fem.mesh.build import MAX_MEGABYTES, RawMesh, tagged_blocks
 from spod_fenicsx.fem.mesh.meshio_files import parse
-
-# With a cell's vertices in rising order, its edge i lies opposite vertex i.
-_EDGES = [[1, 2], [0, 2], [0, 1]]
-_USUAL_ENDINGS = {1: "_facet_region", 2: "_physical_region"}
+from spod_fenicsx.fem.mesh.shapes import SHAPES, facet_keys
 
 
 def read_dolfin(path: Path) -> RawMesh:
@@ -25,18 +21,23 @@ def read_dolfin(path: Path) -> RawMesh:
     mesh = root.find("mesh")
     if mesh is None:
         raise InputError("it holds no mesh. Name the mesh's file; its markers are found beside it.")
-    if mesh.get("celltype") != "triangle":
-        raise InputError(UNSUPPORTED_CELLS)
+    if mesh.get("celltype") not in ("triangle", "tetrahedron"):
+        raise InputError("its cells are neither triangles nor tetrahedra. Write it from DOLFIN as XDMF.")
     for part in (*mesh.findall("vertices"), *mesh.findall("cells")):
         _require_complete(part)
     parsed = parse(meshio.dolfin.read, ElementTree.tostring(root).decode(), ".xml")
-    cells = parsed.cells[0].data
-    edges = np.sort(cells, axis=1)[:, _EDGES].reshape(-1, 2)
-    regions, markers = (_markers(path, mesh, dimension) for dimension in (2, 1))
-    blocks = tagged_blocks(3, cells, None if regions is None else _values(regions, len(cells), 1).clip(min=0))
+    cells, cell_type = parsed.cells[0].data, mesh.attrib["celltype"]
+    shape = SHAPES[cell_type]
+    # With a cell's vertices in rising order, its facet i lies opposite vertex i.
+    opposite = [np.delete(np.arange(shape.corners), vertex) for vertex in range(shape.corners)]
+    facets = np.sort(cells, axis=1)[:, opposite].reshape(-1, shape.dimension)
+    regions = _markers(path, mesh, shape.dimension, "_physical_region")
+    markers = _markers(path, mesh, shape.dimension - 1, "_facet_region")
+    blocks = tagged_blocks(cell_type, cells, None if regions is None else _values(regions, len(cells), 1).clip(min=0))
     if markers is not None:
-        tags = _values(markers, len(edges), 3) if markers.tag != "mesh_function" else _by_edge(markers, edges)
-        blocks += tagged_blocks(2, edges[tags >= 0], tags[tags >= 0])
+        listed = markers.tag == "mesh_function"
+        tags = _by_facet(markers, facets) if listed else _values(markers, len(facets), shape.corners)
+        blocks += tagged_blocks(shape.facet, facets[tags >= 0], tags[tags >= 0])
     return RawMesh(parsed.points, blocks, names={})
 
 
@@ -49,8 +50,8 @@ def _require_complete(part: Element) -> None:
         raise InputError(f"the entries of <{part.tag}> are not as many as it announces. Write it again.")
 
 
-def _markers(path: Path, mesh: Element, dimension: int) -> Element | None:
-    """The whole numbers on edges or cells in NAME_facet_region.xml or the like, or else in the mesh's own file."""
+def _markers(path: Path, mesh: Element, dimension: int, ending: str) -> Element | None:
+    """The whole numbers on facets or cells in NAME_facet_region.xml or the like, or else in the mesh's own file."""
 
     def within(root: Element) -> list[Element]:
         kinds = (node for node in root.iter() if node.tag in ("mesh_function", "mesh_value_collection"))
@@ -58,13 +59,13 @@ def _markers(path: Path, mesh: Element, dimension: int) -> Element | None:
 
     stem = Path(path.name.removesuffix(".gz")).stem
     others = sorted(path.parent.glob(f"{glob.escape(stem)}_*.xml*"))
-    usual = [other for other in others if other.name.startswith(f"{stem}{_USUAL_ENDINGS[dimension]}.")]
+    usual = [other for other in others if other.name.startswith(f"{stem}{ending}.")]
     # NAME_fine_facet_region.xml belongs to NAME_fine.xml.
     meshes = [other.name.partition(".xml")[0] for other in others if "<mesh " in opening(other)]
     others = [other for other in others if not other.name.startswith(tuple(meshes))]
     found = {other.name: nodes[0] for other in usual[:1] or others if (nodes := within(_xml(other)))}
     if len(found) > 1:
-        wanted = f"{stem}{_USUAL_ENDINGS[dimension]}.xml"
+        wanted = f"{stem}{ending}.xml"
         raise InputError(f"any of {', '.join(found)} could hold its markers. Name the right one {wanted}.")
     return next(iter([*found.values(), *within(mesh)]), None)
 
@@ -84,13 +85,13 @@ def _values(markers: Element, count: int, per_cell: int) -> Array:
     return values
 
 
-def _by_edge(markers: Element, edges: Array) -> Array:
-    """The values for the rows of `edges`, from a list in DOLFIN's own numbering, which the file does not state.
+def _by_facet(markers: Element, facets: Array) -> Array:
+    """The values for the rows of `facets`, from a list in DOLFIN's own numbering, which the file does not state.
 
-    Its versions number edges by their vertices, or as the cells meet them. The wrong one scatters the markers
+    Its versions number facets by their vertices, or as the cells meet them. The wrong one scatters the markers
     over the inside of the domain.
     """
-    _, first, by_vertices, uses = np.unique(edge_keys(edges), True, True, True)
+    _, first, by_vertices, uses = np.unique(facet_keys(facets), True, True, True)
     values, inside = _values(markers, len(first), 1), uses[by_vertices] > 1
     distinct, counts = np.unique(values, return_counts=True)
     unmarked = distinct[counts.argmax()]

@@ -12,16 +12,25 @@ from tempfile import TemporaryDirectory, TemporaryFile
 
 import numpy as np
 
+from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.limits import machine_bytes
 from spod_fenicsx.case.text import read_text
 from spod_fenicsx.child import child_process, logged_lines
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.mesh.build import MAX_MEGABYTES, Block, RawMesh
+from spod_fenicsx.fem.mesh.shapes import SHAPES, UNSUPPORTED_CELLS
 
 _WORKER = Path(__file__).with_name("gmsh_worker.py")
 _HEADER = re.compile(rb"\$MeshFormat\s+(\d)\S*\s+([01])\s")
 _INCLUDED = re.compile(rb'\b((?:Include|Merge|ShapeFromFile)[\s(]*")(?!/)')
 _LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1"
+# By shape and number of nodes: VTK's nodes in gmsh's numbers, where the two differ.
+_HEXAHEDRON = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15, 22, 23, 21, 24, 20, 25, 26]
+_TO_VTK = {
+    ("tetrahedron", 10): [*range(8), 9, 8],
+    ("hexahedron", 20): _HEXAHEDRON[:20],
+    ("hexahedron", 27): _HEXAHEDRON,
+}
 
 
 def read_geo(path: Path, size: float | None, order: int | None) -> RawMesh:
@@ -79,7 +88,12 @@ def _run_gmsh(folder: Path, request: dict[str, object]) -> RawMesh:
     if "error" in answer:
         raise InputError(answer["error"].replace(f"{folder}{os.sep}", ""))
     with np.load(folder / "arrays.npz") as arrays:
-        blocks = [
-            Block(corners, arrays[f"arr_{i}"], tuple(groups)) for i, (corners, groups) in enumerate(answer["blocks"])
-        ]
+        blocks = [_block(*described, arrays[f"arr_{i}"]) for i, described in enumerate(answer["blocks"])]
         return RawMesh(arrays["points"], blocks, {(dim, tag): name for dim, tag, name in answer["names"]})
+
+
+def _block(dimension: int, corners: int, groups: list[int], nodes: Array) -> Block:
+    for name, shape in SHAPES.items():
+        if (shape.dimension, shape.corners) == (dimension, corners):
+            return Block(name, nodes[:, _TO_VTK.get((name, nodes.shape[1]), slice(None))], tuple(groups))
+    raise InputError(UNSUPPORTED_CELLS)

@@ -13,9 +13,10 @@ import numpy as np
 
 # An allowance for meshing, assembling and factorising the smallest problem, a scalar of first order.
 BYTES_PER_CELL = 2000
-# The trial mesh that predicts the number of cells has about this many edges on its curves.
-TRIAL_EDGES = 400
-THREE_DIMENSIONAL = "it is three-dimensional. Give a two-dimensional mesh in the plane z = 0."
+# By dimension: the trial mesh that predicts the number of cells has about this many edges on its curves.
+TRIAL_EDGES = {1: 400, 2: 400, 3: 100}
+# And a line, a square or a cube with n edges on its curves has about n^dimension times this many cells.
+CELLS_PER_EDGES = {1: 1, 2: 1 / 8, 3: 1 / 350}
 
 
 class Refusal(Exception):
@@ -38,17 +39,19 @@ def run_script(script: str, size: float | None = None, factor: float | None = No
     if factor is not None:
         scale_sizes(factor)
     gmsh.merge(script)
-    if gmsh.model.getEntities(3):
-        raise Refusal(THREE_DIMENSIONAL)
     # Threads would number the nodes differently from run to run.
-    for option in ("General.NumThreads", "Mesh.MaxNumThreads1D", "Mesh.MaxNumThreads2D"):
+    for option in ("General.NumThreads", "Mesh.MaxNumThreads1D", "Mesh.MaxNumThreads2D", "Mesh.MaxNumThreads3D"):
         gmsh.option.setNumber(option, 1)
     values = gmsh.parser.getNumber("size")
     return float(values[0]) if len(values) == 1 else None
 
 
+def dimension() -> int:
+    return max([1, *(dim for dim, _ in gmsh.model.getEntities())])
+
+
 def count_cells() -> int:
-    return sum(len(tags) for tags in gmsh.model.mesh.getElements(2)[1])
+    return sum(len(tags) for tags in gmsh.model.mesh.getElements(dimension())[1])
 
 
 def scale_sizes(factor: float) -> None:
@@ -72,14 +75,13 @@ def survey() -> tuple[float, float]:
     gmsh.model.mesh.clear()
     gmsh.model.mesh.generate(1)
     edges, longest = gmsh.model.mesh.getElementsByType(1)[0], longest_edge()
-    coarsening = max(1.0, len(edges) / TRIAL_EDGES)
+    coarsening = max(1.0, len(edges) / TRIAL_EDGES[dimension()])
     try:
         scale_sizes(coarsening)
-        gmsh.model.mesh.generate(2)
-    except Exception:
-        # Some geometries have no coarser mesh. A square has this many triangles within that many edges.
-        return longest, len(edges) ** 2 / 8
-    return longest, count_cells() * coarsening**2
+        gmsh.model.mesh.generate(dimension())
+    except Exception:  # some geometries have no coarser mesh
+        return longest, CELLS_PER_EDGES[dimension()] * len(edges) ** dimension()
+    return longest, count_cells() * coarsening ** dimension()
 
 
 def require_memory(cells: float, size: float | None, memory: int) -> None:
@@ -104,7 +106,7 @@ def mesh_script(script: str, size: float | None, order: int | None, memory: int)
     # Only a variable from DefineConstant keeps a value that was set beforehand.
     own_size = default if size and default and run_script(script, 2 * default) == 2 * default else None
     refinement = (own_size or longest) / drawn if drawn else 1.0
-    require_memory(cells * refinement * refinement, size, memory)
+    require_memory(cells * min(refinement, 1e30) ** dimension(), size, memory)
 
     if not drawn or own_size:
         run_script(script, drawn)
@@ -123,7 +125,7 @@ def mesh_script(script: str, size: float | None, order: int | None, memory: int)
     if order:
         gmsh.option.setNumber("Mesh.ElementOrder", order)
     if not count_cells():
-        gmsh.model.mesh.generate(2)
+        gmsh.model.mesh.generate(dimension())
     elif order:
         gmsh.model.mesh.setOrder(order)
 
@@ -133,22 +135,20 @@ def open_mesh(mesh: str, groups_by_element: bool) -> None:
     # Format 2 gives each element its group, but gmsh would pool the groups of all elements of an entity.
     gmsh.option.setNumber("Mesh.SwitchElementTags", groups_by_element)
     gmsh.merge(mesh)
-    if len(gmsh.model.mesh.getElementTypes(3)):
-        raise Refusal(THREE_DIMENSIONAL)
 
 
 def export(folder: Path, entities_are_groups: bool) -> dict[str, Any]:
     node_tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     node_tags, first = np.unique(node_tags, return_index=True)
     blocks, arrays, names = [], [], set()
-    for dim, entity in gmsh.model.getEntities(1) + gmsh.model.getEntities(2):
+    for dim, entity in gmsh.model.getEntities():
         if entities_are_groups:
             groups = [abs(entity)]
         else:
             groups = [abs(int(tag)) for tag in gmsh.model.getPhysicalGroupsForEntity(dim, entity)]
         names |= {(dim, tag, gmsh.model.getPhysicalName(dim, tag)) for tag in groups}
         for kind, elements, nodes in zip(*gmsh.model.mesh.getElements(dim, entity), strict=True):
-            blocks.append((gmsh.model.mesh.getElementProperties(kind)[5], groups))
+            blocks.append((dim, gmsh.model.mesh.getElementProperties(kind)[5], groups))
             arrays.append(np.searchsorted(node_tags, nodes).reshape(len(elements), -1))
     # gmsh itself applies this factor only as it saves.
     points = gmsh.option.getNumber("Mesh.ScalingFactor") * coordinates.reshape(-1, 3)[first]

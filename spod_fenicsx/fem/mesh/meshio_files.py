@@ -13,9 +13,18 @@ import numpy as np
 
 from spod_fenicsx.case.text import opening, read_text
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.fem.mesh.build import MAX_MEGABYTES, UNSUPPORTED_CELLS, RawMesh, choose_tags, tagged_blocks
+from spod_fenicsx.fem.mesh.build import MAX_MEGABYTES, RawMesh, choose_tags, tagged_blocks, top_dimension
+from spod_fenicsx.fem.mesh.shapes import UNSUPPORTED_CELLS
 
-_CORNERS = {"vertex": 1, "line": 2, "line3": 2, "triangle": 3, "triangle6": 3, "quad": 4, "quad8": 4, "quad9": 4}
+# meshio's names, less the number of nodes at their end.
+_SHAPES = {
+    "vertex": "point",
+    "line": "interval",
+    "triangle": "triangle",
+    "quad": "quadrilateral",
+    "tetra": "tetrahedron",
+    "hexahedron": "hexahedron",
+}
 
 
 def parse(reader: Callable[[str], meshio.Mesh], text: str, suffix: str) -> meshio.Mesh:
@@ -26,10 +35,10 @@ def parse(reader: Callable[[str], meshio.Mesh], text: str, suffix: str) -> meshi
         return reader(str(copy))
 
 
-def corners(cells: meshio.CellBlock) -> int:
-    if cells.type not in _CORNERS:
+def shape_of(cells: meshio.CellBlock) -> str:
+    if (name := cells.type.rstrip("0123456789")) not in _SHAPES:
         raise InputError(UNSUPPORTED_CELLS)
-    return _CORNERS[cells.type]
+    return _SHAPES[name]
 
 
 def tagged_mesh(mesh: meshio.Mesh) -> RawMesh:
@@ -38,9 +47,9 @@ def tagged_mesh(mesh: meshio.Mesh) -> RawMesh:
     tags = choose_tags({name: values.ravel() for name, values in fields.items() if values.size == len(values)})
     blocks, start = [], 0
     for cells in mesh.cells:
-        if corners(cells) > 1 and len(cells):
+        if len(cells):
             own = None if tags is None else tags[start : start + len(cells)]
-            blocks += tagged_blocks(corners(cells), cells.data.astype(np.int64), own)
+            blocks += tagged_blocks(shape_of(cells), cells.data.astype(np.int64), own)
         start += len(cells)
     return RawMesh(mesh.points.astype(np.float64), blocks, names={})
 
@@ -60,7 +69,9 @@ def read_vtk(path: Path) -> RawMesh:
 def read_medit(path: Path) -> RawMesh:
     text = re.sub(r"#.*", "", read_text(path, MAX_MEGABYTES))
     # Any white space may follow a keyword, but meshio wants each count on a line of its own.
-    text = re.sub(r"\b(Vertices|Edges|Triangles|Quadrilaterals|Corners)\s+(\d+)\s+", r"\1\n\2\n", text)
+    text = re.sub(
+        r"\b(Vertices|Edges|Triangles|Quadrilaterals|Tetrahedra|Hexahedra|Corners)\s+(\d+)\s+", r"\1\n\2\n", text
+    )
     return tagged_mesh(parse(meshio.medit.read, text, ".mesh"))
 
 
@@ -88,5 +99,7 @@ def read_su2(path: Path) -> RawMesh:
     announced = {name: int(count) for name, count in re.findall(r"(?m)^(NELEM|NMARK)= (\d+)", text)}
     if announced.get("NMARK") != len(markers) or sum(map(len, mesh.cells)) != announced["NELEM"] + sum(counts):
         raise InputError("its elements or markers are not as many as it announces. Write it again.")
-    names = {} if numbered else {(1, number): label for number, label in zip(numbers, labels, strict=True)}
-    return replace(tagged_mesh(mesh), names=names)
+    raw = tagged_mesh(mesh)
+    facets = top_dimension(raw.blocks) - 1
+    names = {(facets, number): label for number, label in zip(numbers, labels, strict=True)}
+    return replace(raw, names={} if numbered else names)

@@ -14,31 +14,36 @@ from scipy.spatial import KDTree
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.fem.mesh.build import UNSUPPORTED_CELLS, Block, RawMesh, choose_tags, tagged_blocks
+from spod_fenicsx.fem.mesh.build import Block, RawMesh, choose_tags, tagged_blocks, top_dimension
+from spod_fenicsx.fem.mesh.shapes import SHAPES, UNSUPPORTED_CELLS
 
-# Each topology's code in a mixed list, its corners and its nodes.
-_SHAPES = {
-    "polyvertex": (1, 1, 1),
-    "polyline": (2, 2, 2),
-    "edge_3": (34, 2, 3),
-    "triangle": (4, 3, 3),
-    "triangle_6": (36, 3, 6),
-    "tri_6": (36, 3, 6),
-    "quadrilateral": (5, 4, 4),
-    "quadrilateral_8": (37, 4, 8),
-    "quad_8": (37, 4, 8),
-    "quadrilateral_9": (35, 4, 9),
-    "quad_9": (35, 4, 9),
+# Each topology's code in a mixed list, its shape and its nodes.
+_TOPOLOGIES = {
+    "polyvertex": (1, "point", 1),
+    "polyline": (2, "interval", 2),
+    "edge_3": (34, "interval", 3),
+    "triangle": (4, "triangle", 3),
+    "triangle_6": (36, "triangle", 6),
+    "quadrilateral": (5, "quadrilateral", 4),
+    "quadrilateral_8": (37, "quadrilateral", 8),
+    "quadrilateral_9": (35, "quadrilateral", 9),
+    "tetrahedron": (6, "tetrahedron", 4),
+    "tetrahedron_10": (38, "tetrahedron", 10),
+    "hexahedron": (9, "hexahedron", 8),
+    "hexahedron_20": (48, "hexahedron", 20),
+    "hexahedron_27": (50, "hexahedron", 27),
 }
-_BY_CODE = {code: (corners, nodes) for code, corners, nodes in _SHAPES.values()}
+_ABBREVIATIONS = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
+_BY_CODE = {code: (shape, nodes) for code, shape, nodes in _TOPOLOGIES.values()}
 _DAMAGE = (ElementTree.ParseError, OSError, LookupError, ValueError, TypeError)
 
 
 def read_xdmf(path: Path) -> RawMesh:
     try:
         points, blocks = _read_file(path)
-        if not any(block.corners == 2 and block.groups for block in blocks):
-            blocks += _facets_beside(path, points)
+        dimension = top_dimension(blocks)
+        if dimension and not any(block.dimension == dimension - 1 and block.groups for block in blocks):
+            blocks += _facets_beside(path, points[:, :dimension])
     except InputError:
         raise
     except _DAMAGE as error:
@@ -54,7 +59,8 @@ def _grids(path: Path) -> list[Element]:
 
 def _kind(grid: Element) -> str:
     topology = grid.findall("Topology")[0]
-    return topology.get("TopologyType", topology.get("Type", "")).lower()
+    name, bar, nodes = topology.get("TopologyType", topology.get("Type", "")).lower().partition("_")
+    return _ABBREVIATIONS.get(name, name) + bar + nodes
 
 
 def _read_file(path: Path) -> tuple[Array, list[Block]]:
@@ -64,19 +70,20 @@ def _read_file(path: Path) -> tuple[Array, list[Block]]:
     if not geometries or any(not np.array_equal(geometries[0], other) for other in geometries[1:]):
         raise InputError("it must hold exactly one mesh. Write the mesh and its tags to a file of their own.")
     points = geometries[0].astype(np.float64)
-    if points.ndim != 2 or points.shape[1] not in (2, 3):
-        raise ValueError("the points need two or three coordinates")
+    if points.ndim != 2 or points.shape[1] not in (1, 2, 3):
+        raise ValueError("the points need one to three coordinates")
     blocks = [block for grid in grids for block in _blocks(grid, path)]
-    if any(block.corners > 2 and not block.groups for block in blocks):
+    dimension = top_dimension(blocks)
+    if any(block.dimension == dimension and not block.groups for block in blocks):
         # Cell tags may cover a part of the mesh; the other cells belong to it all the same.
         tagged = {row.tobytes() for b in blocks if b.groups for row in np.sort(b.nodes, axis=1)}
-        blocks = [block if block.groups else _untagged(block, tagged) for block in blocks]
+        blocks = [b if b.groups or b.dimension < dimension else _untagged(b, tagged) for b in blocks]
     return points, [block for block in blocks if len(block.nodes)]
 
 
 def _untagged(block: Block, tagged: set[bytes]) -> Block:
     rest = [row.tobytes() not in tagged for row in np.sort(block.nodes, axis=1)]
-    return Block(block.corners, block.nodes[rest], (0,) if block.corners > 2 else ())
+    return Block(block.shape, block.nodes[rest], (0,))
 
 
 def _array(parent: Element, path: Path) -> Array:
@@ -107,19 +114,19 @@ def _blocks(grid: Element, path: Path) -> list[Block]:
     if tags is not None and len(tags) != sum(len(rows) for rows, _ in shapes.values()):
         raise ValueError("the tags and the elements differ in number")
     blocks = []
-    for (corners, _), (rows, nodes) in shapes.items():
-        blocks += tagged_blocks(corners, nodes, None if tags is None else tags[rows])
-    return [block for block in blocks if block.corners > 1]
+    for (shape, _), (rows, nodes) in shapes.items():
+        blocks += tagged_blocks(shape, nodes, None if tags is None else tags[rows])
+    return blocks
 
 
-def _split(kind: str, listed: Array) -> dict[tuple[int, int], tuple[Array, Array]]:
-    """By corners and nodes of an element: the elements' positions in the grid, and their nodes."""
+def _split(kind: str, listed: Array) -> dict[tuple[str, int], tuple[Array, Array]]:
+    """By shape and nodes of an element: the elements' positions in the grid, and their nodes."""
     unsupported = InputError(UNSUPPORTED_CELLS)
     if kind != "mixed":
-        if kind not in _SHAPES:
+        if kind not in _TOPOLOGIES:
             raise unsupported
-        _, corners, width = _SHAPES[kind]
-        return {(corners, width): (np.arange(len(listed) // width), listed.reshape(-1, width))}
+        _, name, width = _TOPOLOGIES[kind]
+        return {(name, width): (np.arange(len(listed) // width), listed.reshape(-1, width))}
     found = defaultdict(list)
     position = row = 0
     while position < len(listed):
@@ -142,17 +149,18 @@ def _tags(grid: Element, path: Path) -> Array | None:
 
 
 def _facets_beside(path: Path, points: Array) -> list[Block]:
-    """The tagged lines of the one XDMF file in the same folder that holds lines on these points alone."""
-    tree, tolerance = KDTree(points[:, :2]), 1e-9 * np.ptp(points, axis=0).max()
+    """The tagged facets of the one XDMF file in the same folder that holds facets on these points alone."""
+    tree, tolerance, dimension = KDTree(points), 1e-9 * np.ptp(points, axis=0).max(), points.shape[1]
+    facets = [{kind} for kind, (_, shape, _) in _TOPOLOGIES.items() if SHAPES[shape].dimension == dimension - 1]
     fitting = {}
     for other in sorted(path.parent.glob(f"*{path.suffix}")):
         try:
-            if {_kind(grid) for grid in _grids(other)} not in ({"polyline"}, {"edge_3"}):
+            if {_kind(grid) for grid in _grids(other)} not in facets:
                 continue
             own_points, blocks = _read_file(other)
-            distance, nearest = tree.query(own_points[:, :2])
+            distance, nearest = tree.query(own_points[:, :dimension])
             if blocks and all(block.groups and distance[block.nodes].max() <= tolerance for block in blocks):
-                fitting[other] = [Block(2, nearest[block.nodes], block.groups) for block in blocks]
+                fitting[other] = [Block(block.shape, nearest[block.nodes], block.groups) for block in blocks]
         except _DAMAGE:
             continue  # it need not have anything to do with this mesh
     preferred = path.with_stem(f"{path.stem}_facets")

@@ -18,6 +18,7 @@ from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.assembler import Assembler
 from spod_fenicsx.fem.compiler import exclusive_cache
 from spod_fenicsx.fem.integrand import Factor, degree_in, nonlinear_factors
+from spod_fenicsx.fem.mesh.shapes import SHAPES
 
 
 @dataclass(frozen=True)
@@ -60,14 +61,19 @@ class _Rule:
         if kind not in ("cell", "exterior_facet") or metadata.get("quadrature_rule", "default") != "default":
             raise InputError(
                 "A term of `dynamics` that is not quadratic must be an integral over cells (dx) or boundary "
-                "edges (ds), with the default quadrature rule. Move it to one, and set only its degree."
+                "facets (ds), with the default quadrature rule. Move it to one, and set only its degree."
             )
         on_cells = kind == "cell"
-        shape = self.mesh.basix_cell() if on_cells else basix.CellType.interval
-        self.points, self.weights = basix.make_quadrature(shape, metadata["quadrature_degree"])
-        self.scale = abs(ufl.JacobianDeterminant(self.mesh))
-        if not on_cells:
-            self.scale = ufl.classes.FacetJacobianDeterminant(self.mesh)
+        cell_type = assembler.domain.data.cell_type
+        shape = cell_type if on_cells else SHAPES[cell_type].facet
+        if shape == "point":
+            self.points, self.weights = np.zeros((1, 0)), np.ones(1)
+            self.scale = ufl.sign(ufl.JacobianDeterminant(self.mesh))  # of size one; an expression must name its mesh
+        else:
+            self.points, self.weights = basix.make_quadrature(basix.CellType[shape], metadata["quadrature_degree"])
+            self.scale = abs(ufl.JacobianDeterminant(self.mesh))
+            if not on_cells:
+                self.scale = ufl.classes.FacetJacobianDeterminant(self.mesh)
         self.entities = np.concatenate([self._entities(integral) for integral in integrals])
         self.cells = self.entities if on_cells else self.entities[:, 0]
         keys = 8 * np.asarray(self.mesh.topology.original_cell_index)[self.cells]
@@ -109,7 +115,7 @@ class _Rule:
         topology, tags, marker = self.mesh.topology, integral.subdomain_data(), integral.subdomain_id()
         on_cells = integral.integral_type() == "cell"
         if marker == "everywhere":
-            owned = np.arange(topology.index_map(2).size_local, dtype=np.int32)
+            owned = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
             found = owned if on_cells else dolfinx.mesh.exterior_facet_indices(topology)
         elif isinstance(tags, dolfinx.mesh.MeshTags):
             found = tags.find(marker)

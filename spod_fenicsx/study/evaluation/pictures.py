@@ -8,6 +8,7 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.fem.fields import write_fields
+from spod_fenicsx.fem.slices import Slices
 from spod_fenicsx.fem.triangulation import triangulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import write_arrays
@@ -29,14 +30,17 @@ def store_pictures(
     runs: dict[str, Outcome],
     key: str,
 ) -> None:
-    """Store `points`, `triangles`, `names`, and `NAME.FIELD` for the start and each finished run."""
+    """Store `points`, `triangles`, `names`, in 3D the `view`, and `NAME.FIELD` for the start and each finished run."""
     full, workers = context.full, context.workers
 
     def pictures(_: None) -> dict[str, Array]:
         grid = triangulate(full, 2 if len(full.domain.data.cells) < _SMOOTH_CELLS else 1)
         states = {"initial": full.initial_state(mu)}
         states |= {name: runs[name].final_state for name in _SHOWN if name in runs}
-        return {"points": grid.points, "triangles": grid.triangles, "names": np.array(list(states))} | {
+        common = {"points": grid.points, "triangles": grid.triangles, "names": np.array(list(states))}
+        if isinstance(grid, Slices):
+            common["view"] = np.array(grid.view)
+        return common | {
             f"{name}.{field}": values
             for name, state in states.items()
             if len(state)

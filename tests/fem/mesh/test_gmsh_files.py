@@ -17,7 +17,7 @@ GROUPS = 'Physical Curve("left", 1) = {4}; Physical Curve(2) = {1:4}; Physical S
 
 
 def edge_counts(data):
-    return {group.name or group.number: len(group.edges) for group in data.groups}
+    return {group.name or group.number: len(group.facets) for group in data.groups}
 
 
 def test_all_four_formats_hold_the_same_mesh(read, capfd):
@@ -82,7 +82,7 @@ def test_only_geo_files_run_as_scripts(read, two_squares):
 
 
 BAD_SCRIPTS = {
-    "three-dimensional": (RECTANGLE + GROUPS + "Extrude {0, 0, 1} {Surface{1};}\n", {}),
+    "prisms": (RECTANGLE + GROUPS + "Extrude {0, 0, 1} {Surface{1}; Layers{1}; Recombine;}\n", {}),
     "line 5": (RECTANGLE + "Lime(7) = {1, 3};\n", {}),
     "Exit": (RECTANGLE + "Exit;\n", {}),
     "GB": (RECTANGLE + GROUPS, {"size": 1e-7}),

@@ -159,7 +159,7 @@ def test_dolfin_xml_with_markers_inside_or_of_another_mesh(read):
     [
         ("announces", SU2.removesuffix("3 1 2\n")),
         ("not readable as SU2", SU2[:60]),
-        ("three-dimensional", ABAQUS.replace("DC2D3", "C3D4")),
+        ("prisms", ABAQUS.replace("DC2D3", "C3D6")),
         ("moves", ABAQUS + "*Instance, name=a, part=b\n1., 0., 0.\n"),
         ("not readable as Abaqus", ABAQUS[:-4]),
         ("announces", DOLFIN.replace('size="6"', 'size="7"')),

@@ -71,8 +71,8 @@ def test_facet_file_is_found_by_its_content(read):
 
 
 def test_bad_files_are_explained(read):
-    meshio.Mesh(np.eye(4, 3), [("tetra", [[0, 1, 2, 3]])]).write(read.folder / "a.xdmf")
-    with pytest.raises(InputError, match="three-dimensional"):
+    meshio.Mesh(np.eye(5, 3), [("pyramid", [[0, 1, 2, 3, 4]])]).write(read.folder / "a.xdmf")
+    with pytest.raises(InputError, match="pyramids"):
         read("a.xdmf")
     (read.folder / "a.h5").unlink()
     with pytest.raises(InputError, match=r"a\.h5"):
