@@ -33,5 +33,6 @@ def stability_picture(
     limit = np.quantile(np.abs(values), 0.99) or 1.0
     levels = np.linspace(-1.01 * limit, 1.01 * limit, 42)
     mode.tricontourf(Triangulation(*points.T, triangles), values, levels=levels, cmap="RdBu_r", extend="both")
-    mode.set(aspect="equal", xlabel="x", **({"yticks": []} if view else {"ylabel": "y"}))
+    mode.set(aspect="equal", xlabel="x", ylabel="y")
+    mode.yaxis.set_visible(not view)
     return figure

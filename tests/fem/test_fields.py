@@ -70,7 +70,7 @@ def test_a_scalar_on_second_order_quadrilaterals(tmp_path):
 
 
 def test_two_ranks_write_the_series_that_one_would(step, tmp_path):
-    python(__file__, tmp_path, ranks=2, timeout=120, env={"PYTHONPATH": str(ROOT / "tests")})
+    python(__file__, tmp_path, ranks=2, timeout=120, env={"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"})
     grid = triangulate(step, 2)
     with np.load(tmp_path / "grid.npz") as stored:
         assert np.array_equal(stored["triangles"], grid.triangles)

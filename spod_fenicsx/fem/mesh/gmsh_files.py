@@ -88,11 +88,11 @@ def _run_gmsh(folder: Path, request: dict[str, object]) -> RawMesh:
     if "error" in answer:
         raise InputError(answer["error"].replace(f"{folder}{os.sep}", ""))
     with np.load(folder / "arrays.npz") as arrays:
-        blocks = [_block(*described, arrays[f"arr_{i}"]) for i, described in enumerate(answer["blocks"])]
+        blocks = [_block(arrays[f"arr_{i}"], *described) for i, described in enumerate(answer["blocks"])]
         return RawMesh(arrays["points"], blocks, {(dim, tag): name for dim, tag, name in answer["names"]})
 
 
-def _block(dimension: int, corners: int, groups: list[int], nodes: Array) -> Block:
+def _block(nodes: Array, dimension: int, corners: int, groups: list[int]) -> Block:
     for name, shape in SHAPES.items():
         if (shape.dimension, shape.corners) == (dimension, corners):
             return Block(name, nodes[:, _TO_VTK.get((name, nodes.shape[1]), slice(None))], tuple(groups))
