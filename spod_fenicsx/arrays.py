@@ -1,7 +1,19 @@
-"""The array type of the package."""
+"""The array type of the package, and vectors as users write them."""
 
 from typing import Any
 
-from numpy.typing import NDArray
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from spod_fenicsx.errors import InputError
 
 type Array = NDArray[Any]
+
+
+def as_vector(values: ArrayLike) -> Array:
+    """Floats, with a column (n, 1) read as the vector (n,)."""
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("A state or its readings must be real numbers. Pass a list or an array of them.") from None
+    return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array

@@ -42,6 +42,10 @@ class Pod:
     discarded_share: float
     """The share of that energy which lies outside the modes."""
 
+    def __repr__(self) -> str:
+        dofs, size = self.modes.shape
+        return f"<Pod: {size} mode(s) of {dofs} dofs, which discard {self.discarded_share:.1e} of the energy>"
+
 
 def pod(
     snapshots: Array,

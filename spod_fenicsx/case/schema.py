@@ -25,6 +25,7 @@ from spod_fenicsx.case.fields import (
 )
 from spod_fenicsx.case.physics import Actuator, Boundary, Cost, Quantity
 from spod_fenicsx.case.settings import Basis, Budget, Control, Evaluation, Feedback, Sampling, Sensors
+from spod_fenicsx.case.summary import Summarised
 from spod_fenicsx.storage import FORMAT_VERSION
 
 
@@ -67,7 +68,7 @@ class Output(Section):
     fields: Literal["none", "vtx", "xdmf"] = "none"
 
 
-class Case(Section):
+class Case(Summarised, Section):
     format_version: PositiveCount = FORMAT_VERSION
     equation: Literal["burgers", "navier-stokes", "boussinesq", "custom"]  # "custom": UFL forms from the user's script
     viscosity: Coefficient | None = None  # required unless custom

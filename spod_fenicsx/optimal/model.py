@@ -86,6 +86,9 @@ class Trajectory:
         """Whether the running cost ends far above where it began."""
         return bool(self.running_cost[-1] > 10 * self.running_cost[: len(self.controls) // 8 + 1].max())
 
+    def __repr__(self) -> str:
+        return f"<Trajectory: cost {self.cost:.8g}, states {self.states.shape}, controls {self.controls.shape}>"
+
 
 @dataclass(frozen=True)
 class TerminalCost:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spod_fenicsx.arrays import Array
+from spod_fenicsx.arrays import Array, as_vector
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.optimal.gains import Gains, design_gains, without_feedback
 from spod_fenicsx.optimal.model import FULL_ACCURACY, Model, Trajectory, accuracy_for
@@ -44,6 +44,9 @@ class Optimum:
     def cost(self) -> float:
         return self.trajectory.cost
 
+    def __repr__(self) -> str:
+        return f"<Optimum: cost {self.cost:.8g}, {self.iterations} iteration(s), gradient {self.gradient_norm:.1e}>"
+
 
 def optimize(
     model: Model,
@@ -64,7 +67,7 @@ def optimize(
     """
     model.bounds.require_inputs()
     if start is None:
-        candidates = model.starts(y0, model.grid.steps if steps is None else steps)
+        candidates = model.starts(as_vector(y0), model.grid.steps if steps is None else steps)
         start = min(candidates, key=lambda trajectory: trajectory.cost, default=None)
     if start is None:
         raise NumericalError(

@@ -6,7 +6,7 @@ from math import comb
 
 import numpy as np
 
-from spod_fenicsx.arrays import Array
+from spod_fenicsx.arrays import Array, as_vector
 from spod_fenicsx.errors import DivergenceError, NumericalError
 from spod_fenicsx.optimal.model import FULL_ACCURACY, Law, Model, Trajectory
 
@@ -72,6 +72,7 @@ def simulate(
     step k. Raises DivergenceError once the cost overflows or passes `ceiling`, or the running cost passes
     `peak`, and a plain NumericalError if a step fails.
     """
+    y0 = as_vector(y0)
     steps = model.grid.steps if steps is None else steps
     states = np.empty((steps + 1, len(y0)))
     controls = np.zeros((steps, model.bounds.inputs))

@@ -5,17 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spod_fenicsx.arrays import Array
+from spod_fenicsx.arrays import Array, as_vector
 from spod_fenicsx.errors import InputError
 
-
-def as_vector(values: ArrayLike) -> Array:
-    """Floats, with a column (n, 1) read as the vector (n,)."""
-    try:
-        array = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError("A state or its readings must be real numbers. Pass a list or an array of them.") from None
-    return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
+__all__ = ["Measurement", "as_vector"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spod_fenicsx.arrays import Array
+from spod_fenicsx.arrays import Array, as_vector
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.optimal.model import Bounds, TimeGrid
 from spod_fenicsx.reduced.interpolation import Interpolation
@@ -70,6 +70,13 @@ class ReducedModel:
         if not self.outputs:  # its empty arrays take this model's shapes
             object.__setattr__(self, "outputs", Outputs.none(len(self.cost), self.modes, self.inputs))
 
+    def __repr__(self) -> str:
+        kind = "linear" if self.is_linear else "quadratic" if self.interpolation is None else "DEIM"
+        return (
+            f"<ReducedModel: {kind}, {self.modes} mode(s) of {len(self.basis)} dofs, {self.inputs} input(s), "
+            f"{self.parameters} parameter(s) in the dynamics, {self.grid.steps} steps of {self.grid.dt:g}>"
+        )
+
     @property
     def modes(self) -> int:
         return len(self.dynamics)
@@ -123,13 +130,18 @@ class ReducedModel:
         return Measurement(self.projector, offset, str(self.provenance.get("space", "")))
 
     def measure(self, y: ArrayLike, mu: ArrayLike | None = None) -> Array:
-        """z (..., modes) of states y (..., dofs)."""
-        return self.measurement(np.asarray(y), mu)
+        """z (..., modes) of states y (..., dofs), or of one column, at the parameters `mu` (zero by default)."""
+        return self.measurement(_rows(y, len(self.basis)), mu)
 
     def reconstruct(self, z: ArrayLike, u: ArrayLike | None = None, mu: ArrayLike | None = None) -> Array:
-        """y (..., dofs) of z (..., modes) and the control u (..., inputs) of the step that ended in z."""
+        """y (..., dofs) of z (..., modes) and the control u (..., inputs) of the step that ended in z.
+
+        `u` and the parameters `mu` are zero by default. One z, with its u, may be a column.
+        """
+        z = _rows(z, self.modes)
+        u = as_vector(u) if u is not None and z.ndim == 1 and np.size(u) == self.inputs else u
         split = 1 + self.parameters
-        y = np.asarray(z) @ self.basis.T + self.lifting[:, :split] @ self.measurement.augmented(mu)
+        y = z @ self.basis.T + self.lifting[:, :split] @ self.measurement.augmented(mu)
         return y if u is None else y + np.asarray(u) @ self.lifting[:, split:].T
 
     def at(self, mu: ArrayLike | None = None) -> ReducedSystem:
@@ -203,6 +215,7 @@ class ReducedModel:
         }
 
     def save(self, path: PathLike) -> None:
+        """Write the model to `path`, for `load_model` or `numpy.load`."""
         write_arrays(path, "model", self.arrays())
 
     def arrays(self, prefix: str = "") -> dict[str, Any]:
@@ -244,6 +257,11 @@ class ReducedModel:
         )
 
 
+def _rows(values: ArrayLike, width: int) -> Array:
+    """A column of `width` entries is one vector; anything else keeps its shape."""
+    return as_vector(values) if width > 1 and np.shape(values) == (width, 1) else np.asarray(values)
+
+
 def load_model(path: PathLike) -> ReducedModel:
-    """Read a `model.npz`."""
+    """Read the `ReducedModel` at `path`, such as a run folder's model.npz."""
     return ReducedModel.from_arrays(read_arrays(path, "model"))
