@@ -1,8 +1,8 @@
 """A case, a run folder and the ranks that work on it."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -15,9 +15,9 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.fem.model import EquationFactory, FullModel
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
-from spod_fenicsx.report.table import results_table
+from spod_fenicsx.report.table import ShownResults
 from spod_fenicsx.stack import MPI
-from spod_fenicsx.storage import PathLike
+from spod_fenicsx.storage import PathLike, read_json
 from spod_fenicsx.study.closed_loop import timing_of
 from spod_fenicsx.study.evaluation import indicators
 from spod_fenicsx.study.evaluation.results import make_results
@@ -28,6 +28,7 @@ from spod_fenicsx.study.sensing import sensor_candidates
 from spod_fenicsx.study.snapshots import make_snapshots, unseen_samples
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.folder import RunFolder
+from spod_fenicsx.study.workspace.progress import audible, in_notebook
 from spod_fenicsx.study.workspace.workers import Workers
 
 type CaseSource = Case | PathLike | Mapping[str, Any]
@@ -43,7 +44,12 @@ def limit_threads() -> threadpool_limits:
 class Study:
     """The stages of a case. Each computes what the folder lacks or holds outdated, and so do those before it.
 
-    All ranks of `comm` make the same calls, in a `with` block: the study locks its folder.
+    `case` is a built-in name, a TOML file, a mapping or a loaded case, and `overrides` change its keys, as in
+    `load_case`. `folder` holds all that is computed. `equation(domain)` gives the `Equation` of a case with
+    equation = "custom". All ranks of `comm` make the same calls, and `ranks_per_sample` of them share one mesh.
+
+    The study locks its folder against other processes until `close()`, or the end of its `with` block. A newer
+    study of that folder in the same process takes it over, so a notebook's cell can be run again.
     """
 
     def __init__(
@@ -62,9 +68,10 @@ class Study:
             stack.enter_context(limit_threads())
             workers = Workers(comm, ranks_per_sample, run_folder.scratch)
             stack.callback(workers.close)
-            self.full_model = stack.enter_context(
-                workers.share_failure(lambda: FullModel(self.case, workers.group, equation))
-            )
+            with audible(), workers.progress("Meshing and compiling"):
+                self.full_model = stack.enter_context(
+                    workers.share_failure(lambda: FullModel(self.case, workers.group, equation))
+                )
             timing_of(self.full_model)  # both refuse bad settings before any work
             workers.share_failure(lambda: sensor_candidates(self.full_model))
             stack.callback(run_folder.release)
@@ -72,21 +79,30 @@ class Study:
             self._cleanup = stack.pop_all()
         self._context = Context(self.case, run_folder, workers, self.full_model)
 
+    def __repr__(self) -> str:
+        stages = {"_samples": "snapshots", "_model": "reduce", "_controllers": "fit", "_results": "evaluate"}
+        done = ", ".join(stage for name, stage in stages.items() if name in vars(self)) or "no stage"
+        size = f"{self.full_model.dofs} dofs, {self.full_model.bounds.inputs} input(s)"
+        return f"<Study in {self._context.folder.path}: {self.case.equation}, {size}; {done} called>"
+
     def snapshots(self) -> list[Path]:
         """The files of the training trajectories."""
         return [sample.path for sample in self._samples]
 
     def reduce(self) -> ReducedModel:
+        """The reduced model, which is also in model.npz."""
         return self._model
 
     def fit(self) -> dict[str, Controller]:
+        """The controllers by name, with "best" and, if there are sensors, "rig"."""
         return dict(self._controllers)
 
     def evaluate(self) -> dict[str, Any]:
-        """The content of results.json."""
+        """The content of results.json, as a dict that shows as the ranking."""
         return self._results
 
     def report(self) -> Path:
+        """Write report.html, and return its path."""
         folder = self._context.folder
         results = self._results
 
@@ -96,7 +112,8 @@ class Study:
             if not is_current(folder.report, results):
                 write_report(results, folder.pictures, folder.report)
 
-        self._context.workers.on_root(write)
+        with self._working() as context, context.workers.progress("Report"):
+            context.workers.on_root(write)
         return folder.report
 
     def reduction_errors(
@@ -108,37 +125,51 @@ class Study:
         unstable system needs. An error is infinite if that run diverges or there is no reduced optimum.
         """
         samples = self._unseen(mu)
-        return indicators.reduction_errors(self._context, self._model if model is None else model, samples, tracked)
+        with self._working() as context:
+            return indicators.reduction_errors(context, self._model if model is None else model, samples, tracked)
 
     def tt_errors(
         self, train: Controller, teacher: Controller, *, mu: Iterable[ArrayLike] | None = None
     ) -> list[float]:
-        """E_TT, for each `mu` or each test sample. It is infinite if either closed loop diverges."""
-        return indicators.tt_errors(self._context, train, teacher, [sample.mu for sample in self._unseen(mu)])
+        """E_TT of a `train` against its `teacher`, for each `mu` or test sample; infinite if either diverges."""
+        with self._working() as context:
+            return indicators.tt_errors(context, train, teacher, [sample.mu for sample in self._unseen(mu)])
+
+    @contextmanager
+    def _working(self) -> Iterator[Context]:
+        self._context.workers.on_root(self._context.folder.require_held)
+        with audible():
+            yield self._context
 
     def _unseen(self, mu: Iterable[ArrayLike] | None) -> list[Sample]:
         return unseen_samples(self._context, None if mu is None else [parse_mu(row, self.case) for row in mu])
 
     @cached_property
     def _samples(self) -> list[Sample]:
-        return make_snapshots(self._context)
+        with self._working() as context:
+            return make_snapshots(context)
 
     @cached_property
     def _model(self) -> ReducedModel:
-        return make_model(self._context, self._samples)
+        with self._working() as context:
+            return make_model(context, self._samples)
 
     @cached_property
     def _controllers(self) -> dict[str, Controller]:
-        if "_samples" not in vars(self):
-            self._samples = make_snapshots(self._context, with_mean=True)
-        return make_controllers(self._context, self._model, self._samples)
+        with self._working() as context:
+            if "_samples" not in vars(self):
+                self._samples = make_snapshots(context, with_mean=True)
+            return make_controllers(context, self._model, self._samples)
 
     @cached_property
     def _results(self) -> dict[str, Any]:
         controllers = self._controllers  # first, so that the snapshots include the mean sample
-        return make_results(self._context, self._model, controllers, self._samples)
+        with self._working() as context:
+            make_results(context, self._model, controllers, self._samples)
+            return ShownResults(context.workers.on_root(read_json, context.folder.results))
 
     def close(self) -> None:
+        """Unlock the folder, and free the full model."""
         self._cleanup.close()
 
     def __enter__(self) -> Self:
@@ -157,10 +188,15 @@ def run(
     comm: MPI.Intracomm = MPI.COMM_WORLD,
     ranks_per_sample: int = 1,
 ) -> dict[str, Any]:
-    """Every stage, as `spod run` does it. Returns the content of results.json."""
+    """Every stage, as `spod run` does it. Returns the content of results.json, as a dict that shows as the ranking.
+
+    `case`, `folder`, `overrides`, `equation`, `comm` and `ranks_per_sample` are those of `Study`.
+    """
     with Study(
         case, folder, overrides=overrides, equation=equation, comm=comm, ranks_per_sample=ranks_per_sample
     ) as study:
         report = study.report()
-        study._context.workers.say("%s\nThe report is %s", results_table(study.evaluate()), report)
+        table = "" if in_notebook() else f"{study.evaluate()}\n"  # a notebook shows what is returned
+        with audible():
+            study._context.workers.say("%sThe report is %s", table, report)
         return study.evaluate()

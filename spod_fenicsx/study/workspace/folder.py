@@ -4,10 +4,13 @@ import errno
 import fcntl
 import json
 import logging
+import os
 import shutil
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO
+from weakref import WeakValueDictionary
 
 from spod_fenicsx.case import Case, dump_case
 from spod_fenicsx.errors import InputError
@@ -28,6 +31,8 @@ logger = logging.getLogger(__name__)
 
 SERIES = ("uncontrolled", "best")
 _CASE_HEADER = "# The resolved case of this run folder. Every run rewrites it.\n"
+# Who holds each lock file in this process, by the process, the thread, and the file's device and inode.
+_HOLDERS: "WeakValueDictionary[tuple[int, ...], RunFolder]" = WeakValueDictionary()
 
 
 def intact[T](path: Path, read: Callable[[Path], T]) -> T | None:
@@ -64,18 +69,28 @@ class RunFolder:
         self._series = [self.fields / f"{name}{suffix}" for name in SERIES for suffix in (".bp", ".xdmf", ".h5")]
         self._had_unmarked_series = False
         self._lock: IO[str] | None = None
+        self._taken_over = False
 
     def controller(self, name: str) -> Path:
         return self.controllers / f"{name}.npz"
 
     def acquire(self, case: Case) -> None:
-        """Take the folder for this process. The system drops the lock when the process dies, however it dies."""
+        """Take the folder for this process. The system drops the lock when the process dies, however it dies.
+
+        An earlier holder in this thread, such as the last run of a notebook's cell, gives way.
+        """
         refuse_foreign(self._foreign(case))
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = (self.path / ".lock").open("a")
         except OSError as error:
             raise cannot_write(self.path, error) from error
+        file = os.fstat(self._lock.fileno())
+        identity = os.getpid(), threading.get_ident(), file.st_dev, file.st_ino
+        if (earlier := _HOLDERS.get(identity)) is not None and earlier._lock is not None:
+            earlier._taken_over = True
+            earlier.release()
+        _HOLDERS[identity] = self
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
@@ -96,6 +111,10 @@ class RunFolder:
         text = _CASE_HEADER + dump_case(case.model_copy(update={"format_version": FORMAT_VERSION}))
         if not self.case.exists() or self.case.read_bytes() != text.encode():
             write_text(self.case, text)
+
+    def require_held(self) -> None:
+        if self._taken_over:
+            raise InputError(f"A newer Study has taken over {self.path}. Use that one, or create this one again.")
 
     def own_series(self) -> list[Path]:
         """The fields that an earlier run has written. Format 1 did not mark them, but its case asked for them."""

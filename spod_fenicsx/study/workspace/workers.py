@@ -7,7 +7,7 @@ import shutil
 import time
 import traceback
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from spod_fenicsx.errors import InputError, SpodError
@@ -40,6 +40,13 @@ class Workers:
         if self.world.rank == 0:
             logger.log(level, message, *arguments)
 
+    def progress(
+        self, label: str, total: int = 1, count: Callable[[], int] = lambda: 0
+    ) -> AbstractContextManager[None]:
+        """The first rank reports on the block for all, also while it waits for them."""
+        groups, speaks = self.world.size // self.group.size, self.world.rank == 0
+        return progress(label if speaks else "", total, count, groups=groups, alone=self.world.size == 1)
+
     def on_root[R](self, function: Callable[..., R], *arguments: object) -> R:
         """Call the function on the world's first rank, and give every rank its result or its error."""
         return on_root(self.world, lambda: function(*arguments))
@@ -60,19 +67,22 @@ class Workers:
                 raise
 
     def map[T, R](self, function: Callable[[T], R], items: Sequence[T], label: str) -> list[R]:
-        """function(item) for all items, on every rank. After an error no item starts, and all ranks raise it."""
+        """function(item) for all items, on every rank. After an error no item starts, and all ranks raise it.
+
+        The label names the work in progress reports; an empty one is silent.
+        """
         if not items:
             return []
         started = time.monotonic()
         board = self._scratch / str(next(self._rounds))
         on_root(self.world, lambda: _make_board(board))
         results: dict[int, R] = {}
-        with together(self.world), progress(label, len(items), alone=self.world.size == 1) as report:
+        with self.progress(label, len(items), lambda: len(list((board / "done").iterdir()))), together(self.world):
             try:
                 while (index := self._claim(board, next(reversed(results), -1) + 1, len(items))) is not None:
                     results[index] = function(items[index])
-                    if self.group.rank == 0:
-                        report(_mark_done(board, index))
+                    if self.group.rank == 0 and label:
+                        _create(board / "done" / str(index))
             except Exception as error:
                 self._abort_if_stranded(error)
                 with suppress(OSError):  # another rank may have closed the board
@@ -123,8 +133,3 @@ def _create(path: Path) -> bool:
     except OSError as error:
         raise cannot_write(path, error) from error
     return True
-
-
-def _mark_done(board: Path, index: int) -> int:
-    _create(board / "done" / str(index))
-    return sum(1 for _ in (board / "done").iterdir())
