@@ -156,10 +156,12 @@ def export(
     /,
     *,
     format: Annotated[
-        Literal["npz", "mat", "control", "c", "python"] | None,
-        Parameter(help="By default what the output's suffix implies, or else all that apply."),
+        Literal["npz", "mat", "control", "c", "python", "fmu"] | None,
+        Parameter(help="By default what the output's suffix implies, or else all that apply but fmu."),
     ] = None,
-    controller: Annotated[str | None, Parameter(help="For c and python: tt by default; rig, or an LQR.")] = None,
+    controller: Annotated[
+        str | None, Parameter(help="For c and python: tt by default; rig, or an LQR. For fmu: rig.")
+    ] = None,
     mu: Mu = None,
     output: Annotated[
         Path | None, Parameter(name=["--output", "-o"], help="A file or a folder; DIR/export by default.")
@@ -168,7 +170,7 @@ def export(
         bool, Parameter(name="--json", help="Print one JSON object, and nothing else.", show_default=False)
     ] = False,
 ) -> None:
-    """Write the reduced operators, their linearisation, or a controller as C or Python."""
+    """Write the reduced operators, their linearisation, or a controller as C, Python or an FMU."""
 
     def work() -> object:
         from spod_fenicsx.cli.export import export_files

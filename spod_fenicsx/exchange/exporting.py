@@ -14,6 +14,7 @@ from spod_fenicsx.case.sampling import parse_mu
 from spod_fenicsx.case.schema import Case, Parameters
 from spod_fenicsx.case.text import brief, suggest
 from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.exchange.fmu import is_our_fmu, write_fmu
 from spod_fenicsx.exchange.operators import linearised, named_operators, write_mat, write_npz
 from spod_fenicsx.exchange.source import c_sources, control_source, portable_law, python_source
 from spod_fenicsx.exchange.templating import identifier
@@ -23,8 +24,8 @@ from spod_fenicsx.ownership import require_ours
 from spod_fenicsx.reduced import ReducedModel, load_model
 from spod_fenicsx.storage import PathLike, write_text
 
-_SUFFIXES = {"npz": ".npz", "mat": ".mat", "c": ".c", "python": ".py", "control": ".py"}
-_OF_MODELS, _OF_CONTROLLERS = ("npz", "mat", "control"), ("c", "python")
+_SUFFIXES = {"npz": ".npz", "mat": ".mat", "c": ".c", "python": ".py", "control": ".py", "fmu": ".fmu"}
+_OF_MODELS, _OF_CONTROLLERS = ("npz", "mat", "control"), ("c", "python", "fmu")
 _PREFERRED = ("tt", "lqr-reference", "lqr", "rig")
 
 type _Writers = dict[str, Callable[[Path], None]]
@@ -41,6 +42,9 @@ class Export:
     notes: list[str]
     headers: list[Path]
 
+    def __repr__(self) -> str:
+        return "\n  ".join([f"<Export: {', '.join(map(str, self.files + self.headers))}>", *self.notes])
+
 
 def export(
     source: PathLike,
@@ -53,7 +57,8 @@ def export(
     """What `spod export` does. `source` is a run folder, a model's file or a controller's file.
 
     `output` is a file, whose suffix implies the format, or a folder, by default `export` in the run folder.
-    Without a format, everything that applies is written.
+    `format` is "npz", "mat", "control", "c", "python" or "fmu"; without one, all that apply are written, but no FMU.
+    `controller` names one of a run folder's. `mu` fixes the parameters of the operators and of an LQR.
     """
     source = Path(source)
     folder, file, format = _destination(source, output, format)
@@ -64,6 +69,8 @@ def export(
         writers |= _model_writers(model, values, format, notes)
     headers: dict[Path, str] = {}
     for name, chosen in controllers.items():
+        if format == "fmu" and chosen.law != "rig":
+            raise InputError(f"Only a rig can be an FMU, and {name} is none. Export rig, or choose the format c.")
         if (law := portable_law(chosen, name, values)) is None:
             raise InputError(
                 f"Only a rig, an LQR or a tensor train can be written as source code, and {name} is none of them. "
@@ -76,11 +83,13 @@ def export(
             writers[f"{stem}.c"] = partial(write_text, text=text)
         if format == "python" or (format is None and chosen.senses == "state"):
             writers[f"{stem}.py"] = partial(write_text, text=python_source(law))
+        if format == "fmu":
+            writers[f"{identifier(name)}.fmu"] = partial(write_fmu, law=law)
     files = [file or folder / name for name in writers]
     for path in files:
         if (kind := _kind_of(path)) not in ("", "set of operators"):
             raise InputError(f"{path} holds a {kind}, which the export would destroy. Choose another path.")
-    require_ours(path for path in [*files, *headers] if not _is_our_mat(path))
+    require_ours(path for path in [*files, *headers] if not (_is_our_mat(path) or is_our_fmu(path)))
     for path, write in zip(files, writers.values(), strict=True):
         write(path)
     for path, text in headers.items():
@@ -100,7 +109,7 @@ def _destination(source: Path, output: PathLike | None, format: str | None) -> t
         return path, None, format
     implied = [name for name, suffix in _SUFFIXES.items() if suffix == path.suffix.lower()]
     if not implied or format not in (None, *implied):
-        wanted = _SUFFIXES[format] if format else ".npz, .mat, .c or .py"
+        wanted = _SUFFIXES[format] if format else ".npz, .mat, .c, .py or .fmu"
         raise InputError(f"{path} has the wrong suffix. Name a file that ends in {wanted}, or a folder.")
     return path.parent, path, format or implied[0]
 
@@ -109,8 +118,12 @@ def _contents(source: Path, name: str | None, format: str | None) -> tuple[Reduc
     """The model, if the format can use one, and the controllers to consider."""
     if source.is_dir():
         stored = {path.stem: path for path in sorted(source.glob("controllers/*.npz"))}
+        if format == "fmu" and name is None:
+            name = "rig"
         if name is not None and name not in stored:
             cure = suggest(name, stored) if stored else "Run `spod fit` first."
+            if name == "rig":
+                cure = "Run `spod fit` on a case with sensors."
             raise InputError(f"{source} has no controller {brief(name)}. {cure}")
         names = [name] if name else [known for known in _PREFERRED if known in stored]
         if format in _OF_CONTROLLERS:

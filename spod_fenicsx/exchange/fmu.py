@@ -1,0 +1,124 @@
+"""A rig as a Functional Mock-up Unit: FMI 2.0 for co-simulation, with its C sources and this platform's binary."""
+
+import io
+import os
+import shlex
+import subprocess
+import sys
+import uuid
+import zipfile
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+import numpy as np
+
+from spod_fenicsx import __version__
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.exchange.source import PortableLaw, c_sources
+from spod_fenicsx.exchange.templating import c_tables, comment, fill, identifier
+from spod_fenicsx.feedback.estimation.rig import Rig
+from spod_fenicsx.ownership import MARK
+from spod_fenicsx.storage import atomic_file
+
+_BINARIES = {"linux": "linux64/{}.so", "darwin": "darwin64/{}.dylib", "win32": "win64/{}.dll"}
+
+
+def write_fmu(path: Path, law: PortableLaw) -> None:
+    rig = law.controller
+    assert isinstance(rig, Rig)
+    model, period = f"spod_{identifier(law.name)}", float(rig.timing.hold * rig.estimator.dynamics.dt)
+    header, source = c_sources(law)
+    guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source)}}}"
+    interface = fill(
+        "fmu.c",
+        header=comment(" * ", f"The controller {law.name} behind the FMI 2.0 functions for co-simulation", []),
+        prefix=model,
+        guid=guid,
+        period=repr(period),
+        tables=c_tables({"rest": rig.bounds.clip(np.zeros(rig.bounds.inputs))}),
+    )
+    sources = {"rig.h": header, "rig.c": source, "fmu.c": interface}
+    members = {
+        "modelDescription.xml": _description(law, rig, model, guid, period),
+        f"binaries/{_BINARIES.get(sys.platform, _BINARIES['linux']).format(model)}": _compiled(sources),
+    } | {f"sources/{name}": text.encode() for name, text in sources.items()}
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.comment = MARK.encode()
+        for name, data in members.items():
+            archive.writestr(name, data)
+    with atomic_file(path) as stream:
+        stream.write(content.getvalue())
+
+
+def is_our_fmu(path: Path) -> bool:
+    """An archive carries our mark at its end, as its comment."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return path.suffix.lower() == ".fmu" and archive.comment == MARK.encode()
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def _description(law: PortableLaw, rig: Rig, model: str, guid: str, period: float) -> bytes:
+    """Value references count the readings, then the controls. `trusted` is the only Boolean."""
+    root = Element(
+        "fmiModelDescription",
+        fmiVersion="2.0",
+        modelName=_printable(law.name),
+        guid=guid,
+        description=_printable(" ".join([f"Feedback from sensor readings, once every {period:g}.", *law.notes])),
+        generationTool=f"spod_fenicsx {__version__}",
+    )
+    abilities = {"canNotUseMemoryManagementFunctions": "true", "canGetAndSetFMUstate": "true"}
+    files = SubElement(SubElement(root, "CoSimulation", abilities, modelIdentifier=model), "SourceFiles")
+    for name in ("rig.c", "fmu.c"):
+        SubElement(files, "File", name=name)
+    SubElement(root, "DefaultExperiment", startTime="0", stopTime=repr(100 * period), stepSize=repr(period))
+
+    variables, sensors = SubElement(root, "ModelVariables"), rig.sensors.count
+
+    def declare(name: str, about: str, **attributes: str) -> Element:
+        reference = str(len(variables))
+        return SubElement(
+            variables, "ScalarVariable", attributes, name=name, valueReference=reference, description=_printable(about)
+        )
+
+    for number, about in enumerate(rig.info.get("sensors") or ["a sensor"] * sensors, 1):
+        SubElement(declare(f"reading_{number}", str(about), causality="input"), "Real", start="0")
+    output = {"causality": "output", "variability": "discrete"}
+    for number in range(1, rig.bounds.inputs + 1):
+        SubElement(declare(f"u_{number}", "the control to hold", **output), "Real")
+    SubElement(declare("trusted", "false while the loop has fallen back", **output), "Boolean")
+
+    structure = SubElement(root, "ModelStructure")
+    for kind in ("Outputs", "InitialUnknowns"):
+        unknowns = SubElement(structure, kind)
+        for index in range(sensors + 1, len(variables) + 1):
+            SubElement(unknowns, "Unknown", index=str(index), dependencies="")
+    ElementTree.indent(root)
+    return bytes(ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True))
+
+
+def _printable(text: str) -> str:
+    """XML has no escape for control characters."""
+    return "".join(character if character.isprintable() else "_" for character in text)
+
+
+def _compiled(sources: dict[str, str]) -> bytes:
+    """Without -march=native, so that the library also runs on other machines of this platform."""
+    compiler = shlex.split(os.environ.get("CC", "")) or ["cc"]
+    options = ["-std=c99", "-O3", "-shared", "-fPIC", "-fvisibility=hidden", "rig.c", "fmu.c", "-o", "library"]
+    cure = "Install gcc, or name a C compiler in CC. The format c needs none."
+    with TemporaryDirectory(prefix="spod_fenicsx-") as folder:
+        for name, text in sources.items():
+            Path(folder, name).write_text(text, encoding="utf-8")
+        try:
+            done = subprocess.run([*compiler, *options], cwd=folder, capture_output=True, text=True, errors="replace")
+        except OSError as error:
+            raise InputError(f"An FMU needs the C compiler '{compiler[0]}': {error.strerror}. {cure}") from None
+        if done.returncode or not Path(folder, "library").exists():
+            raise InputError(f"'{compiler[0]}' could not compile the FMU. {cure}\n{done.stderr[-500:]}".rstrip())
+        return Path(folder, "library").read_bytes()
