@@ -26,6 +26,8 @@ _HOMES = {
     "exchange.quadratic": ("quadratic_model",),
     "exchange.reduction": ("model_from_matrices",),
     "exchange.episodes": ("make_env",),
+    "report.plotting": ("plot",),
+    "report.animation": ("animate",),
     "study": ("Study", "run"),
 }
 _MODULE_OF = {name: module for module, names in _HOMES.items() for name in names}
