@@ -13,7 +13,7 @@ from PIL import Image
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.optimal import Trajectory
 from spod_fenicsx.ownership import MARK, refuse_foreign
-from spod_fenicsx.report.panels import Window
+from spod_fenicsx.report.panels import Limits, Window
 from spod_fenicsx.report.plotting import field_panels, titled
 from spod_fenicsx.storage import PathLike, atomic_file
 
@@ -50,6 +50,7 @@ def animate(
     *,
     field: str | None = None,
     window: Window | None = None,
+    limits: Limits | None = None,
     frames: int = 60,
     fps: float = 15,
     dpi: float = 80,
@@ -57,8 +58,8 @@ def animate(
     """A GIF of a field over time, on one colour scale. A notebook plays it, and its `save(path)` writes it.
 
     `runs` is a trajectory, an optimum or an array of states (times, dofs), or {title: run} for several side by side,
-    as long as the shortest lasts. `on`, `field` and `window` are those of `plot`. At most `frames` evenly spaced
-    states are shown, `fps` of them a second, on a figure that is up to 9 inches wide at `dpi`.
+    as long as the shortest lasts. `on`, `field`, `window` and `limits` are those of `plot`. At most `frames` evenly
+    spaced states are shown, `fps` of them a second, on a figure up to 9 inches wide at `dpi`.
     """
     if not (frames >= 2 and 0 < fps <= 50 and 10 <= dpi <= 600):
         raise InputError("An animation needs at least 2 frames, an fps of up to 50, and a dpi from 10 to 600.")
@@ -68,7 +69,7 @@ def animate(
     count = min(map(len, series.values()))
     steps = range(0, count, int(np.ceil(count / frames)))
     shown = {title: [states[step] for step in steps] for title, states in series.items()}
-    panels, instants = field_panels(shown, on, field, window)
+    panels, instants = field_panels(shown, on, field, window, limits)
 
     figure, dt, images = panels.figure, getattr(on, "full_model", on).grid.dt, []
     figure.set_dpi(dpi)

@@ -13,27 +13,37 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.report.field_pictures import _FLOW_CAPTIONS, _flow_colours, _scalar, _state_colours, _streamlines
 
 type Window = tuple[float, float, float, float]
+type Limits = tuple[float, float]
 
 _WIDTH, _TALLEST = 9.0, 3.6  # inches, of the figure and of a panel
 
 
 class Panels:
-    """A panel for each title, on the `points` and `cells` of a triangulation. `values` set the scale."""
+    """A panel for each title, on the `points` and `cells` of a mesh. `limits`, or else `values`, set the scale."""
 
     def __init__(
-        self, points: Array, cells: Array, titles: Sequence[str], field: str, values: Array, window: Window | None
+        self,
+        points: Array,
+        cells: Array,
+        titles: Sequence[str],
+        field: str,
+        values: Array,
+        window: Window | None,
+        limits: Limits | None,
     ) -> None:
         self._points, self._cells = points, cells
         self._mesh = Triangulation(*points.T, cells) if points.shape[1] == 2 else None
         self._colours = _flow_colours({"start": values}, field) if field in _FLOW_CAPTIONS else _state_colours(values)
+        if limits is not None:
+            self._colours |= {"levels": np.linspace(*limits, len(self._colours["levels"])), "extend": "both"}
         self._label = "speed" if field == "velocity" else field.replace("_", " ")
         self._drawn: list[Any] = []
-        self._bar = None
+        self._bar: Any = None
 
         heights = self._colours["levels"] if self._mesh is None else points[:, 1]
         left, right, bottom, top = window or (points[:, 0].min(), points[:, 0].max(), heights.min(), heights.max())
         shape = 0.65 if self._mesh is None else (top - bottom) / (right - left)
-        columns = min(len(titles), 3 if shape > 0.7 else 2 if shape > 0.3 or len(titles) > 3 else 1)
+        columns = min(len(titles), 3 if shape > 0.6 else 2 if shape > 0.3 or len(titles) > 3 else 1)
         rows, height = -(-len(titles) // columns), min(shape * _WIDTH / columns, _TALLEST)
         self.figure = Figure((max(columns * height / shape, 4), rows * (height + 0.3) + 0.7), layout="constrained")
         self._axes = [self.figure.add_subplot(rows, columns, place + 1) for place in range(len(titles))]
@@ -45,7 +55,8 @@ class Panels:
             else:
                 axes.set_aspect("equal")
                 axes.set_axis_off()
-                axes.add_collection(LineCollection(_outline(self._mesh), colors="#374151", linewidths=0.8, zorder=3))
+                outline = LineCollection(_outline(self._mesh), colors="#374151", linewidths=0.8, zorder=3)
+                axes.add_collection(outline).set_clip_on(window is not None)
 
     def draw(self, fields: Sequence[Array], *, streamlines: bool = False) -> None:
         """Put these values, one array a panel, in the place of the last ones."""

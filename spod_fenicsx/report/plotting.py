@@ -12,7 +12,7 @@ from spod_fenicsx.case.text import brief, suggest
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.optimal import Optimum, Trajectory
 from spod_fenicsx.report import charts
-from spod_fenicsx.report.panels import Panels, Window
+from spod_fenicsx.report.panels import Limits, Panels, Window
 
 # With fewer cells, a field that is linear between its nodes shows corners.
 _SMOOTH_CELLS = 1500
@@ -25,6 +25,7 @@ def plot(
     field: str | None = None,
     modes: int | Sequence[int] | None = None,
     window: Window | None = None,
+    limits: Limits | None = None,
 ) -> Figure:
     """A matplotlib figure of `data`. A notebook shows it, and its `savefig` writes it.
 
@@ -37,9 +38,9 @@ def plot(
     A run is a trajectory or an optimum. Fields and modes need the mesh: `on` is the `Study` or the `FullModel`,
     and all its ranks make the call. For runs, `on` may be a reduced model too, and turns steps into times.
     `field` is "vorticity", "velocity", "temperature" or "state", by default the most telling one that there is.
-    `window` is the part to show: (left, right, bottom, top).
+    `window` is the part to show: (left, right, bottom, top). `limits` are the ends of the colour scale: (low, high).
     """
-    figure = _figure(data, on, field, modes, window)
+    figure = _figure(data, on, field, modes, window, limits)
     if figure is None:
         raise InputError("There is nothing to draw: no singular values, or no run that finished.")
 
@@ -51,7 +52,9 @@ def plot(
     return figure
 
 
-def _figure(data: Any, on: Any, field: str | None, modes: Any, window: Window | None) -> Figure | None:
+def _figure(
+    data: Any, on: Any, field: str | None, modes: Any, window: Window | None, limits: Limits | None
+) -> Figure | None:
     if hasattr(data, "singular_values"):
         basis = getattr(data, "basis", data.modes)
         if modes is None:
@@ -69,7 +72,7 @@ def _figure(data: Any, on: Any, field: str | None, modes: Any, window: Window | 
     if field is None and all(isinstance(item, Trajectory) for item in items.values()):
         return _closed_loops(items, on)
     states = {title: [item.states[-1] if isinstance(item, Trajectory) else item] for title, item in items.items()}
-    panels, (fields,) = field_panels(states, on, field, window)
+    panels, (fields,) = field_panels(states, on, field, window, limits)
     panels.draw(fields, streamlines=True)
     return panels.figure
 
@@ -83,7 +86,7 @@ def titled(data: Any) -> dict[str, Any]:
 
 
 def field_panels(
-    series: Mapping[str, Any], on: Any, field: str | None, window: Window | None
+    series: Mapping[str, Any], on: Any, field: str | None, window: Window | None, limits: Limits | None
 ) -> tuple[Panels, list[tuple[Array, ...]]]:
     """Empty panels for equally long series of states, and for each instant the field in every panel."""
     full = getattr(on, "full_model", on)
@@ -91,6 +94,8 @@ def field_panels(
         raise InputError("A field is drawn on its mesh. Pass the Study or the FullModel as the second argument.")
     if window is not None and not (np.shape(window) == (4,) and window[0] < window[1] and window[2] < window[3]):
         raise InputError(f"The window is {brief(window)}. Give (left, right, bottom, top).")
+    if limits is not None and not (np.shape(limits) == (2,) and -np.inf < limits[0] < limits[1] < np.inf):
+        raise InputError(f"The limits are {brief(limits)}. Give (low, high).")
     from spod_fenicsx.fem.triangulation import triangulate
 
     grid = triangulate(full, 2 if len(full.domain.data.cells) < _SMOOTH_CELLS else 1)
@@ -100,7 +105,8 @@ def field_panels(
         raise InputError(f"This equation has no field {brief(field)}. {suggest(str(field), known)}")
     values = [[grid.fields(_checked(state, full.dofs))[field] for state in states] for states in series.values()]
     everything = np.concatenate([frame for frames in values for frame in frames])
-    return Panels(grid.points, grid.triangles, list(series), field, everything, window), list(zip(*values, strict=True))
+    panels = Panels(grid.points, grid.triangles, list(series), field, everything, window, limits)
+    return panels, list(zip(*values, strict=True))
 
 
 def _checked(state: Any, dofs: int) -> Array:

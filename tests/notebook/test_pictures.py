@@ -23,6 +23,7 @@ def test_fields_share_the_scale_of_their_values(flow):
     assert [axes.get_title() for axes in panels] == ["one", "three"]
     assert (bar.get_xlabel(), bar.get_xlim()) == ("speed", pytest.approx((0, 3)))
     assert Image.open(io.BytesIO(figure._repr_png_())).format == "PNG"
+    assert spod.plot(along_x, full, limits=(-1, 2)).axes[-1].get_xlim() == (-1, 2)
 
 
 def test_runs_bases_and_eigenvalues_draw_their_own_numbers(flow):
