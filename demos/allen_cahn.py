@@ -1,6 +1,5 @@
 """Stabilise the zero state of y_t = nu Lap y + y - y^3: mpirun -n 2 python demos/allen_cahn.py [folder]"""
 
-import logging
 import sys
 
 import ufl
@@ -38,7 +37,5 @@ def allen_cahn(domain):
 
 
 if __name__ == "__main__":
-    logging.basicConfig(format="%(message)s")
-    logging.getLogger("spod_fenicsx").setLevel(logging.INFO)
     folder = sys.argv[1] if len(sys.argv) > 1 else "runs/allen-cahn"
     spod_fenicsx.run(CASE, folder, equation=allen_cahn)  # then open report.html in the folder

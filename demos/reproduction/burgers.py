@@ -87,7 +87,7 @@ def tt_errors(lab: Lab) -> Result:
 
 
 def unstable_costs(lab: Lab) -> Result:
-    """The built-in case's own controllers: the paper's recipe for the tensor train diverges here."""
+    """The tensor train learns the reduced optimum: the paper's recipe for it diverges here."""
     settings = lab.sized({}, {"sampling.count": 3, "basis.size": 4, "feedback.enrich": 0, "feedback.reach": 1})
     with lab.study(UNSTABLE, settings, folder="unstable-controllers") as study:
         laws, full = study.fit(), study.full_model

@@ -17,6 +17,35 @@ type Result = dict[str, Any]
 type Settings = dict[str, Any]
 
 _FORMAT_VERSION = 1
+# The experiments state their sizes and tolerances, whatever the package's defaults are. The paper has no sensors.
+_BURGERS = {"sampling.count": 20, "solver.tolerance": 1e-10, "evaluation.count": 10, "sensors.count": 0}
+_PAPER: dict[str, Settings] = {
+    "burgers": _BURGERS
+    | {
+        "basis.size": 20,
+        "feedback.enrich": 0,
+        "feedback.tt.teacher": "sdre",
+        "feedback.tt.samples": 20,
+        "feedback.tt.cover": ["0.6*cos(pi*x)*cos(pi*y)"],
+    },
+    "burgers-unstable": _BURGERS
+    | {
+        "basis.size": 30,
+        "feedback.controllers": ["lqr", "sdre", "lqr-reference", "sdre-reference", "tracking", "mpc", "tt"],
+        "feedback.validation_count": 12,
+        "feedback.enrich": 10,
+        "feedback.tt.teacher": "mpc",
+        "feedback.tt.modes": 20,
+        "feedback.tt.samples": 240,
+    },
+    "step": {
+        "sampling.count": 15,
+        "basis.size": 70,
+        "solver.tolerance": 5e-7,
+        "evaluation.count": 10,
+        "sensors.count": 0,
+    },
+}
 _QUICK_BURGERS = {
     "mesh.size": 0.25,
     "viscosity": 0.08,
@@ -48,7 +77,7 @@ class Lab:
     def study(self, case: str, settings: Settings | None = None, folder: str = "") -> spod.Study:
         """Studies of a case share one folder, where each finds the optima that the others have computed."""
         small = self.sized({}, _QUICK_STEP if case == "step" else _QUICK_BURGERS)
-        return spod.Study(case, self.folder / (folder or case), overrides=small | (settings or {}))
+        return spod.Study(case, self.folder / (folder or case), overrides=_PAPER[case] | small | (settings or {}))
 
     def model(self, case: str, source: str, samples: int, modes: int) -> spod.ReducedModel:
         """On one of the paper's three bases, with fewer modes if the snapshots' rank is lower."""

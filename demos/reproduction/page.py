@@ -1,4 +1,4 @@
-"""Put our figures beside the paper's. The numbers come from the results; the verdicts' words are in the template."""
+"""Put our figures beside the paper's. The numbers come from the results, and the verdicts from the numbers."""
 
 from pathlib import Path
 
@@ -7,6 +7,7 @@ from jinja2 import Environment, StrictUndefined
 
 from reproduction.lab import Lab
 from reproduction.pictures import PICTURES
+from reproduction.verdicts import COST_FACTOR, finding, verdict
 
 
 def _small(value: float | None) -> str:
@@ -19,11 +20,6 @@ def _fixed(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if np.isfinite(value) else "diverged"
 
 
-def _verdict(ours: float, paper: float, within: float = 3.0) -> str:
-    """For a figure of which less is better."""
-    return "better" if ours < paper / within else "matches" if ours <= paper * within else "worse"
-
-
 def write_page(lab: Lab, names: list[str], folder: Path) -> str:
     results = {name: lab.result(name) for name in names}
     if missing := [name for name, result in results.items() if result is None]:
@@ -32,7 +28,8 @@ def write_page(lab: Lab, names: list[str], folder: Path) -> str:
     for picture in PICTURES:
         picture(results).savefig(folder / "img" / f"paper-{picture.__name__.replace('_', '-')}.png", dpi=90)
     environment = Environment(undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
-    environment.filters |= {"small": _small, "fixed": _fixed, "verdict": _verdict}
+    environment.filters |= {"small": _small, "fixed": _fixed, "verdict": verdict, "finding": finding}
+    environment.globals |= {"zip": zip, "cost_factor": COST_FACTOR}
     template = environment.from_string(Path(__file__).with_name("page.md.j2").read_text(encoding="utf-8"))
     page = template.render(r=results, quick=lab.quick, sample_seconds=lab.sample_seconds())
     (folder / "paper.md").write_text(page, encoding="utf-8")
