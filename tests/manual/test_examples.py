@@ -1,6 +1,8 @@
 import json
 import re
+import runpy
 
+import numpy as np
 import pytest
 from processes import ROOT, python
 
@@ -16,11 +18,33 @@ def test_the_python_examples_of_a_page_run(page, tiny_run):
     python("-c", "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), cwd=tiny_run.parents[1])
 
 
-def test_every_public_name_loads_and_is_in_the_manual():
+@pytest.mark.parametrize("notebook", sorted(ROOT.glob("docs/notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_and_shows_its_results(notebook, tmp_path):
+    """Each asserts, in a cell, that its controller works."""
+    shown = python(ROOT / "tests/manual/notebook_cells.py", notebook, cwd=tmp_path).stdout
+    assert "share of gain" in shown and "FLAGGED" not in shown and "NOT BUILT" not in shown
+    assert len(list(tmp_path.glob("cell-*.png"))) == 3
+    assert f"(notebooks/{notebook.name})" in (ROOT / "docs/tutorial.md").read_text()
+
+
+def test_the_api_page_is_current_and_has_every_public_name():
     manual = (ROOT / "docs/api.md").read_text()
+    assert manual == runpy.run_path(ROOT / "scripts/api_page.py")["page"](), "Run python scripts/api_page.py"
     for name in spod_fenicsx.__all__:
         assert getattr(spod_fenicsx, name).__doc__
-        assert f"`{name}" in manual
+        assert f"### `{name}`" in manual
+
+
+def test_the_verdicts_in_the_papers_tables_follow_the_stated_rule():
+    rules = runpy.run_path(ROOT / "demos/reproduction/verdicts.py")
+    assert rules["finding"]([(1.0, 1.1), (1.0, 1.01), (np.inf, np.inf)]) == "**partly confirmed** (1 of 3)"
+    cells = re.findall(r"(\S+) \| (\S+) \| (better|matches|worse)(?= \|)", (ROOT / "docs/paper.md").read_text())
+    errors = [cell for cell in cells if "e" in cell[0]]
+    costs = [cell for cell in cells if re.fullmatch(r"0\.\d{4}", cell[0])]
+    assert len(errors) > 30 and len(costs) == 6
+    for rows, within in ((errors, 3.0), (costs, 1.02)):
+        for paper, ours, word in rows:
+            assert rules["verdict"](float(ours.replace("diverged", "inf")), float(paper), within) == word
 
 
 def test_the_paper_demo_runs_every_experiment_and_resumes(tmp_path):
