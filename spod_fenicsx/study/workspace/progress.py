@@ -14,7 +14,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 logger = logging.getLogger(__name__)
 
 # Seconds: between two looks at the count, before the first line, between lines, and between lines without news.
-_LOOK, _FIRST_LINE, _NEWS, _NO_NEWS = 0.25, 2.0, 5.0, 30.0
+_LOOK, _FIRST_LINE, _NEWS, _NO_NEWS = 0.25, 2.0, 5.0, 15.0
 
 
 def duration(seconds: float) -> str:
