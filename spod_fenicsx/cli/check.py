@@ -8,6 +8,7 @@ from rich.filesize import decimal
 from spod_fenicsx.case import Case, load_case
 from spod_fenicsx.case.physics import Boundary
 from spod_fenicsx.cli.console import Answer
+from spod_fenicsx.cli.estimate import describe_estimate, estimate_study
 from spod_fenicsx.errors import SpodError
 from spod_fenicsx.fem.mesh import MeshData
 from spod_fenicsx.fem.mesh.data import find_groups
@@ -98,6 +99,7 @@ def _sizes(case: Case) -> dict[str, Any]:
             "inputs": full.bounds.inputs,
             "outputs": list(full.output_names),
             "snapshot_bytes": 8 * full.dofs * (case.time.steps + 1) * case.sampling.count,
+            "estimate": estimate_study(full),
         }
 
 
@@ -119,6 +121,7 @@ def _text(case: Case, mesh: MeshData, data: dict[str, Any]) -> str:
             "outputs": ", ".join(data["outputs"]) or "none",
             "snapshots": f"{data['samples']:,} trajectories: {decimal(data['snapshot_bytes'])} on disk, "
             "and at least twice that in memory, spread over the ranks",
+            "estimate": f"\n{'':12}".join(describe_estimate(data["estimate"])),
         }
     else:
         rows["forms"] = "in your script, so only the mesh was checked"
