@@ -1,5 +1,5 @@
 // A backward-facing step of height 1 between side walls 2 apart. Each half of the step's face is an actuator.
-DefineConstant[ size = 0.2 ];
+DefineConstant[ size = 0.197 ];
 
 // The cells grow towards the outlet.
 Point(1) = {-1, 0, 0, size};

@@ -25,6 +25,16 @@ class Factors(Protocol):
     def close(self) -> None: ...
 
 
+def backtracked(solve: Callable[[Array], Array], defect: Callable[[Array], Array], x: Array) -> Array | None:
+    """Newton's step from x, halved until the defect falls; None if it never does."""
+    initial = defect(x)
+    step, size = solve(initial), np.linalg.norm(initial)
+    for length in 0.5 ** np.arange(10):
+        if np.linalg.norm(defect(x + length * step)) <= (1 - 1e-4 * length) * size:
+            return x + length * step
+    return None
+
+
 class KeptFactors:
     """Factors for each rate, with a few entries of their states as signatures. `memory` is in GB."""
 

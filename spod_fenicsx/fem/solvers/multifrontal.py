@@ -16,6 +16,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.compiled import kernel
 from spod_fenicsx.fem.equations.periodic import Ties
 from spod_fenicsx.fem.residual import Residual
+from spod_fenicsx.fem.solvers.factors import backtracked
 from spod_fenicsx.fem.solvers.fronts import Fronts, analyse
 from spod_fenicsx.fem.solvers.prefetch import prefetch
 
@@ -67,13 +68,7 @@ class FrontalFactors:
         return self.ties.spread(solution)
 
     def damped_step(self, defect: Callable[[Array], Array], x: Array) -> Array | None:
-        """Newton's step from the x of these factors, halved until the defect falls; None if it never does."""
-        initial = defect(x)
-        step, size = self.solve(initial), np.linalg.norm(initial)
-        for length in 0.5 ** np.arange(10):
-            if np.linalg.norm(defect(x + length * step)) <= (1 - 1e-4 * length) * size:
-                return x + length * step
-        return None
+        return backtracked(self.solve, defect, x)
 
     def close(self) -> None:
         pass

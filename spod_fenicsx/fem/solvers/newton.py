@@ -7,33 +7,52 @@ from scipy import sparse
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.schema import Solver as Settings
-from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.errors import NumericalError, SpodError
 from spod_fenicsx.fem.assembler import Assembler
 from spod_fenicsx.fem.equations.boundary import BoundaryData
 from spod_fenicsx.fem.residual import Residual
 from spod_fenicsx.fem.solvers.acceleration import iterate
 from spod_fenicsx.fem.solvers.factors import Factors, KeptFactors
+from spod_fenicsx.fem.solvers.krylov import Krylov
 from spod_fenicsx.fem.solvers.multifrontal import Multifrontal
 from spod_fenicsx.fem.solvers.petsc import PetscFactoriser
 
 # Error reduction a chord step must reach. While memory lasts, new factors are an investment in later sweeps.
 _EAGER_RATE, _PATIENT_RATE, _FRESH_RATE = 0.25, 0.45, 0.9
-_LARGEST_MULTIFRONTAL = 300_000
+# Unknowns, by dimension. Beyond these MUMPS takes over, or for an isothermal flow in three dimensions GMRES.
+_LARGEST_MULTIFRONTAL = {1: 300_000, 2: 300_000, 3: 70_000}
+# Up to here LU factors stand in where GMRES stalls, and serve the many accurate solves of `inverse`.
+_LARGEST_FALLBACK = 100_000
 
 
 class Newton:
-    """The default `Solver`, on LU factors."""
+    """The default `Solver`, on LU factors or, for large flows in three dimensions, on preconditioned GMRES."""
 
     def __init__(self, assembler: Assembler, residual: Residual, boundary: BoundaryData, settings: Settings) -> None:
         self.assembler, self.residual = assembler, residual
         self.fixed, self.ties = fixed, ties = boundary.dofs, boundary.ties
         self.layout = layout = assembler.layout
         self.factors = KeptFactors(layout.state_size, settings.memory)
-        self._petsc = PetscFactoriser(assembler, fixed, ties, settings.petsc)
-        self._multifrontal = None
-        if not settings.petsc and assembler.comm.size == 1 and len(fixed) < layout.size <= _LARGEST_MULTIFRONTAL:
-            self._multifrontal = Multifrontal(residual, layout.size, layout.state_size, fixed, ties)
         self._projection: sparse.csr_array | None = None
+        given = {name.lstrip("-"): value for name, value in settings.petsc.items()}
+        dimension, asked = assembler.domain.dimension, given.get("pc_type") == "block"
+        large = layout.size > _LARGEST_MULTIFRONTAL[dimension]
+        solid_flow = layout.width == dimension == 3 and assembler.equation.constraint is not None
+        self._petsc = PetscFactoriser(assembler, fixed, ties, {} if asked else given)
+        self._multifrontal, self.krylov = None, None
+        self._may_factorise = not asked and layout.size <= _LARGEST_FALLBACK
+        if asked:
+            del given["pc_type"]
+        if asked or (not given and large and solid_flow):
+            self.krylov = Krylov(self._petsc, given)
+        elif not given and not large and assembler.comm.size == 1 and len(fixed) < layout.size:
+            self._multifrontal = Multifrontal(residual, layout.size, layout.state_size, fixed, ties)
+        try:
+            if self.krylov and given:
+                self.krylov.check(given)
+        except SpodError:
+            self.close()
+            raise
 
     def solve(
         self,
@@ -65,12 +84,12 @@ class Newton:
                 x, solved = self._chord(fresh, defect, x, accuracy, required, past=past)
                 if solved:
                     return x
-                if moved is None and careful:
+                if moved is None and careful and not self._falls_back:
                     break
                 careful = careful or moved is None
         if fresh is not None:
             self.factors.remove(fresh)
-        raise NumericalError(
+        raise self._failure(
             "Newton's method did not converge in a time step. Raise time.steps, refine the mesh or bound the control."
         )
 
@@ -90,11 +109,13 @@ class Newton:
             guess, solved = self._chord(fresh, defect, guess, accuracy, _FRESH_RATE, transposed=True)
             if solved:
                 return guess
-        raise NumericalError(
+        raise self._failure(
             "The adjoint of a time step is singular or overflows. Raise time.steps or shorten time.end."
         )
 
     def inverse(self, x: Array, rate: float, *, transposed: bool = False) -> Callable[[Array], Array]:
+        if self.krylov and not self._may_factorise:
+            return self._iterated_inverse(x, rate, transposed)
         factors: Factors | None = None
         if self._multifrontal is not None:
             factors = self._multifrontal.factorise(x, rate, np.float64)
@@ -102,45 +123,92 @@ class Newton:
             image = self._free(self.residual.transposed_action(x, rate, probe))
             if not np.abs(factors.solve(image, True) - probe)[: self.layout.state_size].max() < 1e-9:
                 factors = None
-        chosen = factors or self._factorise(x, rate, careful=True)
+        chosen = factors or self._kept(self._petsc.factorise(x, rate), x, rate)
         return lambda right: chosen.solve(self._free(right.copy()), transposed)
 
     def extend(self, x: Array, values: Array, sources: Array | None = None) -> Array:
-        return self._solve_linear(self._factorise(x, 0.0, careful=True), self._jacobian(x, 0.0), values, sources)
+        return self._solve_linear(None, x, 0.0, self._jacobian(x, 0.0), values, sources)
 
     def project(self, weighted: Array, dt: float) -> Array:
         """One linearised step, a millionth of dt long: too short to change what the constraint allows."""
         rest, rate = np.zeros(self.layout.size), 1e6 / dt
         factors = self.factors.nearest(rest, rate)
         if factors is None or self._projection is None:
-            factors, self._projection = self._factorise(rest, rate, careful=True), self._jacobian(rest, rate)
-        source = self.layout.padded(rate * weighted)[:, None]
-        return self._solve_linear(factors, self._projection, np.zeros((len(self.fixed), 1)), source)[: len(weighted), 0]
+            factors, self._projection = None, self._jacobian(rest, rate)
+        source, zeros = self.layout.padded(rate * weighted)[:, None], np.zeros((len(self.fixed), 1))
+        return self._solve_linear(factors, rest, rate, self._projection, zeros, source)[: len(weighted), 0]
 
     def clear(self) -> None:
         self.factors.clear()
 
     def close(self) -> None:
         self.clear()
+        if self.krylov:
+            self.krylov.close()
         self._petsc.close()
 
     def _factorise(self, x: Array, rate: float, *, careful: bool, replacing: Factors | None = None) -> Factors:
         """The mass matrix dominates a time step, which therefore needs no pivoting across fronts unless `careful`."""
         if replacing is not None:
             self.factors.remove(replacing)
-        factors = (self._petsc if careful or self._multifrontal is None else self._multifrontal).factorise(x, rate)
+        if self.krylov:
+            falls_back, self.krylov.stalled = self._falls_back, False
+            return self._kept((self._petsc if falls_back else self.krylov).factorise(x, rate), x, rate)
+        factoriser = self._petsc if careful or self._multifrontal is None else self._multifrontal
+        return self._kept(factoriser.factorise(x, rate), x, rate)
+
+    def _kept(self, factors: Factors, x: Array, rate: float) -> Factors:
         self.factors.add(factors, x, rate)
         return factors
+
+    @property
+    def _falls_back(self) -> bool:
+        return bool(self.krylov and self.krylov.stalled and self._may_factorise)
+
+    def _failure(self, message: str) -> NumericalError:
+        if self.krylov and self.krylov.stalled:
+            message += ' GMRES stalled; solver.petsc = { pc_type = "lu" } uses LU factors instead.'
+        return NumericalError(message)
+
+    def _iterated_inverse(self, x: Array, rate: float, transposed: bool) -> Callable[[Array], Array]:
+        factors, matrix = self._factorise(x, rate, careful=True), self._jacobian(x, rate)
+        operator = matrix.T if transposed else matrix
+
+        def solve(right: Array) -> Array:
+            def defect(y: Array) -> Array:
+                return self._free(right - operator @ y)
+
+            solution, solved = self._chord(factors, defect, 0 * right, 1e-11, _FRESH_RATE, transposed=transposed)
+            if not solved:
+                raise self._failure("A linearised time step could not be solved. Raise time.steps.")
+            return solution
+
+        return solve
 
     def _jacobian(self, x: Array, rate: float) -> sparse.csr_array:
         self.assembler.place(x, rate)
         return self.assembler.matrix(self.assembler.jacobian_form)
 
-    def _solve_linear(self, factors: Factors, matrix: sparse.csr_array, values: Array, sources: Array | None) -> Array:
+    def _solve_linear(
+        self,
+        known: Factors | None,
+        x: Array,
+        rate: float,
+        matrix: sparse.csr_array,
+        values: Array,
+        sources: Array | None,
+    ) -> Array:
+        """With `matrix`, the Jacobian at x, of which factors may be known."""
+        factors = known or self._factorise(x, rate, careful=True)
+
         def solved_column(start: Array, source: Array) -> Array:
+            nonlocal factors
             column, solved = self._chord(factors, lambda y: self._free(source - matrix @ y), start, 1e-10, _FRESH_RATE)
+            if not solved and self._falls_back:
+                factors = self._factorise(x, rate, careful=True, replacing=factors)
+                return solved_column(start, source)
             if not solved:
-                raise NumericalError(
+                raise self._failure(
                     "The linear problem that lifts the boundary data is singular. Check the boundary conditions, "
                     "and that every separate part of the mesh has an outflow."
                 )

@@ -1,7 +1,8 @@
 """Factorisations by PETSc, on any number of ranks: MUMPS, or whatever `solver.petsc` asks for."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -24,13 +25,28 @@ _MUMPS_DEFAULTS = {"mat_mumps_icntl_7": "2", "mat_mumps_icntl_14": "40"}
 _MUMPS_OUT_OF_MEMORY = (-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20)
 
 
+@contextmanager
+def checked_options(given: Mapping[str, str], prefix: str, comm: Any) -> Iterator[None]:
+    """Around a trial of the user's options: one that PETSc refuses, or does not use, is an InputError."""
+    try:
+        yield
+    except PETSc.Error as error:
+        reason = next((line for line in reversed(str(error).splitlines()) if line.strip()), "")
+        raise InputError(f"PETSc refuses solver.petsc = {given}: {reason}. Correct it.") from None
+    if unused := [name for name in given if not comm.allreduce(PETSc.Options().used(prefix + name))]:
+        raise InputError(
+            f"PETSc does not use {', '.join(unused)} in solver.petsc: it is misspelt, or belongs to a solver "
+            "that is not chosen. Correct or remove it."
+        )
+
+
 class PetscFactoriser:
     """PETSc solvers that share one matrix, each holding the factors from the moment it was set up."""
 
-    def __init__(self, assembler: Assembler, fixed: Array, ties: Ties, options: Mapping[str, str]) -> None:
+    def __init__(self, assembler: Assembler, fixed: Array, ties: Ties, given: Mapping[str, str]) -> None:
         self.assembler, self.layout, self.fixed = assembler, assembler.layout, fixed
         self.prefix = next(_PREFIXES)
-        self._owned, self.ties = self.layout.index[: self.layout.owned].astype(np.intp), ties
+        self.owned, self.ties = self.layout.index[: self.layout.owned].astype(np.intp), ties
         self.matrix = self._assembled = petsc.create_matrix(assembler.jacobian_form)
         if ties:
             self._spreading = self._spreading_matrix()
@@ -38,10 +54,9 @@ class PetscFactoriser:
             self.matrix = self._assembled.ptap(self._spreading)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._right, self._solution = self.matrix.createVecs()
-        eliminated = np.flatnonzero(np.isin(self._owned, np.union1d(fixed, ties.copies)))
+        eliminated = np.flatnonzero(np.isin(self.owned, np.union1d(fixed, ties.copies)))
         self._eliminated_rows = (self.matrix.getOwnershipRange()[0] + eliminated).astype(PETSc.IntType)
-        given = {name.lstrip("-"): value for name, value in options.items()}
-        self._options = _DEFAULTS | given
+        self._options = _DEFAULTS | dict(given)
         for name, value in self._options.items():
             PETSc.Options(self.prefix)[name] = value or None
         self._snes = PETSc.SNES().create(assembler.comm)
@@ -57,9 +72,9 @@ class PetscFactoriser:
     def _spreading_matrix(self) -> Any:
         """P of the ties in PETSc's numbering. Its stored zeros give the copies a diagonal entry in P' A P."""
         comm, size = self.assembler.comm, self.layout.size
-        numbers = np.argsort(np.concatenate(comm.allgather(self._owned))).astype(PETSc.IntType)
+        numbers = np.argsort(np.concatenate(comm.allgather(self.owned))).astype(PETSc.IntType)
         matrix = PETSc.Mat().createAIJ([(self.layout.owned, size)] * 2, nnz=(2, 2), comm=comm)
-        for row, owner in zip(numbers[self._owned], numbers[self.ties.owners(size)[self._owned]], strict=True):
+        for row, owner in zip(numbers[self.owned], numbers[self.ties.owners(size)[self.owned]], strict=True):
             matrix.setValue(row, row, 0.0)
             matrix.setValue(row, owner, 1.0)
         matrix.assemble()
@@ -70,9 +85,9 @@ class PetscFactoriser:
         petsc.assemble_matrix(self._assembled, self.assembler.jacobian_form)
         self._assembled.assemble()
 
-    def _configure(self, given: dict[str, str]) -> None:
+    def _configure(self, given: Mapping[str, str]) -> None:
         """Try the user's options on one step, so that a wrong one is met now."""
-        try:
+        with checked_options(given, self.prefix, self.assembler.comm):
             self._snes.setFromOptions()
             self._snes.setTolerances(rtol=0, atol=0, stol=0, max_it=1)
             if not given:
@@ -81,23 +96,18 @@ class PetscFactoriser:
             factors = self.factorise(rest, 1.0)
             factors.damped_step(lambda x: 1 - x, rest)
             factors.close()
-        except PETSc.Error as error:
-            reason = next((line for line in reversed(str(error).splitlines()) if line.strip()), "")
-            raise InputError(f"PETSc refuses solver.petsc = {given}: {reason}. Correct it.") from None
-        unused = [name for name in given if not self.assembler.comm.allreduce(PETSc.Options().used(self.prefix + name))]
-        if unused:
-            raise InputError(
-                f"PETSc does not use {', '.join(unused)} in solver.petsc: it is misspelt, or belongs to a solver "
-                "that is not chosen. Correct or remove it."
-            )
 
-    def factorise(self, x: Array, rate: float) -> "PetscFactors":
-        """Of the Jacobian at x, with identity rows and columns at the fixed dofs and the copies."""
+    def jacobian(self, x: Array, rate: float) -> Any:
+        """The shared matrix at x, with identity rows and columns at the fixed dofs and the copies."""
         self.assembler.place(x, rate)
         self._assemble()
         if self.ties:
             self._assembled.ptap(self._spreading, result=self.matrix)
         self.matrix.zeroRowsColumns(self._eliminated_rows)
+        return self.matrix
+
+    def factorise(self, x: Array, rate: float) -> "PetscFactors":
+        self.jacobian(x, rate)
         solver = self._new_solver()
         solver.setUp()
         solver.pc.setReusePreconditioner(True)
@@ -116,19 +126,23 @@ class PetscFactoriser:
         return PetscFactors(self, solver, int(16 * comm.allreduce(entries, op=max) / comm.size))
 
     def solve(self, solver: Any, right: Array, transposed: bool) -> Array:
-        self._right.array_w[:] = right[self._owned]
+        self._right.array_w[:] = right[self.owned]
         (solver.solveTranspose if transposed else solver.solve)(self._right, self._solution)
-        solution = self.layout.gather(self._solution.array_r)
+        return self.whole(self._solution.array_r)
+
+    def whole(self, local: Array) -> Array:
+        """A solution from each rank's rows, with zero on the fixed dofs and copies on the tied ones."""
+        solution = self.layout.gather(local)
         solution[self.fixed] = 0
         return self.ties.spread(solution)
 
     def damped_step(self, solver: Any, defect: Callable[[Array], Array], x: Array) -> Array | None:
         def function(snes: Any, point: Any, result: Any) -> None:
-            result.array_w[:] = -defect(self.ties.spread(self.layout.gather(point.array_r)))[self._owned]
+            result.array_w[:] = -defect(self.ties.spread(self.layout.gather(point.array_r)))[self.owned]
 
         self._snes.setKSP(solver)
         self._snes.setFunction(function, self._right)
-        self._solution.array_w[:] = x[self._owned]
+        self._solution.array_w[:] = x[self.owned]
         self._snes.solve(None, self._solution)
         solver.pc.setReusePreconditioner(True)
         reason = self._snes.getConvergedReason()
