@@ -106,6 +106,8 @@ def field_panels(
     values = [[grid.fields(_checked(state, full.dofs))[field] for state in states] for states in series.values()]
     everything = np.concatenate([frame for frames in values for frame in frames])
     panels = Panels(grid.points, grid.triangles, list(series), field, everything, window, limits)
+    if view := getattr(grid, "view", ""):  # a solid is shown by its slices
+        panels.figure.suptitle(view, fontsize=9)
     return panels, list(zip(*values, strict=True))
 
 
