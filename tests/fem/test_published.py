@@ -37,6 +37,45 @@ def test_schaefer_turek_2d1():
     assert lift == pytest.approx(0.01061895, rel=1e-2)
 
 
+HALF_DUCT = """SetFactory("OpenCASCADE");
+Box(1) = {0, 0, 0, 2.5, 0.41, 0.205};
+Cylinder(2) = {0.5, 0.2, 0, 0, 0, 0.205, 0.05};
+BooleanDifference(3) = { Volume{1}; Delete; }{ Volume{2}; Delete; };
+Field[1] = MathEval;
+Field[1].F = "Min(0.08, 0.014 + 0.25*(Sqrt((x - 0.5)^2 + (y - 0.2)^2) - 0.05))";
+Background Field = 1;
+Mesh.MeshSizeExtendFromBoundary = 0;
+Mesh.ElementOrder = 2;
+"""
+
+
+@pytest.mark.slow
+def test_schaefer_turek_3d1z(tmp_path):
+    """By GMRES, on the half of the duct below its plane of symmetry."""
+    (tmp_path / "duct.geo").write_text(HALF_DUCT)
+    rim, rest = "(x - 0.5)^2 + (y - 0.2)^2 < 0.05001^2 and 1e-6 < z < 0.205 - 1e-6", [0, 0, 0]
+    case = square(
+        viscosity=0.001,
+        mesh={"file": str(tmp_path / "duct.geo")},
+        solver={"petsc": {"pc_type": "block"}},
+        boundary=[
+            {"where": "x < 1e-6", "velocity": ["16*0.45*y*z*(0.41 - y)*(0.41 - z)/0.41^4", 0, 0]},
+            {"where": "x > 2.5 - 1e-6", "outflow": True},
+            {"where": "z > 0.205 - 1e-6", "slip": True},
+            {"where": "min(z, y, 0.41 - y) < 1e-6", "velocity": rest},
+            {"where": rim, "name": "cylinder", "velocity": rest},
+        ],
+        actuator=[{"force": [1, 0, 0]}],
+        output=[
+            {"name": "drag", "force": {"group": "cylinder", "direction": [1, 0, 0]}, "scale": 2 / (0.04 * 0.1 * 0.205)},
+            {"name": "front", "pressure": [0.45, 0.2, 0.205]},
+            {"name": "back", "pressure": [0.55, 0.2, 0.205]},
+        ],
+    )
+    drag, front, back = steady_outputs(load_case(case))
+    assert (drag, front - back) == pytest.approx((6.185331, 0.171007), rel=1e-2)
+
+
 @pytest.mark.slow
 def test_schaefer_turek_2d2():
     """FeatFlow's converged values. The street develops at a long time step, and settles at a short one."""
