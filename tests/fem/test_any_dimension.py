@@ -131,6 +131,12 @@ def test_burgers_on_a_line_meets_the_cole_hopf_solution(case_on, tmp_path):
     assert y == pytest.approx(exact(x, 0.25), abs=1.001 * errors[-1])
 
 
+def test_modes_that_decay_within_a_few_steps_are_not_passed_over(case_on):
+    with FullModel(case_on("interval", 400, "burgers", viscosity=0.1, actuator=[{"force": "x"}])) as model:
+        values, _ = model.eigenmodes(np.zeros(0), np.zeros(model.dofs), 4)
+    assert values == pytest.approx(-0.1 * (np.pi * np.arange(4)) ** 2, abs=1e-3)
+
+
 @pytest.mark.parametrize("cell_type", SCRIPTS)
 def test_deim_with_every_point_reproduces_reactions_in_cells_and_on_facets(case_on, cell_type):
     def reacting(domain):

@@ -16,7 +16,6 @@ from spod_fenicsx.stack import MPI
 BLOCK = {"solver.petsc.pc_type": "block"}
 STEP = TINY_STEP_3D | {"time.steps": 3, "time.end": 1, "initial.start": "steady", "initial.mean": ["0.1*z", 0, 0]}
 CASES = {
-    "step-3d": ("step-3d", STEP),
     "outputs": (CHANNEL, {}),
     "enclosed and periodic": ("convection", {"mesh.size": 0.7, "time.steps": 3, "time.end": 1, "initial.develop": 0}),
     "no constraint": ("burgers", {"time.steps": 3, "time.end": 0.3}),
@@ -51,7 +50,7 @@ def test_gmres_agrees_with_lu(name):
         assert 0 < iterative.newton.krylov.iterations < 30 * iterative.newton.factors.solves
 
 
-def test_two_ranks_agree_with_one(by_lu, tmp_path):
+def test_gmres_on_two_ranks_agrees_with_lu_on_one_in_three_dimensions(by_lu, tmp_path):
     python(
         "-m", "mpi4py", __file__, tmp_path / "a.npz", ranks=2, timeout=120, env={"PYTHONPATH": f"{ROOT}:{ROOT}/tests"}
     )

@@ -38,16 +38,32 @@ def rightmost(
     dofs = layout.state_size
     free = np.setdiff1d(np.arange(layout.size), np.union1d(boundary.dofs, boundary.ties.copies))
     states, multipliers = free[free < dofs], free[free >= dofs]
+
+    def ritz_pairs(basis: Array) -> tuple[Array, Array]:
+        projected = np.linalg.solve(basis.T @ (mass @ basis), basis.T @ (operator[:dofs, :dofs] @ basis))
+        values, mixtures = linalg.eig(projected)
+        order = np.lexsort((-values.imag, -values.real))[:count]
+        return values[order], (basis @ mixtures[:, order]).astype(complex)
+
+    def filtered(steps: int) -> tuple[Array, Array]:
+        return ritz_pairs(
+            _dominant_subspace(_Filter(mass, layout, shifted_inverse, shift, steps), layout, count + _SPARE)
+        )
+
     if len(states) - len(multipliers) <= max(_LARGEST_DENSE, 4 * (count + _SPARE)):
         spreading = sparse.eye_array(layout.size, format="csr")[boundary.ties.owners(layout.size)]
         allowed = linalg.null_space((spreading[:, multipliers].T @ operator @ spreading[:, states]).toarray())
-        basis = spreading[:dofs][:, states] @ allowed
+        values, vectors = ritz_pairs(spreading[:dofs][:, states] @ allowed)
     else:
-        basis = _dominant_subspace(_Filter(mass, layout, shifted_inverse, shift), layout, count + _SPARE)
-    values, mixtures = linalg.eig(np.linalg.solve(basis.T @ (mass @ basis), basis.T @ (operator[:dofs, :dofs] @ basis)))
+        values, vectors = filtered(_CAYLEY_STEPS)
+        if values.real.min() < -shift:
+            # The transform prefers stiff modes to those that decay within a few steps. These lie nearest the shift.
+            near, near_vectors = filtered(0)
+            new = np.abs(values[:, None] - near).min(axis=1) > 1e-5 * (shift + np.abs(values))
+            values, vectors = np.concatenate([near, values[new]]), np.hstack([near_vectors, vectors[:, new]])
     order = np.lexsort((-values.imag, -values.real))[:count]
-    vectors = (basis @ mixtures[:, order]).astype(complex)
-    return values[order], vectors / np.sqrt(np.sum(vectors.conj() * (mass @ vectors), axis=0).real)
+    values, vectors = values[order], vectors[:, order]
+    return values, vectors / np.sqrt(np.sum(vectors.conj() * (mass @ vectors), axis=0).real)
 
 
 class _Filter:
@@ -58,8 +74,14 @@ class _Filter:
     """
 
     def __init__(
-        self, mass: sparse.csr_array, layout: Layout, shifted_inverse: Callable[[Array], Array], shift: float
+        self,
+        mass: sparse.csr_array,
+        layout: Layout,
+        shifted_inverse: Callable[[Array], Array],
+        shift: float,
+        steps: int,
     ) -> None:
+        self.steps = steps
         self.weighted, self.layout, self.inverse = shift * mass, layout, shifted_inverse
 
     def implicit_step(self, y: Array) -> Array:
@@ -68,7 +90,7 @@ class _Filter:
     def mult(self, matrix: Any, vector: Any, result: Any) -> None:
         layout = self.layout
         y = layout.gather(vector.array_r)[: layout.state_size]
-        for _ in range(_CAYLEY_STEPS):
+        for _ in range(self.steps):
             y = 2 * self.implicit_step(y) - y
         result.array_w[:] = layout.padded(self.implicit_step(y))[layout.index[: layout.owned]]
 
