@@ -39,6 +39,7 @@ def field_pictures(arrays: Mapping[str, Array], best: str) -> dict[str, Figure]:
 def draw_curve(axes: Any, points: Array, intervals: Array, values: Array) -> None:
     """A field on a line, which may have gaps."""
     axes.add_collection(LineCollection(np.stack([points[intervals, 0], values[intervals]], axis=-1), capstyle="round"))
+    axes.axhline(0, color="black", linewidth=0.6)
     axes.autoscale_view()
     axes.grid(color="#e5e7eb")
     axes.set_xlabel("x")

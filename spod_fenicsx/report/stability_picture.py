@@ -26,13 +26,15 @@ def stability_picture(
     spectrum.set(xlabel="growth rate", ylabel="angular frequency", title="Rightmost eigenvalues")
 
     name, values = [(name, values) for name, values in fields.items() if values.ndim == 1][-1]
-    mode.set_title(f"The mode of {eigenvalues[0]:.4g}: its {name}" + (view and f"\n{view}"))
+    mode.set_title(f"The mode of {eigenvalues[0]:.4g}: its {name}")
     if on_line:
         draw_curve(mode, points, triangles, values)
         return figure
     limit = np.quantile(np.abs(values), 0.99) or 1.0
     levels = np.linspace(-1.01 * limit, 1.01 * limit, 42)
     mode.tricontourf(Triangulation(*points.T, triangles), values, levels=levels, cmap="RdBu_r", extend="both")
-    mode.set(aspect="equal", xlabel="x", ylabel="y")
-    mode.yaxis.set_visible(not view)
+    mode.set(aspect="equal", xlabel=f"x, in {view}" if view else "x", ylabel="y")
+    if view:
+        mode.yaxis.set_visible(False)
+        mode.xaxis.label.set_size(8)
     return figure
