@@ -147,7 +147,8 @@ def _times(matrix: Any, values: Array, transposed: bool = False) -> Array:
 
 def _cycled(preconditioner: Any, values: Array, transposed: bool = False) -> Array:
     apply = preconditioner.applyTranspose if transposed else preconditioner.apply
-    return _through(apply, *preconditioner.getOperators()[0].createVecs(), values)
+    source, target = preconditioner.getOperators()[0].createVecs()
+    return _through(apply, source, target, values)
 
 
 def _through(operation: Any, source: Any, target: Any, values: Array) -> Array:
