@@ -78,6 +78,12 @@ class ReducedSystem:
         system.terminal = terminal
         return system
 
+    def tracking(self, z: Array, u: Array, weights: Array) -> Self:
+        """The same dynamics with the running cost sum_i weights_i d_i^2, for the distance d from (z, u)."""
+        system, distance = copy(self), np.column_stack([-np.concatenate([z, u]), np.eye(len(weights))])
+        system.cost, system.squares, system.signed_cost = distance.T * weights @ distance, None, False
+        return system
+
     def linearise(self, z: Array, u: Array, single: bool = False) -> tuple[Array, Array]:
         """f (modes,) and df/d(z, u) (modes, modes + inputs)."""
         v = np.concatenate((_ONE, z, u))

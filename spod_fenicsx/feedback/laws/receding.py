@@ -24,6 +24,8 @@ EFFORTS = (1.0, 4.0, 20.0, 200.0)
 _TOLERANCE = 2e-3
 # Within this share of a typical state from the target, the LQR is the plan.
 _LINEAR = 0.01
+# In a tracking cost, a typical control costs this share of what the initial state does.
+_CONTROL_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class Receding(Controller):
 
     V is the cost to go to the best steady state of this mu, which is continued from (z, u) = `anchor` at mu = 0.
     `effort` multiplies the weight of the control's distance from the anchor's. A loop plans again every
-    `horizon` / 5 steps, and follows the last converged plan in between.
+    `horizon` / 5 steps, and follows the last converged plan in between. On an unstable plant a signed cost, like
+    a drag, only chooses the target, and L is the squared distance from it.
     """
 
     law = "receding"
@@ -86,6 +89,7 @@ class Receding(Controller):
         excess = np.column_stack([-anchor[1], np.zeros((inputs, len(model.cost) - 1 - inputs)), np.eye(inputs)])
         weight = np.abs(model.cost.diagonal()[-inputs:, None])
         self._planned = replace(model, cost=model.cost + (effort - 1) * excess.T @ (weight * excess))
+        self._weights = _tracking_weights(model, anchor, effort)
         self._goals: dict[bytes, Goal] = {}
         self.goal(None)
 
@@ -113,6 +117,9 @@ class Receding(Controller):
         if (goal := self._goals.get(given.tobytes())) is None:
             system = self._planned.at(mu)
             target = origin(system) if self.model.rests_at_origin else self._continued(given[1:])
+            if self._weights is not None:
+                system = system.tracking(target.z, target.u, self._weights)
+                target = replace(target, multiplier=0 * target.multiplier)
             terminal, gain = cost_to_go(system, target, self.discount)
             goal = Goal(system.with_terminal_cost(terminal), target, gain)
             self._goals = dict([*self._goals.items()][-3:]) | {given.tobytes(): goal}
@@ -164,6 +171,23 @@ class Receding(Controller):
     def _from_arrays(cls, stored: StoredArrays) -> Self:
         model, anchor = ReducedModel.from_arrays(stored.section("model_")), (stored["target_z"], stored["target_u"])
         return cls(model, anchor, int(stored["horizon"]), float(stored["effort"]), float(stored["discount"]))
+
+
+def _tracking_weights(model: ReducedModel, anchor: tuple[Array, Array], effort: float) -> Array | None:
+    """Of the squared distance of (z, u) from an unstable target, if the cost is signed; otherwise None.
+
+    A drag has no lower bound, so a long plan would steer to wherever the reduced model is wrong in its favour. The
+    distance is weighted to cost, at the initial state, as much as that state costs more than the target.
+    """
+    system, (z, u) = model.at(), anchor
+    if not (system.signed_cost and "eigenvalues" in model.provenance and is_unstable(model)):
+        return None
+    start = model.measure(model.initial_state)
+    excess, distance = system.running_cost(start, u) - system.running_cost(z, u), np.sum((start - z) ** 2)
+    typical = np.sum(np.square(model.provenance["control_rms"]))
+    if not min(excess, distance, typical) > 0:
+        return None
+    return excess * np.repeat([1 / distance, effort * _CONTROL_SHARE / typical], [model.modes, model.inputs])
 
 
 class _Plans:
