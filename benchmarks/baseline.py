@@ -1,7 +1,7 @@
 """Optimal control as a competent DOLFINx user writes it, on the same compiled forms as ours.
 
 Newton assembles and refactorises with MUMPS in every iteration, the discrete adjoint once a step, and SciPy's
-L-BFGS-B starts from no control.
+L-BFGS-B starts from given controls.
 """
 
 import time
@@ -58,7 +58,7 @@ class PlainNewton:
         return self._linear(x, rate, right, transposed=True)
 
 
-def seconds_to_optimum(case: str, mu: Array, known_cost: float) -> dict[str, float]:
+def seconds_to_optimum(case: str, mu: Array, known_cost: float, start: Array) -> dict[str, float]:
     """The time until the cost is within 1e-6 of `known_cost`, or of the local minimum in which L-BFGS-B ends."""
     with spod.FullModel(spod.load_case(case)) as full:
         system, y0 = full.at(mu), full.initial_state(mu)
@@ -78,7 +78,7 @@ def seconds_to_optimum(case: str, mu: Array, known_cost: float) -> dict[str, flo
 
         try:
             options = {"ftol": 0.03 * WITHIN * min(known_cost, 1), "gtol": 0, "maxcor": 30}
-            minimize(objective, np.zeros(shape).ravel(), jac=True, method="L-BFGS-B", options=options)
+            minimize(objective, start.ravel(), jac=True, method="L-BFGS-B", options=options)
         except StopIteration:
             pass
         full.newton = ours

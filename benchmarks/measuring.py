@@ -15,13 +15,12 @@ BIN = Path(sys.executable).parent
 
 @dataclass(frozen=True)
 class Row:
-    """Seconds for us and for the baseline, the ratio aimed at, and the peak memory of one process."""
+    """Seconds for us and for the baseline, and the peak memory of one process."""
 
     work: str
     ours: float
     against: str = ""
     baseline: float | None = None
-    target: str = ""
     megabytes: float | None = None
     note: str = ""
 
@@ -43,10 +42,11 @@ def in_turns(calls: Sequence[Callable[[], object]], rounds: int, repeats: int = 
     return [np.array(record) for record in seconds]
 
 
-def spod(*arguments: object, ranks: int = 1) -> tuple[float, float]:
-    """The seconds of a command, and the peak megabytes of its largest process."""
+def spod(*arguments: object, ranks: int = 1, source: Path | None = None) -> tuple[float, float]:
+    """The seconds of a command, and the peak megabytes of its largest process. `source` holds another version."""
     launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "HYDRA_"))}
+    environment |= {"PYTHONPATH": str(source)} if source else {}
     started = time.perf_counter()
     process = subprocess.Popen([*map(str, [*launcher, BIN / "spod", *arguments])], stdout=sys.stderr, env=environment)
     _, status, usage = os.wait4(process.pid, 0)
@@ -56,5 +56,5 @@ def spod(*arguments: object, ranks: int = 1) -> tuple[float, float]:
 
 
 def stored_optima(folder: Path) -> list[dict[str, np.ndarray]]:
-    entries = ("mu", "cost", "seconds", "iterations")
+    entries = ("mu", "cost", "seconds", "iterations", "controls")
     return [{name: np.load(path)[name] for name in entries} for path in sorted(folder.glob("snapshots/train-*.npz"))]

@@ -1,13 +1,16 @@
 """Optimal control, whole runs, the POD and scaling. Each function takes the benchmark's folder."""
 
+import json
 import shutil
-from concurrent.futures import ThreadPoolExecutor
+import subprocess
 from pathlib import Path
 
 import numpy as np
-from measuring import Row, in_turns, spod, stored_optima, timed
+from measuring import Row, in_turns, spod, stored_optima
 
 import spod_fenicsx
+
+_RELEASE = "f179e73"
 
 
 def _fresh(folder: Path) -> Path:
@@ -15,56 +18,59 @@ def _fresh(folder: Path) -> Path:
     return folder
 
 
-def _warm_caches(folder: Path, case: str) -> None:
+def _warm_caches(folder: Path, case: str, source: Path | None = None) -> None:
     small = ["--set=time.steps=4", "--set=time.end=1", "--set=sampling.count=2"]
-    spod("snapshots", case, "-o", _fresh(folder / "warm-up"), *small)
+    spod("snapshots", case, "-o", _fresh(folder / "warm-up"), *small, source=source)
 
 
-def _optima(folder: Path, case: str, compared: int, target: str) -> list[Row]:
-    """A study's snapshots on one rank and on two, and the baseline on its first samples."""
+def _optima(folder: Path, case: str, count: int, compared: int, tolerance: float) -> list[Row]:
+    """Both sides solve the same samples: the first from no control, and the last ones knowing the earlier optima."""
     from spod_fenicsx.stack import MPI  # noqa: F401  (before DOLFINx)
 
     # isort: split
     from baseline import seconds_to_optimum
 
     _warm_caches(folder, case)
-    alone, megabytes = spod("snapshots", case, "-o", _fresh(folder / f"{case}-1"))
-    samples = stored_optima(folder / f"{case}-1")
-    plain = [seconds_to_optimum(case, sample["mu"], float(sample["cost"])) for sample in samples[:compared]]
-    evaluations, iterations = [run["evaluations"] for run in plain], [int(sample["iterations"]) for sample in samples]
-    note = (
-        f"{np.mean(iterations):.1f} iterations; the baseline, on {compared} samples, {np.mean(evaluations):.0f} "
-        f"evaluations to {', '.join(format(run['cost_ratio'], '.6f') for run in plain)} times our cost"
-    )
-    ours, baseline = (np.mean([run["seconds"] for run in runs]) for runs in (samples, plain))
-    rows = [Row(f"one {case} optimum, mean of {len(samples)}", ours, "L-BFGS-B", baseline, target, megabytes, note)]
-    if case == "step":
-        both, megabytes = spod("snapshots", case, "-o", _fresh(folder / "step"), ranks=2)
-        rows.append(Row("step snapshots, 2 ranks", both, "1 rank", alone, "1.8x", megabytes))
-        rest, megabytes = spod("run", case, "-o", folder / "step", ranks=2)
-        rows.append(Row("whole `spod run step`, 2 ranks", both + rest, target="10 min", megabytes=megabytes))
-        rows.append(_reduced_optimum(folder / "step", samples, ours))
-    return rows
-
-
-def _reduced_optimum(run: Path, samples: list[dict[str, np.ndarray]], full_seconds: float) -> Row:
-    model = spod_fenicsx.load_model(run / "model.npz").truncated(20)
-
-    def seconds(mu: np.ndarray) -> float:
-        z = model.measure(model.reconstruct(np.zeros(20), mu=mu), mu)
-        return timed(lambda: spod_fenicsx.optimize(model.at(mu), z, tolerance=5e-7))[0]
-
-    seconds(samples[0]["mu"])
-    ours = float(np.mean([seconds(sample["mu"]) for sample in samples]))
-    return Row("reduced step optimum, 20 modes", ours, "our full optimum", full_seconds, "50x")
+    settings = f"--set=sampling.count={count}", f"--set=sampling.accuracy={tolerance}"
+    alone, megabytes = spod("snapshots", case, "-o", _fresh(folder / f"{case}-1"), *settings)
+    samples, rows = stored_optima(folder / f"{case}-1"), []
+    earlier = np.mean([sample["controls"] for sample in samples[:-compared]], axis=0)
+    for kind, chosen, start in (("cold", samples[:1], 0 * earlier), ("in a study", samples[-compared:], earlier)):
+        plain = [seconds_to_optimum(case, sample["mu"], float(sample["cost"]), start) for sample in chosen]
+        ours, baseline = (float(np.mean([run["seconds"] for run in runs])) for runs in (chosen, plain))
+        note = "the baseline ends at " + ", ".join(format(run["cost_ratio"], ".6f") for run in plain) + " of our cost"
+        rows.append(Row(f"one {case} optimum, {kind}", ours, "L-BFGS-B", baseline, megabytes, note))
+    both, megabytes = spod("snapshots", case, "-o", _fresh(folder / f"{case}-2"), *settings, ranks=2)
+    return [*rows, Row(f"{count} {case} optima, 2 ranks", both, "1 rank", alone, megabytes)]
 
 
 def step(folder: Path) -> list[Row]:
-    return _optima(folder, "step", 2, "10x")
+    return _optima(folder, "step", 15, 2, 5e-7)
 
 
 def burgers(folder: Path) -> list[Row]:
-    return _optima(folder, "burgers", 3, "20x")
+    return _optima(folder, "burgers", 20, 3, 1e-10)
+
+
+def studies(folder: Path) -> list[Row]:
+    """Whole studies with their default settings, and the step's design against the first release's."""
+    source = _fresh(folder / "release").resolve()
+    source.mkdir()
+    archive = subprocess.check_output(["git", "archive", _RELEASE, "spod_fenicsx"], cwd=Path(__file__).parents[1])
+    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+    _warm_caches(folder, "step", source)
+    before, _ = spod("fit", "step", "-o", _fresh(folder / "step-release"), ranks=2, source=source)
+    rows = []
+    for case in ("step", "cylinder"):
+        _warm_caches(folder, case)
+        design, first = spod("fit", case, "-o", _fresh(folder / case), ranks=2)
+        rest, second = spod("run", case, "-o", folder / case, ranks=2)
+        found = json.loads((folder / case / "results.json").read_text())["controllers"]
+        note = "shares of the gain: " + ", ".join(f"{name} {found[name]['share']}" for name in ("best", "tt", "rig"))
+        if case == "step":
+            rows.append(Row("`spod fit step`, 2 ranks", design, _RELEASE, before, first))
+        rows.append(Row(f"`spod run {case}`, 2 ranks", design + rest, megabytes=max(first, second), note=note))
+    return rows
 
 
 def pod(folder: Path) -> list[Row]:
@@ -75,7 +81,7 @@ def pod(folder: Path) -> list[Row]:
 
     set_log_levels({"pymor": "ERROR"})
     with spod_fenicsx.FullModel(spod_fenicsx.load_case("step")) as full:
-        runs = map(np.load, sorted(folder.glob("step/snapshots/train-*.npz")))
+        runs = map(np.load, sorted(folder.glob("step-1/snapshots/train-*.npz")))
         snapshots = np.hstack([full.homogeneous(run["states"], run["controls"], run["mu"]) for run in runs])
         mass, comm = full.mass, full.comm
     product = NumpyMatrixOperator(mass.tocsr())
@@ -91,21 +97,7 @@ def pod(folder: Path) -> list[Row]:
     mine, other = map(np.median, in_turns([ours, theirs], rounds=3))
     note = f"the singular values agree to {np.abs(values['ours'] / values['theirs'] - 1).max():.0e}"
     shape = f"{snapshots.shape[0]:,} x {snapshots.shape[1]:,}"
-    return [Row(f"POD, {shape}, 100 modes", mine, "pyMOR's method of snapshots", other, "2x", note=note)]
-
-
-def two_cores(folder: Path) -> list[Row]:
-    """What the machine allows two ranks: the same optimum in two processes that share nothing."""
-
-    def optimum(_: object = None) -> tuple[float, float]:
-        return spod("optimize", "step", "--set=time.end=5", "--set=time.steps=20")
-
-    _warm_caches(folder, "step")
-    before, megabytes = optimum()
-    with ThreadPoolExecutor(2) as pool:
-        together = max(pool.map(optimum, range(2)))[0]
-    in_turn = before + optimum()[0]
-    return [Row("two short step optima, side by side", together, "in turn", in_turn, megabytes=megabytes)]
+    return [Row(f"POD, {shape}, 100 modes", mine, "pyMOR's method of snapshots", other, note=note)]
 
 
 def more_samples(folder: Path) -> list[Row]:
@@ -115,7 +107,7 @@ def more_samples(folder: Path) -> list[Row]:
     _warm_caches(folder, "burgers")
     (few, little), (many, much), (alone, _) = reduce(20, 2), reduce(200, 2), reduce(200, 1)
     return [
-        Row("`spod reduce burgers`, 200 samples, 2 ranks", many, "1 rank", alone, "1.8x", much),
+        Row("`spod reduce burgers`, 200 samples, 2 ranks", many, "1 rank", alone, much),
         Row("the same with 20 samples", few, megabytes=little),
     ]
 
@@ -135,4 +127,4 @@ def more_dofs(folder: Path) -> list[Row]:
 
 def start_up(folder: Path) -> list[Row]:
     seconds, megabytes = np.median([spod("--help") for _ in range(5)], axis=0)
-    return [Row("`spod --help`", seconds, target="0.5 s", megabytes=megabytes)]
+    return [Row("`spod --help`", seconds, megabytes=megabytes)]

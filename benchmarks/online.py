@@ -1,5 +1,6 @@
-"""Riccati solves, tensor-train evaluation and its fit, on stable Burgers with 20 modes."""
+"""One control of each fast law, and the tensor train's fit."""
 
+import ctypes
 import subprocess
 import sys
 from collections.abc import Callable
@@ -23,8 +24,8 @@ _NODES, _RANK, _TOLERANCE = 6, 16, 1e-3
 
 def _study(folder: Path) -> tuple[spod_fenicsx.ReducedModel, Regulator, Array]:
     """The model, its discrete SDRE, and the reduced states of that closed loop from the cos state."""
-    spod("reduce", "burgers", "-o", folder / "burgers-1")
-    model = spod_fenicsx.load_model(folder / "burgers-1/model.npz")
+    spod("reduce", "burgers", "-o", folder / "burgers", "--set=basis.size=20")
+    model = spod_fenicsx.load_model(folder / "burgers/model.npz")
     sdre = Regulator(model, state_dependent=True, discount=0.02)
     z = model.measure(0.5 * np.prod(np.cos(np.pi * model.coordinates), axis=1))
     return model, sdre, spod_fenicsx.simulate(model.at(), z, lambda k, z: sdre.reduced(z)).states
@@ -43,16 +44,14 @@ def _scipy_sdre(sdre: Regulator, z: Array) -> Array:
     return -np.linalg.solve(total[n:, n:], total[n:, :n] @ z)
 
 
-def _latency_row(
-    work: str, law: spod_fenicsx.Controller, against: str, baseline: Callable, target: str, z: Array, y: Array
-) -> Row:
+def _latency_row(work: str, law: spod_fenicsx.Controller, against: str, baseline: Callable, z: Array, y: Array) -> Row:
     np.testing.assert_allclose([law.reduced(row) for row in z], [baseline(row) for row in z], rtol=1e-6, atol=1e-12)
     pairs = (law.reduced, cycle(z)), (law, cycle(y)), (baseline, cycle(z))
     calls = [lambda call=call, rows=rows: call(next(rows)) for call, rows in pairs]
     reduced, projected, theirs = in_turns(calls, rounds=10, repeats=len(z))
     microseconds = 1e6 * np.array([np.quantile(reduced, 0.99), np.median(projected), np.quantile(projected, 0.99)])
     note = "99% within {:.1f} us; with the projection {:.1f} us, 99% within {:.1f} us".format(*microseconds)
-    return Row(work, np.median(reduced), against, np.median(theirs), target, note=note)
+    return Row(work, np.median(reduced), against, np.median(theirs), note=note)
 
 
 def latency(folder: Path) -> list[Row]:
@@ -71,9 +70,35 @@ def latency(folder: Path) -> list[Row]:
 
     train, y = TensorTrain(model.measurement, model.bounds, law, 1.0), model.reconstruct(z)
     return [
-        _latency_row("one SDRE control, 20 modes", sdre, "SciPy's solver", partial(_scipy_sdre, sdre), "15x", z, y),
-        _latency_row("one TT control, 20 modes, rank 16", train, "a NumPy loop", numpy_loop, "25x", z, y),
+        _latency_row("one SDRE control, 20 modes", sdre, "SciPy's solver", partial(_scipy_sdre, sdre), z, y),
+        _latency_row("one TT control, 20 modes, rank 16", train, "a NumPy loop", numpy_loop, z, y),
     ]
+
+
+def rig(folder: Path) -> list[Row]:
+    """The step's rig on the readings of a training run, in C and in Python. It reuses the run of `studies`."""
+    if not (path := folder / "step/controllers/rig.npz").exists():
+        spod("fit", "step", "-o", folder / "step", ranks=2)
+    controller = spod_fenicsx.load_controller(path)
+    source, shared = folder / "rig.c", folder.resolve() / "rig.so"
+    spod_fenicsx.export(path, source)
+    subprocess.run(["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", shared], check=True)
+    library = ctypes.CDLL(str(shared))
+    states = np.load(min(folder.glob("step/snapshots/train-*.npz")))["states"]
+    readings, memory, u = controller.measurement(states).copy(), np.zeros(2**17), np.zeros(controller.bounds.inputs)
+    loop_at, u_at, *rows = (ctypes.c_void_p(array.ctypes.data) for array in (memory, u, *readings))
+    seconds = []
+    for _ in range(10):
+        loop = controller.start()
+        library.spod_rig_start(loop_at)
+        in_c = [timed(partial(library.spod_rig_step, loop_at, row, u_at))[0] for row in rows]
+        in_python, controls = zip(*(timed(partial(loop.step, row)) for row in readings), strict=True)
+        np.testing.assert_allclose(u, controls[-1], rtol=1e-6)
+        seconds.append([in_c, in_python])
+    ours, theirs = np.median(seconds, axis=(0, 2))
+    work = f"one rig step in C, {controller.info['modes']} modes, {readings.shape[1]} sensors"
+    note = f"99% within {1e6 * np.quantile(np.array(seconds)[:, 0], 0.99):.0f} us"
+    return [Row(work, ours, "Python", theirs, note=note)]
 
 
 def tt_fit(folder: Path) -> list[Row]:
@@ -103,4 +128,4 @@ def tt_fit(folder: Path) -> list[Row]:
         f"{train.info['teacher_calls']:,} Riccati solves and a held-out error of {errors[0]:.1e}, "
         f"against {sum(calls):,} and {errors[1]:.1e}"
     )
-    return [Row("TT fit", ours, "tntorch over SciPy", theirs, "15x", note=note)]
+    return [Row("TT fit", ours, "tntorch over SciPy", theirs, note=note)]

@@ -18,13 +18,14 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 from measuring import Row
 
 MODULE_OF = {
+    "studies": "offline",
     "step": "offline",
     "burgers": "offline",
     "pod": "offline",
     "latency": "online",
+    "rig": "online",
     "tt_fit": "online",
     "start_up": "offline",
-    "two_cores": "offline",
     "more_samples": "offline",
     "more_dofs": "offline",
 }
@@ -40,10 +41,10 @@ def measure(name: str, folder: Path) -> None:
 def table(rows: list[Row]) -> str:
     from spod_fenicsx.report.summary import duration
 
-    lines = ["| work | ours | against | its time | ratio | target | peak memory |", "|---" * 7 + "|"]
+    lines = ["| work | ours | against | its time | ratio | peak memory |", "|---" * 6 + "|"]
     for row in rows:
         compared = [duration(row.baseline), f"{row.baseline / row.ours:.3g}x"] if row.baseline else ["", ""]
-        cells = [row.work, duration(row.ours), row.against, *compared, row.target, f"{row.megabytes:,.0f} MB"]
+        cells = [row.work, duration(row.ours), row.against, *compared, f"{row.megabytes:,.0f} MB"]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join([*lines, "", *(f"- {row.work}: {row.note}." for row in rows if row.note)])
 
