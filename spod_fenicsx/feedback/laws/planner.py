@@ -21,6 +21,8 @@ from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import StoredArrays
 
 _TOLERANCE = 1e-5
+# The last digits of a signed cost are won where the reduced model is wrong, in hundreds of iterations.
+_SIGNED_TOLERANCE = 2e-2
 
 
 def tracking_gains(system: ReducedSystem, optimum: Optimum) -> Array:
@@ -134,7 +136,8 @@ def _nominal_law(model: ReducedModel, mu: tuple[float, ...]) -> Law:
 
 
 def _optimal_law(system: ReducedSystem, z: Array, steps: int, start: Trajectory | None = None) -> Law:
-    optimum = optimize(system, z, steps=steps, start=start, tolerance=_TOLERANCE)
+    tolerance = _SIGNED_TOLERANCE if system.signed_cost else _TOLERANCE
+    optimum = optimize(system, z, steps=steps, start=start, tolerance=tolerance)
     states, controls = optimum.trajectory.states, optimum.trajectory.controls
     gains = tracking_gains(system, optimum)
     return lambda k, state: controls[k] + gains[k] @ (state - states[k])
