@@ -188,6 +188,13 @@ class Run:
         return mus
 
 
+def dither_for(trial: Trial, inputs: int, horizon: int) -> Array:
+    """(steps, inputs): white noise, and steps a third of a horizon long, which show the response to a held control."""
+    generator = np.random.default_rng(int(key_of("dither", trial.mu), 16))
+    white, held = generator.standard_normal((2, trial.steps, inputs))
+    return white + held[np.arange(trial.steps) // max(1, horizon // 3)]
+
+
 def run_trial(
     full: FullModel,
     model: ReducedModel,
@@ -204,7 +211,7 @@ def run_trial(
     status: Status = "finished"
     states, controls = [y], []
     running: list[float] = []
-    dither = np.random.default_rng(int(key_of("dither", trial.mu), 16)).standard_normal((trial.steps, len(rest)))
+    dither = dither_for(trial, len(rest), full.grid.steps)
     dither *= trial.dither and trial.dither * np.array(model.provenance["control_rms"])
 
     for first, last, mu in trial.legs:

@@ -17,7 +17,7 @@ from spod_fenicsx.feedback.estimation.trust import Envelope
 from spod_fenicsx.optimal import Bounds, Trajectory, simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.baselines import best_constant
-from spod_fenicsx.study.closed_loop import Run, Trial, kick, outcome_of, run_trial, timing_of
+from spod_fenicsx.study.closed_loop import Run, Trial, dither_for, kick, outcome_of, run_trial, timing_of
 from spod_fenicsx.study.enrichment import read_run
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
 from spod_fenicsx.study.sensing import sensor_candidates
@@ -26,6 +26,8 @@ from spod_fenicsx.study.workspace.context import Context
 
 _LONG_TRIALS = 2
 _HORIZONS = 3
+# A release lasts until the fastest mode has grown by e to this power.
+_GROWTH = 3.0
 
 
 class StudyProblem(DesignProblem):
@@ -140,6 +142,25 @@ class StudyProblem(DesignProblem):
         self.candidates  # noqa: B018  (collective)
         return [found for found in self.map(run, range(2), "Runs with a dithered control") if found is not None]
 
+    def releases(self) -> list[Recording]:
+        """Short runs from an unstable steady state under a weak dither alone: a closed loop hides what grows."""
+        model, full, known = self.model, self.context.full, self.model.provenance
+        if "eigenvalues" not in known or not is_unstable(model):
+            return []
+        growth, rest = max(real for real, _ in known["eigenvalues"]), np.array(known["steady"]["u"])
+        steps = int(np.clip(_GROWTH / (growth * model.grid.dt), 4, model.grid.steps))
+
+        def run(index: int) -> Recording | None:
+            trial = Trial(draw_within_reach(self.context.case, "design", 3 * 10**7 + index), steps)
+            controls = rest + 0.1 * np.array(known["control_rms"]) * dither_for(trial, model.inputs, model.grid.steps)
+            with suppress(NumericalError):
+                y = full.steady_state(trial.mu, rest)
+                path = simulate(full.at(trial.mu), y, lambda k, _: controls[k], steps=steps, accuracy=1e-7)
+                return self._recording(Run(trial, path))
+            return None
+
+        return [found for found in self.map(run, range(4), "Runs from the steady state") if found is not None]
+
     @cached_property
     def long_trials(self) -> list[Trial]:
         """After one horizon, a kick and a new mu."""
@@ -185,7 +206,7 @@ class StudyProblem(DesignProblem):
             name: (runs[:, 0].tolist(), float(runs[:, 1].max())) for name, runs in zip(candidates, found, strict=True)
         }
 
-    @property
+    @cached_property
     def bench(self) -> "_Bench":
         return _Bench(self)
 
@@ -252,4 +273,5 @@ class _Bench:
     def __init__(self, problem: StudyProblem) -> None:
         self.settings, self.timing = problem.context.case.sensors, timing_of(problem.context.full)
         self.candidates = problem.candidates
-        self.recordings, self.record, self.trials = problem.runs, problem.record, problem.trials
+        self.recordings = [*problem.runs, *problem.releases()]
+        self.record, self.trials = problem.record, problem.trials

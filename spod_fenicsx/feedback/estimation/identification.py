@@ -18,6 +18,8 @@ from spod_fenicsx.reduced import ReducedModel
 
 # In regressions a state counts with 1 / (its squared distance from rest + this share of the mean).
 _NEAR = 3e-3
+# The ridge holds terms along the shift mode back much harder. They conserve no energy, and could blow an estimate up.
+_SHIFT = 0.03
 _FLOORS = (3e-3, 3e-2, 0.3, 3.0)
 
 
@@ -96,7 +98,11 @@ class FilterModel:
         return np.hstack([x[:, : self.parameters], x[:, self.parameters :] @ self.axes])
 
     def corrected(self, ridge: float) -> Self:
-        """With the terms linear in w that best explain what the dynamics and the readings miss along the runs."""
+        """With the terms that best explain what the dynamics and the readings miss along the runs.
+
+        They are linear in w, with coefficients that vary along the shift mode: a wake lacks other modes than the
+        flow at rest does.
+        """
         given, modes = 1 + self.parameters, len(self.rest)
         w, defects, misses = self._defects()
         # On the distance from rest, so that the ridge treats all directions alike.
@@ -104,19 +110,30 @@ class FilterModel:
         centring[states, :given] = -self.rest
         design = w @ centring.T
         weights = _weights(design[:, states])
+        shift = _SHIFT * _shift_mode(design[:, states], weights) @ centring[states]
         design *= weights[:, None]
         scale = np.sqrt(np.mean(design**2, axis=0))
         scale[states] = np.sqrt(np.mean(scale[states] ** 2))
         scale[scale == 0] = 1.0
         design /= scale
-        solver = np.linalg.solve(design.T @ design + ridge * len(w) * np.eye(len(scale)), design.T * weights)
-        closure, extra = ((solver @ part).T / scale @ centring for part in (defects, misses))
-        hessians = self.dynamics.hessians.copy()
-        hessians[:, 0] += closure
-        hessians[:, :, 0] += closure
+
+        def fit(regressors: Array, values: Array) -> Array:
+            """(values, 1 or 2, len(w)): the coefficients of w, and of w times the shift mode."""
+            gram = regressors.T @ regressors + ridge * len(w) * np.eye(regressors.shape[1])
+            found = np.linalg.solve(gram, regressors.T * weights @ values).T
+            return found.reshape(len(found), regressors.shape[1] // len(scale), len(scale)) / scale @ centring
+
+        varying, plain = np.hstack([design, design * (w @ shift)[:, None]]), len(self.rows) - len(self.forms)
+        closure, outputs = fit(varying, defects), fit(varying, misses[:, plain:])
+        half = np.einsum("tj,itk->ijk", [np.eye(len(shift))[0], shift], closure)
         # Single precision halves the largest table of the C code, whose speed is that of reading it.
-        dynamics = replace(self.dynamics, hessians=hessians.astype(np.float32).astype(float))
-        return replace(self, dynamics=dynamics, rows=self.rows + extra)
+        hessians = (self.dynamics.hessians + half + half.transpose(0, 2, 1)).astype(np.float32).astype(float)
+        return replace(
+            self,
+            dynamics=replace(self.dynamics, hessians=hessians),
+            rows=self.rows + np.vstack([fit(design, misses[:, :plain])[:, 0], outputs[:, 0]]),
+            forms=self.forms + shift[:, None] * outputs[:, 1:],
+        )
 
     def errors(self) -> "ModelErrors":
         dynamics, split, modes = self.dynamics, self.parameters, len(self.rest)
@@ -190,6 +207,14 @@ class ModelErrors:
     process: Array
     unresolved: Array
     typical_level: float
+
+
+def _shift_mode(offsets: Array, weights: Array) -> Array:
+    """The linear function of the offsets from rest that best follows their squared norm, of a size near one."""
+    squares, weighted = np.sum(offsets**2, axis=1), offsets * weights[:, None]
+    gram = weighted.T @ weighted
+    gram += (0.01 * gram.diagonal().mean() or 1.0) * np.eye(len(gram))
+    return np.linalg.solve(gram, weighted.T @ (squares * weights)) / (np.sqrt(np.mean(squares**2)) or 1.0)
 
 
 def _weights(offsets: Array) -> Array:

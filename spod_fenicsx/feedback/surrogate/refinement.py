@@ -77,7 +77,7 @@ class Refinement:
             rises = np.minimum((np.array([cost for cost, _ in results]) - costs) / sizes, _DIVERGED)
             gradient = sum(slope / size for (_, slope), size in zip(results, sizes, strict=True)) / len(tasks)
             best = min(best, (float(rises.mean()), moved), key=lambda pair: pair[0])
-            return rises.mean() / _UNIT, pulled_back(gradient) / _UNIT
+            return rises.mean() / _UNIT, pulled_back(np.asarray(gradient)) / _UNIT
 
         # The best point that was evaluated counts, however L-BFGS ends.
         start = np.zeros(np.size(before[0][1]))
