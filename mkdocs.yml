@@ -14,6 +14,7 @@ nav:
       - meshes.md
       - outputs.md
       - equations.md
+      - flows.md
       - sensors.md
       - other-solvers.md
       - export.md
