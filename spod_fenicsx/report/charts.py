@@ -26,7 +26,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "sensors": {"color": "#9ca3af"},
     "rig": {"color": "#0039a6", "linewidth": 2.2, "zorder": 4},
 }
-_MOST_INPUTS = 6
+MOST_INPUTS = 6
 _HEADROOM = 10  # how far a flagged run may stretch an axis beyond the sound ones
 _DECADES = 12
 
@@ -77,7 +77,7 @@ def histories(results: Results) -> Figure | None:
     rows, problem = [row for row in ranking(results) if row["running_cost"]], results["problem"]
     if not rows:
         return None
-    inputs = min(problem["inputs"], _MOST_INPUTS)
+    inputs = min(problem["inputs"], MOST_INPUTS)
     figure = Figure((10.5, 3.4 + 2 * inputs), layout="constrained")
     top, *below = figure.subplots(1 + inputs, sharex=True, height_ratios=[1.6] + [1] * inputs)
     times = problem["dt"] * np.arange(problem["steps"] + 1)
@@ -88,7 +88,7 @@ def histories(results: Results) -> Figure | None:
             axes.plot(times, [*control, control[-1]], drawstyle="steps-post", **style)
 
     sound = [row for row in rows if not row["flags"]] or rows
-    _scale_costs(top, *(np.array([row["running_cost"] for row in some]) for some in (rows, sound)))
+    scale_costs(top, *(np.array([row["running_cost"] for row in some]) for some in (rows, sound)))
     controls = np.concatenate([row["controls"] for row in sound])
     for index, axes in enumerate(below):
         low, high = controls[:, index].min(), controls[:, index].max()
@@ -98,7 +98,7 @@ def histories(results: Results) -> Figure | None:
     top.set(ylabel="running cost", xlim=(0, times[-1]))
     below[-1].set_xlabel("time")
     for axes in figure.axes:
-        _tidy(axes)
+        tidy(axes)
     figure.legend(loc="outside right upper", frameon=False)
     return figure
 
@@ -108,7 +108,7 @@ def long_runs(results: Results) -> Figure | None:
     rows, problem = [row for row in ranking(results) if row.get("long_running_cost")], results["problem"]
     if not rows:
         return None
-    names, horizon = problem["outputs"][:_MOST_INPUTS], problem["dt"] * problem["steps"]
+    names, horizon = problem["outputs"][:MOST_INPUTS], problem["dt"] * problem["steps"]
     figure, end = Figure((10.5, 4 + 1.8 * len(names)), layout="constrained"), problem["horizons"] * horizon
     panels = figure.subplots(1 + len(names), sharex=True, squeeze=False, height_ratios=[2] + [1] * len(names))[:, 0]
     sound = [row for row in rows if not row["flags"]] or rows
@@ -117,11 +117,11 @@ def long_runs(results: Results) -> Figure | None:
         panels[0].plot(times, row["long_running_cost"], label=_label(row), **_style(row))
         for axes, name in zip(panels[1:], names, strict=True) if row in sound else ():
             axes.plot(times, row["output_series"].get(name) or np.nan * times, **_style(row))
-    _scale_costs(panels[0], *(np.array([row["long_running_cost"] for row in some]) for some in (rows, sound)))
+    scale_costs(panels[0], *(np.array([row["long_running_cost"] for row in some]) for some in (rows, sound)))
     for axes, label in zip(panels, ["running cost", *names], strict=True):
         axes.axvline(horizon, color="#6b7280", linewidth=0.8)
         axes.set_ylabel(label, parse_math=False)
-        _tidy(axes)
+        tidy(axes)
     panels[0].annotate(" kick", (horizon, 1), xycoords=("data", "axes fraction"), va="top", color="#6b7280")
     panels[-1].set(xlabel="time", xlim=(0, end))
     figure.legend(loc="outside right upper", frameon=False)
@@ -136,7 +136,7 @@ def _label(row: dict[str, Any]) -> str:
     return str(row["name"]) + (" (flagged)" if row["flags"] else " (best)" if row["role"] == "best.npz" else "")
 
 
-def _scale_costs(axes: Any, costs: Array, sound: Array) -> None:
+def scale_costs(axes: Any, costs: Array, sound: Array) -> None:
     """Fit the axis to the sound runs, and let flagged ones leave it."""
     if not sound.max() > 0 or sound.min() < -1e-9 * sound.max():
         return
@@ -157,11 +157,11 @@ def _small_chart(title: str, x: str, y: str) -> tuple[Figure, Any]:
     axes.set(title=title, xlabel=x, ylabel=y)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_locator(LogLocator(numticks=7))
-    _tidy(axes)
+    tidy(axes)
     return figure, axes
 
 
-def _tidy(axes: Any) -> None:
+def tidy(axes: Any) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e5e7eb", linewidth=0.7)
     axes.set_axisbelow(True)

@@ -14,7 +14,7 @@ from spod_fenicsx.arrays import Array
 
 _WIDTH = 10.5  # inches
 _RASTER_POINTS = 40_000  # on which streamlines are traced
-_FLOW_CAPTIONS = {"velocity": "Speed and streamlines", "vorticity": "Vorticity", "temperature": "Temperature"}
+FLOW_CAPTIONS = {"velocity": "Speed and streamlines", "vorticity": "Vorticity", "temperature": "Temperature"}
 
 
 def field_pictures(arrays: Mapping[str, Array], best: str) -> dict[str, Figure]:
@@ -30,7 +30,7 @@ def field_pictures(arrays: Mapping[str, Array], best: str) -> dict[str, Figure]:
     figures = {}
     for field in (key.removeprefix("initial.") for key in arrays if key.startswith("initial.")):
         panels = {title: arrays.get(f"{name}.{field}") for name, title in titles.items()}
-        caption = _FLOW_CAPTIONS.get(field, f"{field.replace('_', ' ').capitalize()}, each on its own scale")
+        caption = FLOW_CAPTIONS.get(field, f"{field.replace('_', ' ').capitalize()}, each on its own scale")
         figure = _curves(points, cells, panels) if grid is None else _compare(grid, panels, field, 3 if view else None)
         figures[caption + view] = figure
     return figures
@@ -64,7 +64,7 @@ def _compare(grid: Triangulation, panels: dict[str, Array | None], field: str, c
     shape = np.ptp(grid.y) / np.ptp(grid.x)
     columns = columns or (len(panels) if shape > 0.7 else 2)
     rows = -(-len(panels) // columns)
-    shared = _flow_colours(panels, field) if field in _FLOW_CAPTIONS else None
+    shared = flow_colours(panels, field) if field in FLOW_CAPTIONS else None
     height = min(shape * _WIDTH / columns, 5) + (0.35 if shared else 0.9)
     figure = Figure((_WIDTH, rows * height + (0.5 if shared else 0)), layout="constrained")
     cells, sides = np.nonzero(grid.neighbors < 0)
@@ -80,10 +80,10 @@ def _compare(grid: Triangulation, panels: dict[str, Array | None], field: str, c
         if values is None:
             axes.text(0.5, 0.5, "no result", color="#b42318", ha="center", transform=axes.transAxes)
             continue
-        colours = shared or _state_colours(values)
-        filled = axes.tricontourf(grid, _scalar(values), **colours)
+        colours = shared or state_colours(values)
+        filled = axes.tricontourf(grid, scalar_field(values), **colours)
         if field == "velocity":
-            _streamlines(axes, grid, values[:, :2])
+            draw_streamlines(axes, grid, values[:, :2])
         if not shared:
             ticks = colours["levels"][[0, -1]]
             figure.colorbar(filled, location="bottom", shrink=0.6, aspect=12, ticks=ticks, format="%.3g")
@@ -94,18 +94,18 @@ def _compare(grid: Triangulation, panels: dict[str, Array | None], field: str, c
     return figure
 
 
-def _scalar(values: Array) -> Array:
+def scalar_field(values: Array) -> Array:
     return np.linalg.norm(values, axis=1) if values.ndim == 2 else values
 
 
-def _flow_colours(panels: dict[str, Array | None], field: str) -> dict[str, Any]:
+def flow_colours(panels: dict[str, Array | None], field: str) -> dict[str, Any]:
     """The start and the uncontrolled run set the scale; another may widen it, but not drown them."""
     if field == "temperature":
         known = np.concatenate([values for values in panels.values() if values is not None])
-        return _state_colours(known) | {"cmap": "RdYlBu_r"}
+        return state_colours(known) | {"cmap": "RdYlBu_r"}
     # Vorticity is singular at corners and peaks on walls, which would leave the rest blank.
     peaks = {
-        title: np.quantile(np.abs(_scalar(values)), 0.96 if field == "vorticity" else 1)
+        title: np.quantile(np.abs(scalar_field(values)), 0.96 if field == "vorticity" else 1)
         for title, values in panels.items()
         if values is not None
     }
@@ -115,13 +115,13 @@ def _flow_colours(panels: dict[str, Array | None], field: str) -> dict[str, Any]
     return {"levels": np.linspace(-limit, limit, 52), "cmap": "RdBu_r", "extend": "both"}
 
 
-def _state_colours(values: Array) -> dict[str, Any]:
+def state_colours(values: Array) -> dict[str, Any]:
     """The margin keeps a constant state from showing its rounding errors."""
     margin = 0.005 * np.abs(values).max() or 1.0
     return {"levels": np.linspace(values.min() - margin, values.max() + margin, 32), "cmap": "viridis"}
 
 
-def _streamlines(axes: Any, grid: Triangulation, velocity: Array) -> None:
+def draw_streamlines(axes: Any, grid: Triangulation, velocity: Array) -> None:
     """The interpolator masks what lies outside the triangles, so lines end at holes and walls."""
     if not velocity.any():
         return

@@ -10,7 +10,13 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.report.field_pictures import _FLOW_CAPTIONS, _flow_colours, _scalar, _state_colours, _streamlines
+from spod_fenicsx.report.field_pictures import (
+    FLOW_CAPTIONS,
+    draw_streamlines,
+    flow_colours,
+    scalar_field,
+    state_colours,
+)
 
 type Window = tuple[float, float, float, float]
 type Limits = tuple[float, float]
@@ -33,7 +39,7 @@ class Panels:
     ) -> None:
         self._points, self._cells = points, cells
         self._mesh = Triangulation(*points.T, cells) if points.shape[1] == 2 else None
-        self._colours = _flow_colours({"start": values}, field) if field in _FLOW_CAPTIONS else _state_colours(values)
+        self._colours = flow_colours({"start": values}, field) if field in FLOW_CAPTIONS else state_colours(values)
         if limits is not None:
             self._colours |= {"levels": np.linspace(*limits, len(self._colours["levels"])), "extend": "both"}
         self._label = "speed" if field == "velocity" else field.replace("_", " ")
@@ -67,9 +73,9 @@ class Panels:
                 segments = np.stack([self._points[self._cells, 0], values[self._cells]], axis=-1)
                 self._drawn.append(axes.add_collection(LineCollection(segments, capstyle="round")))
                 continue
-            self._drawn.append(axes.tricontourf(self._mesh, _scalar(values), **self._colours))
+            self._drawn.append(axes.tricontourf(self._mesh, scalar_field(values), **self._colours))
             if streamlines and values.ndim == 2:
-                _streamlines(axes, self._mesh, values[:, :2])
+                draw_streamlines(axes, self._mesh, values[:, :2])
         if self._mesh is not None and self._bar is None:
             self._bar = self.figure.colorbar(
                 self._drawn[-1], ax=self._axes, location="bottom", shrink=0.6, aspect=40, pad=0.03, label=self._label

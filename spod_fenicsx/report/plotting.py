@@ -123,7 +123,7 @@ def _checked(state: Any, dofs: int) -> Array:
 
 def _closed_loops(runs: Mapping[str, Trajectory], on: Any) -> Figure:
     grid = getattr(getattr(on, "full_model", on), "grid", None)
-    inputs = min(charts._MOST_INPUTS, *(run.controls.shape[1] for run in runs.values()))
+    inputs = min(charts.MOST_INPUTS, *(run.controls.shape[1] for run in runs.values()))
     figure = Figure((8, 2.8 + 1.5 * inputs), layout="constrained")
     panels = figure.subplots(1 + inputs, sharex=True, squeeze=False, height_ratios=[1.6] + [1] * inputs)[:, 0]
     for title, run in runs.items():
@@ -133,10 +133,10 @@ def _closed_loops(runs: Mapping[str, Trajectory], on: Any) -> Figure:
         for axes, control in zip(panels[1:], run.controls.T, strict=False):
             axes.stairs(control, times, baseline=None, color=line.get_color(), linewidth=1.5)
     costs = np.concatenate([run.running_cost for run in runs.values()])
-    charts._scale_costs(panels[0], costs, costs)
+    charts.scale_costs(panels[0], costs, costs)
     for index, axes in enumerate(panels):
         axes.set_ylabel("running cost" if not index else "control" if inputs == 1 else f"control {index}")
-        charts._tidy(axes)
+        charts.tidy(axes)
     panels[-1].set_xlabel("step" if grid is None else "time")
     for text in panels[0].legend(frameon=False).get_texts():
         text.set_parse_math(False)
@@ -149,5 +149,5 @@ def _eigenvalues(values: Array) -> Figure:
     axes.axvline(0, color="#6b7280", linewidth=0.8)
     axes.scatter(values.real, values.imag, c=np.where(values.real > 0, "#d55e00", "#0072b2"), s=18)
     axes.set(title="Eigenvalues", xlabel="real part", ylabel="imaginary part")
-    charts._tidy(axes)
+    charts.tidy(axes)
     return figure
