@@ -28,6 +28,8 @@ from spod_fenicsx.study.workspace.context import Context
 
 # A held-out plan may cost this much more than its optimum.
 _EXCESS = 0.005
+# A round that leaves this share of the last one's excess was not worth its optima.
+_STALLED = 0.7
 # A long run has settled if its late running cost is within these shares of the target's, and of its own peak.
 _PROMISE, _SETTLED = 0.01, 2e-3
 _HORIZONS = 3
@@ -43,9 +45,10 @@ class Round:
     settled: list[bool]
     excess: float | None
 
-    @property
-    def is_good(self) -> bool:
-        return all(self.settled) and (self.excess is None or self.excess <= _EXCESS)
+    def is_enough(self, earlier: "Round | None") -> bool:
+        """Whether the long runs settle, and the plans are good or hardly better than in the `earlier` round."""
+        stalled = _STALLED * earlier.excess if earlier and earlier.excess else np.inf
+        return all(self.settled) and (self.excess is None or not _EXCESS < self.excess < stalled)
 
     def __str__(self) -> str:
         text = f"{sum(self.settled)} of {len(self.settled)} long closed loops settled"

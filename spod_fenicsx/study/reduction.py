@@ -63,7 +63,7 @@ def _enriched(context: Context, contents: _Contents) -> ReducedModel:
     """Rounds of closed loops, with more samples and modes while they are lacking and the budget allows."""
     case, budget, failed = context.case, context.case.budget, 0
     contents.around = neighbourhood(context, contents.samples)
-    model = _reduce(context, contents)
+    model, earlier = _reduce(context, contents), None
     for number, first in enumerate(range(0, case.feedback.enrich, LOOPS_PER_ROUND)):
         loops = min(LOOPS_PER_ROUND, case.feedback.enrich - first)
         room = (budget.samples or 0) - len(contents.samples) if case.sampling.control == "optimal" else 0
@@ -73,10 +73,11 @@ def _enriched(context: Context, contents: _Contents) -> ReducedModel:
         contents.loops += found.loops
         failed += is_unstable(model) and not any(found.settled)
         short_of_modes = model.provenance["discarded_share"] > _ENOUGH**2
-        if contents.size and short_of_modes and not found.is_good:
+        enough, earlier = found.is_enough(earlier), found
+        if contents.size and short_of_modes and not enough:
             contents.size = max(contents.size, min(budget.modes or 0, round(1.25 * contents.size)))
         model = _reduce(context, contents)
-        if found.is_good:
+        if enough:
             contents.note = f"The study stopped adding samples and modes once {found}."
             return model
     contents.note = f"At the end of the budget, {found}. To go on, raise feedback.enrich and the keys of [budget]."
