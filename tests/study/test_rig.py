@@ -9,6 +9,7 @@ from processes import execute, python, spod
 from toy import flags
 
 from spod_fenicsx import FullModel, InputError, Study, export, load_case, load_controller, simulate
+from spod_fenicsx.study.closed_loop import Feedback
 
 pytestmark = pytest.mark.xdist_group("rig")
 
@@ -134,7 +135,8 @@ def test_the_stated_period_delay_and_rate_are_kept(folders):
     found, rig = entries(folders["slow"]), load_controller(folders["slow"] / "controllers/rig.npz")
     u = np.ravel(found["rig"]["controls"])
     assert u[0] == 0 and np.array_equal(u[1:-1:2], u[2::2])
-    assert np.abs(np.diff(u)).max() == pytest.approx(0.06 * 0.5)
+    assert np.abs(np.diff(u)).max() <= 0.06 * 0.5 + 1e-15
+    assert rig.start().step([0.06, 0.06]) == pytest.approx(-0.06 * 0.5)
     assert rig.info["sensors"][1:] == ["corner"] and rig.info["points"][0][0] == 1
 
 
@@ -159,16 +161,22 @@ def test_the_c_code_is_the_python_loop_through_gaps_garbage_and_recovery(folders
     assert "alloc" not in execute("nm", "-u", tmp_path / "rig.so").stdout
     library, memory, loop = ctypes.CDLL(str(tmp_path / "rig.so")), np.full(10**5, np.nan), rig.start()
     library.spod_rig_start(memory.ctypes)
-    generator, trust = np.random.default_rng(0), []
-    for k in range(150):
-        readings = 0.05 * np.exp(-k / 8) + 3e-4 * generator.standard_normal(len(rig.info["sensors"]))
-        readings[0] = {10: np.nan, 11: np.inf, 40: 1e9, 60: 0.15, 61: -0.1}.get(k, readings[0])
-        readings[:] = np.nan if 90 <= k < 100 else readings
-        u = np.empty(1)
+    in_python, trust = loop.step, []
+
+    def in_both(readings, *_):
+        k, u = len(trust), np.empty(1)
+        readings[0] = {10: np.nan, 11: np.inf, 20: 1e9, 30: 0.15, 31: -0.1}.get(k, readings[0])
+        readings[:] = np.nan if 45 <= k < 50 else readings
         trust.append(bool(library.spod_rig_step(memory.ctypes, readings.ctypes, u.ctypes)))
-        np.testing.assert_allclose(u, loop.step(readings), atol=1e-9)
+        np.testing.assert_allclose(u, in_python(readings), atol=1e-9)
         assert trust[-1] == loop.trusted
-    assert 0.3 < np.mean(trust) < 0.95
+        return u
+
+    # In closed loop: readings that ignore the control would make the filter chaotic, and rounding errors grow.
+    loop.step, rig.start, mu = in_both, lambda: loop, np.array([0.5])
+    with FullModel(load_case(folders[name] / "case.toml")) as plant:
+        simulate(plant.at(mu), plant.initial_state(mu), Feedback(plant, rig, mu), steps=160)
+    assert not trust[20] and any(trust[21:]) and not trust[49]
 
 
 def test_both_c_files_link_into_a_cpp_program(folders, tmp_path):
