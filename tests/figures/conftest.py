@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -11,15 +12,41 @@ from toy import flags
 
 
 @pytest.fixture(scope="session")
-def study(tmp_path_factory):
-    """study(case, variant, settings) gives a finished run's folder and controllers. Variants start from a copy."""
+def design(tmp_path_factory):
+    """design(case, variant, settings) gives the folder of a study. A variant starts from a copy of the plain one."""
     root = Path(os.environ.get("SPOD_RUNS") or tmp_path_factory.mktemp("runs"))
 
-    def finished(case, variant="", settings=None):
+    @cache
+    def run(case, variant, options, command):
         folder = root / f"{case}-{variant}".rstrip("-")
-        if variant and not folder.exists():
-            shutil.copytree(finished(case)[0], folder)
-        spod("run", case, "-o", folder, *flags(settings or {}), ranks=2, timeout=7200)
+        if not folder.exists() and (root / case).exists():
+            shutil.copytree(root / case, folder)
+        spod(command, case, "-o", folder, *options, ranks=2, timeout=7200)
+        return folder
+
+    return lambda case, variant="", settings=None, command="fit": run(case, variant, (*flags(settings or {}),), command)
+
+
+@pytest.fixture(scope="session")
+def study(design):
+    """The same, evaluated: the folder, and the controllers of its results."""
+
+    def finished(case, variant="", settings=None):
+        folder = design(case, variant, settings, "run")
         return folder, json.loads((folder / "results.json").read_text())["controllers"]
 
     return finished
+
+
+@pytest.fixture(scope="session")
+def simulated():
+    """simulated(folder, controller or None, options...) gives the JSON of `spod simulate` on that folder's case."""
+
+    @cache
+    def run(folder, name, *options):
+        law = ["--controller", folder / f"controllers/{name}.npz"] if name else []
+        found = json.loads(spod("simulate", folder / "case.toml", *law, *options, "--json", timeout=3600).stdout)
+        print(folder.name, name, *options, found)
+        return found
+
+    return run
