@@ -51,6 +51,11 @@ class _Contest:
         self.enter(plan, [replace(base, **{key: changes[key] for key in helped})])  # type: ignore[arg-type]
 
 
+def _holds(scores: list[float]) -> bool:
+    """Whether every trial finished, and the late actuator did not undo the first."""
+    return bool(np.isfinite(scores).all() and scores[-1] - scores[0] <= abs(scores[0]))
+
+
 def design(problem: DesignProblem, name: str) -> Rig:
     """An unstable plant also tries gentler laws, since noise and delay undo a law that is sharp."""
     model, contest, plan = problem.model, _Contest(problem), RigDesign.first(problem)
@@ -62,7 +67,7 @@ def design(problem: DesignProblem, name: str) -> Rig:
             gentler = plan.with_law(quick_train(plan.receding.with_effort(effort), problem), effort)
             choice = contest.best()[1]
             contest.enter(gentler, [replace(choice, lead=lead) for lead in (0.0, 0.5)])
-            if contest.best()[0] is not gentler and np.isfinite(contest.results[contest.best()][1]).all():
+            if contest.best()[0] is not gentler and _holds(contest.results[contest.best()][1]):
                 break
     plan, choice = contest.best()
     for (tried, option), (_, scores, strain) in contest.results.items():
