@@ -69,12 +69,6 @@ CONTROLLERS = {
         builds_on=("lqr-reference",),
         options=(*_TUNING, "reference"),
     ),
-    "robust": Entry(
-        "H-infinity regulator about the best steady state.",
-        "laws.robust:design",
-        "surrogate.tensor_train:TensorTrain",
-        options=("discount",),
-    ),
     "tracking": Entry("Follows the reduced optimum of one horizon with time-varying gains.", *_PLANNER),
     "mpc": Entry("Plans to the end of the horizon on the reduced model, again and again.", *_PLANNER),
     "receding": Entry(

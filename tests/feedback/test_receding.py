@@ -11,10 +11,8 @@ from toy import problem_of, random_model
 from spod_fenicsx import load_controller
 from spod_fenicsx.feedback.design import Scenario, closed_loop
 from spod_fenicsx.feedback.laws.receding import Receding
-from spod_fenicsx.feedback.laws.robust import game_gain, least_gamma
 from spod_fenicsx.feedback.laws.target import best_steady_state
 from spod_fenicsx.feedback.surrogate.refinement import Refinement
-from spod_fenicsx.optimal import TimeGrid
 
 REST = [(np.zeros(4), np.zeros(2))]
 
@@ -81,21 +79,3 @@ def test_refinement_takes_a_poor_train_close_to_the_optimum():
     none, after, best = (sum(closed_loop(model, law, s).cost for s in unseen) for law in (poor, refined, good))
     assert fall > 0
     assert after - best < 0.1 * (none - best)
-
-
-def test_the_robust_gain_has_a_lower_peak_than_the_lqr_and_becomes_it():
-    model = replace(random_model(1, growth=0.2, quadratic=0), grid=TimeGrid(0.2, 20))
-    goal, (a, b) = Receding(model, REST[0], 2, 1.0, 0.0).goal(None), step_map(model)
-    root = np.linalg.cholesky(model.cost[1:, 1:]).T
-
-    def peak(gain):
-        """The largest gain over all frequencies, from a disturbance of dz/dt to the root of the running cost."""
-        loop, gains = a + b @ gain, []
-        for turn in np.exp(1j * np.linspace(0, np.pi, 400)):
-            z = np.linalg.solve(turn * np.eye(4) - loop, 0.2 * a)
-            gains.append(np.linalg.norm(root @ np.vstack([turn * z, gain @ z]), 2))
-        return max(gains)
-
-    gamma = 1.05 * least_gamma(goal, 0.0)
-    assert peak(game_gain(goal, gamma, 0.0)) < min(1.02 * gamma, 0.95 * peak(goal.gain))
-    np.testing.assert_allclose(game_gain(goal, 1e6, 0.0), goal.gain, atol=1e-8)

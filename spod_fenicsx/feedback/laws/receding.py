@@ -147,9 +147,9 @@ class Receding(Controller):
                 shifts.append(np.concatenate([target.z, target.u]) - rest)
         return np.column_stack([rest, np.linalg.lstsq(np.array(reached), np.array(shifts))[0].T])
 
-    def linear_law(self, targets: Array, gain: Array | None = None) -> Array:
-        """(inputs, 1 + parameters + modes): a gain, by default the LQR's, about `linear_targets`."""
-        gain, modes = self.goal(None).gain if gain is None else gain, self.model.modes
+    def linear_law(self, targets: Array) -> Array:
+        """(inputs, 1 + parameters + modes): the LQR about `linear_targets`."""
+        gain, modes = self.goal(None).gain, self.model.modes
         return np.column_stack([targets[modes:] - gain @ targets[:modes], gain])
 
     def policy(self) -> Policy:

@@ -65,7 +65,7 @@ def cost_to_go(system: ReducedSystem, target: Target, discount: float) -> tuple[
     Economic optimization using model predictive control with a terminal cost, 2011). P belongs to the Hessian
     of the Lagrangian, with its eigenvalues made positive.
     """
-    weights, jacobian = quadratic_weights(system, target), system.linearise(target.z, target.u)[1]
+    weights, jacobian = _convex(_lagrangian_hessian(system, target)) / 2, system.linearise(target.z, target.u)[1]
     for rate in discount * np.array(_DISCOUNT_STEPS):
         try:
             gain, value = RiccatiDesign(jacobian, weights, system.grid, True, rate).solve(jacobian)
@@ -74,11 +74,6 @@ def cost_to_go(system: ReducedSystem, target: Target, discount: float) -> tuple[
         else:
             return TerminalCost(target.z, target.multiplier, system.grid.dt * (value + value.T)), gain
     raise failure
-
-
-def quadratic_weights(system: ReducedSystem, target: Target) -> Array:
-    """The positive definite matrix of a running cost in the distance of (z, u) from the target."""
-    return _convex(_lagrangian_hessian(system, target)) / 2
 
 
 def _lagrangian_hessian(system: ReducedSystem, target: Target) -> Array:
