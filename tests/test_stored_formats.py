@@ -31,7 +31,8 @@ def test_controllers_give_the_controls_that_they_gave(stored):
         state = np.cos(np.arange(controller.measurement.projector.shape[1])) / 20
         mu = np.full(controller.measurement.parameters, 0.3)
         np.testing.assert_allclose([controller(state, t, mu) for t in (0.0, 0.5)], controls, rtol=1e-6)
-    assert laws == {"tensor-train", "riccati", "planner", "observer", "open-loop"}
+    since_2 = set() if stored.name == "format-1" else {"receding", "rig"}
+    assert laws == {"tensor-train", "riccati", "planner", "observer", "open-loop"} | since_2
 
 
 def test_models_give_the_costs_that_they_gave(stored):
