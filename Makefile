@@ -11,7 +11,7 @@ $(READY): pyproject.toml constraints.txt scripts/setup.sh
 	touch $@
 
 demo: $(READY)
-	$(BIN)/mpirun -n 2 $(BIN)/spod run burgers -o runs/burgers
+	$(BIN)/mpirun -n 2 $(BIN)/python demos/flow.py cylinder runs/cylinder sensors.count=3 --limit 30
 
 lint: $(READY)
 	$(BIN)/ruff check .

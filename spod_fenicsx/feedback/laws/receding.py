@@ -180,7 +180,7 @@ def _tracking_weights(model: ReducedModel, anchor: tuple[Array, Array], effort: 
     distance is weighted to cost, at the initial state, as much as that state costs more than the target.
     """
     system, (z, u) = model.at(), anchor
-    if not (system.signed_cost and "eigenvalues" in model.provenance and is_unstable(model)):
+    if not (system.signed_cost and "control_rms" in model.provenance and is_unstable(model)):
         return None
     start = model.measure(model.initial_state)
     excess, distance = system.running_cost(start, u) - system.running_cost(z, u), np.sum((start - z) ** 2)
