@@ -57,6 +57,8 @@ class StudyProblem(DesignProblem):
         """Every third of a lasting set is a state of the full model's runs, with mu moved towards another."""
         runs = self.runs if lasting or self.context.case.initial.develop else []
         covered = self._covered() if indices.start == 0 else []
+        if lasting and self.model.rests_at_origin:
+            covered += self.map(self._kicked_rest, indices, "")
 
         def scenario(index: int) -> Scenario:
             generator = sample_generator(self.context.case, "design", 10**7 + index)
@@ -79,6 +81,13 @@ class StudyProblem(DesignProblem):
     def _start(self, stream: Stream, index: int) -> Scenario:
         mu = draw_within_reach(self.context.case, stream, index)
         return scenario_from(self.model, self.model.measure(self.context.full.initial_state(mu), mu), mu)
+
+    def _kicked_rest(self, index: int) -> Scenario:
+        """Where a run has come to rest, only kicks show a law the directions that the initial states lack."""
+        generator = sample_generator(self.context.case, "design", 4 * 10**7 + index)
+        push = generator.uniform(0.3, 2) * kick(self.context.full, self.model, generator)
+        mu = draw_within_reach(self.context.case, "design", index)
+        return scenario_from(self.model, self.model.projector @ push, mu)
 
     def _later_state(
         self, runs: Sequence[Recording], index: int, generator: np.random.Generator, share: float
