@@ -30,7 +30,9 @@ def test_the_wake_is_calm_after_ten_horizons(design, simulated, name, change, cu
 @pytest.mark.parametrize(("variant", "settings"), [pytest.param("", JETS, marks=SHORT), ("probes", PROBES)])
 def test_jets_take_the_drag_to_the_steady_flows_for_sixty_periods(design, simulated, variant, settings):
     folder = design("jet-cylinder", variant, settings)
-    none, late = simulated(folder, None, MU)["outputs"], simulated(folder, "rig", MU, "--duration=20")["outputs"]
+    run = simulated(folder, "rig", MU, "--duration=20")
+    none, late = simulated(folder, None, MU)["outputs"], run["outputs"]
+    assert run["trusted"]
     assert none["drag"] - late["drag"] >= 0.99 * (none["drag"] - STEADY_DRAG)
     assert abs(late["lift"]) < 0.1
 
