@@ -68,7 +68,9 @@ def quick_train(teacher: Receding, problem: DesignProblem) -> TensorTrain:
     scenarios = problem.scenarios(range(max(_HELD_OUT_EVERY, problem.settings.tt.samples // 2)), lasting=True)
     if not (shown := _demonstrations(teacher, problem, scenarios, 0)):
         raise NumericalError("The teacher holds none of the design states.")
-    return _ranked_fits(teacher, problem, shown, [], [(min(5, problem.model.modes), 1e-5)])[0].train
+    # Decaying runs lie near a line, from which a filter's estimates stray, so their gains must vary more gently.
+    count, ridge = (3, 1e-4) if problem.model.rests_at_origin else (5, 1e-5)
+    return _ranked_fits(teacher, problem, shown, [], [(min(count, problem.model.modes), ridge)])[0].train
 
 
 def _pupil(model: ReducedModel, settings: Settings) -> ReducedModel:
