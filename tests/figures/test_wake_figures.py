@@ -41,3 +41,11 @@ def test_jets_take_the_drag_to_the_steady_flows_for_sixty_periods(design, simula
 def test_the_pinball_is_calmed_without_being_told_its_reynolds_number(design, simulated, reynolds):
     folder, mu = design("pinball", "", {"feedback.controllers": "tt"}), f"--mu={3 - 160 / reynolds}"
     assert simulated(folder, "rig", mu, "--duration=240")["late_cost"] < simulated(folder, None, mu)["late_cost"] / 10
+
+
+@pytest.mark.parametrize("name", ["receding", pytest.param("rig", marks=SHORT)])
+def test_the_heaters_cut_the_nusselt_number_by_more_than_a_third(design, simulated, name):
+    coarse = {"mesh.size": 0.32, "sampling.accuracy": 2e-2, "sampling.count": 4, "feedback.enrich": 4}
+    folder = design("convection", "", coarse | {"feedback.controllers": "receding"})
+    none, late = (simulated(folder, law, MU, "--duration=150")["outputs"]["nusselt"] for law in (None, name))
+    assert late < 0.67 * none
