@@ -96,7 +96,7 @@ def test_missing_packages_are_named_with_their_cure():
 
 @pytest.mark.parametrize(
     "key",
-    ["initial.develop", "feedback.tt.samples", "feedback.tt.modes", "sensors.count", "basis.interpolation_points"],
+    ["initial.develop", "feedback.tt.samples", "feedback.tt.modes", "sensors.count"],
 )
 def test_an_absurd_size_is_refused_as_the_case_loads(key):
     with pytest.raises(InputError, match=f"{key} = .* limit"):

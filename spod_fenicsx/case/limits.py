@@ -22,7 +22,6 @@ SIZE_LIMITS: dict[str, tuple[int, str, Callable[[float], float]]] = {
     "parameters.count": (1000, "a reduced model with that many parameters and 20 modes", lambda n: 20 * n**2),
     "sampling.count": (10**5, "snapshots of 10,000 unknowns and 100 steps", lambda n: 1e6 * n),
     "basis.size": (1000, "the reduced model", lambda n: n**3),
-    "basis.interpolation_points": (10**4, "choosing that many points among 10,000", lambda n: 1e4 * n),
     "sensors.count": (1000, "the covariance of their readings", lambda n: n**2),
     "feedback.tt.samples": (10**5, "closed loops of 100 steps and 20 modes", lambda n: 2e3 * n),
     "feedback.tt.modes": (1000, "the reduced model", lambda n: n**3),
