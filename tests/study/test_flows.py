@@ -7,9 +7,9 @@ from spod_fenicsx import Study
 SMALL = {
     "sampling.count": 2,
     "sampling.accuracy": 0.03,
-    "basis.size": 20,
-    "feedback.controllers": ["tracking"],
-    "feedback.enrich": 0,
+    "basis.size": 40,
+    "feedback.controllers": ["mpc"],
+    "feedback.enrich": 1,
     "feedback.validation_count": 1,
     "sensors.count": 0,
     "sensors.outputs": [],
