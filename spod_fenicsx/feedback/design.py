@@ -66,6 +66,12 @@ def is_unstable(model: ReducedModel) -> bool:
     return bool(growth * model.grid.dt * model.grid.steps > 0.1)
 
 
+def decays_along_a_line(model: ReducedModel) -> bool:
+    """Whether runs come to rest at the origin without turning. Unlike a wake's spiral, they show few directions."""
+    _, frequency = max(model.provenance.get("eigenvalues", []), default=(0.0, 0.0))
+    return model.rests_at_origin and abs(frequency) * model.grid.dt * model.grid.steps < np.pi
+
+
 def scenario_from(model: ReducedModel, z: Array, mu: Array | None) -> Scenario:
     return Scenario(z, mu, divergence_level(model, z, mu))
 

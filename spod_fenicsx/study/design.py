@@ -11,7 +11,14 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.sampling import Stream, draw_parameters, draw_within_reach, is_widened, sample_generator
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.design import DesignProblem, Scenario, is_unstable, long_run_score, scenario_from
+from spod_fenicsx.feedback.design import (
+    DesignProblem,
+    Scenario,
+    decays_along_a_line,
+    is_unstable,
+    long_run_score,
+    scenario_from,
+)
 from spod_fenicsx.feedback.estimation.sensors import Recording
 from spod_fenicsx.feedback.estimation.trust import Envelope
 from spod_fenicsx.optimal import Bounds, Trajectory, simulate
@@ -57,7 +64,7 @@ class StudyProblem(DesignProblem):
         """Every third of a lasting set is a state of the full model's runs, with mu moved towards another."""
         runs = self.runs if lasting or self.context.case.initial.develop else []
         covered = self._covered() if indices.start == 0 else []
-        if lasting and self.model.rests_at_origin:
+        if lasting and decays_along_a_line(self.model):
             covered += self.map(self._kicked_rest, indices, "")
 
         def scenario(index: int) -> Scenario:

@@ -11,7 +11,7 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.settings import TensorTrain as Settings
 from spod_fenicsx.errors import InputError, NumericalError
-from spod_fenicsx.feedback.design import DesignProblem, Scenario, best_of, closed_loop
+from spod_fenicsx.feedback.design import DesignProblem, Scenario, best_of, closed_loop, decays_along_a_line
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.surrogate.box import pole_free_boxes
@@ -68,8 +68,8 @@ def quick_train(teacher: Receding, problem: DesignProblem) -> TensorTrain:
     scenarios = problem.scenarios(range(max(_HELD_OUT_EVERY, problem.settings.tt.samples // 2)), lasting=True)
     if not (shown := _demonstrations(teacher, problem, scenarios, 0)):
         raise NumericalError("The teacher holds none of the design states.")
-    # Decaying runs lie near a line, from which a filter's estimates stray, so their gains must vary more gently.
-    count, ridge = (3, 1e-4) if problem.model.rests_at_origin else (5, 1e-5)
+    # A filter's estimates stray from a line of runs, so there the gains must vary more gently.
+    count, ridge = (3, 1e-4) if decays_along_a_line(problem.model) else (5, 1e-5)
     return _ranked_fits(teacher, problem, shown, [], [(min(count, problem.model.modes), ridge)])[0].train
 
 
