@@ -47,6 +47,7 @@ def test_the_verdicts_in_the_papers_tables_follow_the_stated_rule():
             assert rules["verdict"](float(ours.replace("diverged", "inf")), float(paper), within) == word
 
 
+@pytest.mark.slow
 def test_the_paper_demo_runs_every_experiment_and_resumes(tmp_path):
     first = python(ROOT / "demos/paper.py", "--quick", "-o", tmp_path, ranks=2)
     assert first.stdout.count("Finished") == len(list(tmp_path.glob("*.json"))) == 14

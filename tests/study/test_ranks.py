@@ -24,6 +24,7 @@ def test_the_number_of_ranks_does_not_matter(tmp_path, ranks, count):
         assert_same_basis(study.reduce(), load_model(tmp_path / "many/model.npz"), 1e-4)
 
 
+@pytest.mark.slow
 def test_two_groups_of_two_ranks_agree_with_one_rank(tmp_path):
     settings = TINY_STEP | {
         "time.steps": 3,
