@@ -127,7 +127,7 @@ def _require_fit(full: FullModel, controller: Controller, mu: Array) -> None:
 class Trial:
     """A run of `steps` from the initial state at mu. At step `switch`, mu becomes `later_mu` and a kick may come.
 
-    `dither` is the deviation of white noise on the control, as a share of the control's size in training.
+    `dither` is the scale of `dither_for` on the control, as a share of the control's size in training.
     An "ideal" actuator takes a command in every step, at once and at any rate. A "late" one takes a step longer
     than the case states.
     """
