@@ -34,7 +34,7 @@ def _defaults(case: Case) -> dict[str, dict[str, Any]]:
     tolerance = 5e-7 if flow and "tolerance" not in given["solver"] else case.solver.tolerance
     quick = flow and "tolerance" not in given["solver"]
 
-    sampling: dict[str, Any] = {"accuracy": 1e-3 if quick else tolerance}
+    sampling: dict[str, Any] = {"accuracy": 1e-2 if quick else None}
     count = 4 if flow and "count" not in given["sampling"] else case.sampling.count
     if case.sampling.table is not None:
         rows = _table_rows(case, case.sampling.table)
@@ -56,7 +56,7 @@ def _defaults(case: Case) -> dict[str, dict[str, Any]]:
         "evaluation": {
             "count": 4 if flow and not thorough else 10,
             "long_count": 10 if thorough else 2,
-            "accuracy": 1e-4 if quick and not thorough else tolerance,
+            "accuracy": 1e-3 if quick and not thorough else None,
         },
         "solver": {"tolerance": tolerance},
     }

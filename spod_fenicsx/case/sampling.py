@@ -63,6 +63,13 @@ def draw_within_reach(case: "Case", stream: Stream, index: int) -> Array:
     return case.parameters.scale * generator.uniform(-reach[0], reach[-1], case.parameters.count)
 
 
+def at_end_of_range(case: "Case", mu: Array, *, upper: bool) -> Array:
+    """mu with its first entry, usually the strongest, at an end of the reach. Random samples seldom come near one."""
+    reach = case.feedback.reach
+    end = case.parameters.scale * (reach[-1] if upper else -reach[0])
+    return np.concatenate([[end], mu[1:]])
+
+
 def is_widened(case: "Case", index: int) -> bool:
     return index % 4 != 0 and set(case.feedback.reach) != {1.0}
 

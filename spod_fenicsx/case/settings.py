@@ -47,7 +47,7 @@ class Sampling(Section):
     control: Literal["optimal", "sdre", "none", "file"] = "optimal"  # what steers the snapshots
     controller: str | None = None  # the controller file; giving it makes control default to "file"
     warm_start: bool = True
-    accuracy: Fraction | None = None  # of the training optima: solver.tolerance; flows: 1e-3
+    accuracy: Fraction | None = None  # of the training optima, as a share of the gain; flows: 0.01
 
 
 class Basis(Section):
@@ -121,6 +121,6 @@ class Evaluation(Section):
     thorough: bool = False  # raises the defaults of count, long_count and accuracy
     count: Annotated[PositiveCount, Field(le=10**5)] = 10  # flows: 4, unless thorough
     long_count: Annotated[Count, Field(le=10**5)] = 2  # test samples that also run for five horizons
-    accuracy: Fraction | None = None  # of the test optima: solver.tolerance; flows: 1e-4, unless thorough
+    accuracy: Fraction | None = None  # of the test optima, as a share of the gain; flows: 1e-3, unless thorough
     spread: NonNegativeReal = 1.0  # test samples use this multiple of parameters.scale
     robustness: bool = True

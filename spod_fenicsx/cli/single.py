@@ -76,11 +76,10 @@ def optimize_case(source: str, overrides: list[str], ranks: int | None, mu: str 
         optimum = optimize(
             full.at(values), y0, tolerance=solver.tolerance, max_iterations=solver.max_iterations, monitor=monitor
         )
-        return optimum.trajectory, {
-            "iterations": optimum.iterations,
-            "gradient_norm": optimum.gradient_norm,
-            "converged": True,
-        }
+        figures: dict = {"iterations": optimum.iterations, "gradient_norm": optimum.gradient_norm, "converged": True}
+        if optimum.limits is not None:
+            figures["limits"] = [optimum.limits.lower.tolist(), optimum.limits.upper.tolist()]
+        return optimum.trajectory, figures
 
     return _solve_one(source, overrides, ranks, mu, fields, solve)
 

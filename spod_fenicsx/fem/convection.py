@@ -12,7 +12,7 @@ from scipy import sparse
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.feedback.compiled import kernel
+from spod_fenicsx.compiled import kernel
 from spod_fenicsx.fem.integrand import Monomials, monomials
 from spod_fenicsx.fem.layout import Layout
 

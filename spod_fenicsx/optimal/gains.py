@@ -6,6 +6,7 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.optimal.box import box_minimum, invert_free
 from spod_fenicsx.optimal.model import CoarseModel, Expansion, Law, Model, Trajectory
 
 _SHARES = (1.0, 0.93, 0.8, 0.5, 0.0)
@@ -26,6 +27,7 @@ class Gains:
     coarse: CoarseModel
     feedback: Array
     inverse_curvature: Array
+    newton_share: float = 0.0
 
     def about(self, trajectory: Trajectory, shift: Array | float = 0.0) -> Law:
         """The law that follows the trajectory, with `shift` added to its controls."""
@@ -34,30 +36,61 @@ class Gains:
     def following(self, z: Array, u: Array) -> Law:
         return lambda k, y: u[k] + self.feedback[k] @ (self.coarse.measure(y) - z[k])
 
+    @property
+    def bolder_share(self) -> float:
+        """The share of Newton's pass to try next. Far from a minimum, starting with all of it wastes passes."""
+        return _SHARES[max(0, _SHARES.index(self.newton_share) - 2)]
+
     def transposed(self, k: int, gradient: Array) -> Array:
         return self.coarse.measure_adjoint(gradient @ self.feedback[k])
 
 
+@dataclass(frozen=True)
+class StepProblem:
+    """A step du from a trajectory lies within lower <= du <= upper, and changes J to first order by
+    sum_k by_state[k] . dz_k + by_control[k] . du_k. Each array has a row for each time step."""
+
+    by_state: Array
+    by_control: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Step:
+    """du_k = shift[k] + feedback[k] dz_k, with the `decrease` of J that the coarse model predicts."""
+
+    gains: Gains
+    shift: Array
+    free: Array
+    decrease: float
+
+
 def design_gains(
-    coarse: CoarseModel,
-    z: Array,
-    u: Array,
-    blocked: Array | None = None,
-    *,
-    second_order: bool = False,
-    least_curvature: Array | None = None,
+    coarse: CoarseModel, z: Array, u: Array, blocked: Array | None = None, *, newton_share: float = 0.0
 ) -> Gains:
     """Gains about states z (steps + 1, modes) and controls u; `blocked` controls get no feedback.
 
-    With `second_order` the pass is Newton's, blended with as much of Gauss-Newton's as makes it convex.
-    `least_curvature` (steps, inputs) is a floor for the Hessian's diagonal, which shortens steps towards a bound.
+    The pass is Gauss-Newton's, blended with as much of Newton's as leaves it convex, up to `newton_share`.
     """
     free = np.ones(u.shape, dtype=bool) if blocked is None else ~blocked
+    return _convex_pass(coarse, z, u, free, newton_share).gains
+
+
+def bounded_step(coarse: CoarseModel, z: Array, u: Array, problem: StepProblem, newton_share: float) -> Step:
+    """The pass that decides in each time step which controls end on a bound.
+
+    Source: Tassa, Mansard and Todorov, Control-limited differential dynamic programming (2014).
+    """
+    return _convex_pass(coarse, z, u, problem, newton_share)
+
+
+def _convex_pass(coarse: CoarseModel, z: Array, u: Array, freedom: Array | StepProblem, most: float) -> Step:
     with np.errstate(over="ignore", invalid="ignore"):
         expansion = coarse.expand(z, u)
-        for share in _SHARES if second_order else (0.0,):
-            if (result := _riccati_pass(expansion, free, share, least_curvature)) is not None:
-                return Gains(coarse, *result)
+        for share in (share for share in _SHARES if share <= most):
+            if (step := _riccati_pass(coarse, expansion, freedom, share)) is not None:
+                return step
     raise NumericalError(_BREAKDOWN)
 
 
@@ -65,22 +98,24 @@ def without_feedback(model: Model, coarse: CoarseModel, trajectory: Trajectory) 
     """Zero gains, with the curvature of the control's own cost: plain shooting, for when a coarse model fails."""
     y, (steps, inputs) = trajectory.states[0], trajectory.controls.shape
     slopes = np.array([model.running_cost_gradient(y, u)[1] for u in np.eye(inputs + 1, inputs)])
-    if (inverse := _positive_inverse(model.grid.dt * (slopes[:-1] - slopes[-1]))) is None:
+    inverse = np.empty((inputs, inputs))
+    if not invert_free(model.grid.dt * (slopes[:-1] - slopes[-1]), np.ones(inputs, dtype=bool), inverse):
         raise NumericalError(_BREAKDOWN)
     return Gains(coarse, np.zeros((steps, inputs, len(coarse.measure(y)))), np.tile(inverse, (steps, 1, 1)))
 
 
 def _riccati_pass(
-    expansion: Expansion, free: Array, second_order_share: float, least_curvature: Array | None
-) -> tuple[Array, Array] | None:
+    coarse: CoarseModel, expansion: Expansion, freedom: Array | StepProblem, second_order_share: float
+) -> Step | None:
+    """`freedom` marks the free controls, or is the problem whose solution does."""
     steps, modes, size = expansion.transition.shape
     inputs = size - modes
     feedback = np.empty((steps, inputs, modes))
     inverse_curvature = np.empty((steps, inputs, inputs))
+    shift, decrease, pull = np.zeros((steps, inputs)), 0.0, np.zeros(modes)
+    free = np.empty((steps, inputs), dtype=bool) if isinstance(freedom, StepProblem) else freedom
     costate, value = expansion.final
     step_map = np.eye(size)
-    pairs = free[:, :, None] & free[:, None, :]
-    identity = np.eye(inputs)
     cost_hessian = expansion.cost_hessian + (1 - second_order_share) * expansion.convexity
     for k in reversed(range(steps)):
         step_map[:modes] = expansion.transition[k]
@@ -92,27 +127,22 @@ def _riccati_pass(
             hessian += expansion.curvature(k, second_order_share * slope[:modes])
         hessian = step_map.T @ hessian @ step_map
         slope = slope @ step_map
-        if least_curvature is not None:
-            hessian[modes:, modes:] += np.diag(np.maximum(least_curvature[k] - hessian.diagonal()[modes:], 0))
-        inverse = _positive_inverse(np.where(pairs[k], hessian[modes:, modes:], identity))
-        if inverse is None:
+        own, mixed = hessian[modes:, modes:].copy(), hessian[modes:, :modes]
+        if isinstance(freedom, StepProblem):
+            # The step follows the exact gradient; the coarse model's own `slope` only serves its curvature.
+            pulled = pull @ step_map[:modes]
+            by_control = pulled[modes:] + freedom.by_control[k]
+            limits = freedom.lower[k], freedom.upper[k]
+            if not box_minimum(own, by_control, *limits, shift[k], free[k], inverse_curvature[k]):
+                return None
+            pull = pulled[:modes] + freedom.by_state[k] + shift[k] @ mixed
+            decrease -= shift[k] @ (by_control + own @ shift[k] / 2)
+        elif not invert_free(own, free[k], inverse_curvature[k]):
             return None
-        inverse_curvature[k] = inverse * pairs[k]
-        feedback[k] = -inverse_curvature[k] @ hessian[modes:, :modes]
-        value = hessian[:modes, :modes] + hessian[:modes, modes:] @ feedback[k]
+        feedback[k] = -inverse_curvature[k] @ mixed
+        value = hessian[:modes, :modes] + mixed.T @ feedback[k]
         value = (value + value.T) / 2
         costate = slope[:modes] + slope[modes:] @ feedback[k]
-    return (feedback, inverse_curvature) if np.isfinite(feedback).all() else None
-
-
-def _positive_inverse(matrix: Array) -> Array | None:
-    if len(matrix) == 1:
-        return 1 / matrix if matrix[0, 0] > 0 else None
-    if len(matrix) == 2:
-        (a, b), (_, c) = matrix.tolist()
-        determinant = a * c - b * b
-        return np.array([[c, -b], [-b, a]]) / determinant if a > 0 and 0 < determinant < np.inf else None
-    if not np.isfinite(matrix).all():
+    if not (np.isfinite(feedback).all() and np.isfinite(decrease)):
         return None
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors / values) @ vectors.T if values[0] > 0 else None
+    return Step(Gains(coarse, feedback, inverse_curvature, second_order_share), shift, free, float(decrease))

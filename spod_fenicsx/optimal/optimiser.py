@@ -6,16 +6,20 @@ Gradients are the exact adjoint's, and L-BFGS learns what the coarse model misse
 model gets differential dynamic programming: Mayne, Int. J. Control 3 (1966).
 """
 
+import logging
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array, as_vector
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.optimal.gains import Gains, design_gains, without_feedback
-from spod_fenicsx.optimal.model import FULL_ACCURACY, Model, Trajectory, accuracy_for
+from spod_fenicsx.optimal.gains import Gains, StepProblem, bounded_step, design_gains, without_feedback
+from spod_fenicsx.optimal.model import FULL_ACCURACY, Bounds, Model, Trajectory, accuracy_for
 from spod_fenicsx.optimal.sweeps import Adjoint, adjoint_sweep, simulate
+
+logger = logging.getLogger(__name__)
 
 # A step that lowers the cost by more than this share has left the region where the gains were designed.
 _FAR = 0.02
@@ -26,19 +30,26 @@ _NEAR = 3e-5
 _LOOSEST = 1e-4
 # The least share of a signed cost that counts as open to control.
 _OPEN_SHARE = 0.05
+# A gain counts as at least and at most these multiples of the cost: it starts at zero, and may be infinite.
+_GAINS = 0.01, 3.0
+_NARROWINGS = 6
 
 
 @dataclass(frozen=True)
 class Optimum:
     """A local minimum, with the gains that hold the model on it.
 
-    gradient_norm is the Euclidean norm of dJ/dv over the controls that no bound blocks.
+    gradient_norm is the Euclidean norm of dJ/dv over the controls that no bound blocks. `stake` is what the
+    tolerance was relative to. `limits` is None, or the narrower bounds within which this is the minimum: a stronger
+    control lowers the cost only by driving the state beyond what the mesh and the time step resolve.
     """
 
     trajectory: Trajectory
     gains: Gains
     iterations: int
     gradient_norm: float
+    stake: float = np.nan
+    limits: Bounds | None = None
 
     @property
     def cost(self) -> float:
@@ -57,10 +68,12 @@ def optimize(
     tolerance: float = 1e-10,
     max_iterations: int = 300,
     monitor: Callable[[int, float, float], None] | None = None,
+    uncontrolled: float | None = None,
 ) -> Optimum:
     """Minimise J over the controls, until the decrease that a Newton step predicts is below tolerance * J.
 
     Of a cost like a drag, control changes only a small part, and the tolerance is relative to that.
+    Given the cost of the `uncontrolled` run, it is relative to the gain over that run.
 
     `monitor(iteration, cost, predicted relative decrease)` sees each iteration. Raises NumericalError
     rather than return a point that has not converged, or whose cost an accurate run does not reproduce.
@@ -73,15 +86,61 @@ def optimize(
         raise NumericalError(
             "Optimal control found no starting run that stays finite. Raise time.steps or shorten time.end."
         )
-    search = _Search(model, start)
+    narrowed, controls = model, start.controls
+    for remaining in reversed(range(_NARROWINGS)):
+        search = _Search(narrowed, start, uncontrolled)
+        try:
+            optimum = _descend(search, tolerance, max_iterations, monitor)
+            break
+        except _UnresolvedError as error:
+            if search.exact or not remaining:
+                raise NumericalError(str(error)) from error
+        # Half as far from the start as the descent went.
+        reach = np.abs(search.trajectory.controls - controls).max(axis=0) / 2
+        limits = (model.bounds.clip(u) for u in (controls.min(axis=0) - reach, controls.max(axis=0) + reach))
+        narrowed = copy(model)
+        narrowed.bounds = Bounds(*limits)  # type: ignore[misc]
+    if narrowed is model:
+        return optimum
+    logger.warning(
+        "A stronger control drives the state beyond what the mesh and time step resolve, so this is the optimum "
+        "between %s and %s. Refine the mesh for a better one.",
+        *(np.array2string(limit, precision=3) for limit in vars(narrowed.bounds).values()),
+    )
+    return replace(optimum, limits=narrowed.bounds)
+
+
+def improve(model: Model, start: Trajectory, iterations: int, tolerance: float) -> tuple[Trajectory, Gains, bool]:
+    """A run that is no dearer than `start`, its gains, and whether it has converged within so many iterations.
+
+    This serves predictive control, whose stability needs each plan to improve on the last, and no optimum: Scokaert,
+    Mayne and Rawlings, IEEE Trans. Automat. Control 44 (1999).
+    """
+    search = _Search(model, start, None)
+    for _ in range(iterations):
+        direction = search.direction()
+        if search.decrement * search.surprise <= tolerance:
+            return search.trajectory, search.gains, True
+        search.move(direction)
+    return search.trajectory, search.gains, False
+
+
+class _UnresolvedError(NumericalError):
+    """The descent has led to where time steps have no solution."""
+
+
+def _descend(
+    search: "_Search", tolerance: float, max_iterations: int, monitor: Callable[[int, float, float], None] | None
+) -> Optimum:
     for iteration in range(max_iterations + 1):
         direction = search.direction()
         if monitor is not None:
             monitor(iteration, search.trajectory.cost, search.decrement)
-        if not search.decrement * search.surprise <= tolerance:
+        allowed = tolerance * search.stake / search.scale
+        if not search.decrement * search.surprise <= allowed:
             search.move(direction)
-        elif (trajectory := search.verified(tolerance)) is not None:
-            return Optimum(trajectory, search.gains, iteration, float(np.linalg.norm(search.gradient)))
+        elif (trajectory := search.verified(allowed)) is not None:
+            return Optimum(trajectory, search.gains, iteration, float(np.linalg.norm(search.gradient)), search.stake)
     raise NumericalError(
         f"Optimal control did not converge in {max_iterations} iterations (cost {search.trajectory.cost:.6g}, "
         f"relative decrease left about {search.decrement:.1e}). Raise solver.max_iterations or solver.tolerance."
@@ -91,8 +150,8 @@ def optimize(
 class _Search:
     """The state of the descent: a trajectory, gains about it, and L-BFGS pairs that belong to those gains."""
 
-    def __init__(self, model: Model, start: Trajectory) -> None:
-        self.model = model
+    def __init__(self, model: Model, start: Trajectory, uncontrolled: float | None) -> None:
+        self.model, self.uncontrolled = model, uncontrolled
         self.trajectory = start
         self._prepared = start, model.near(start)
         self.adjoint: Adjoint | None = None
@@ -104,6 +163,8 @@ class _Search:
         self.length = 1.0
         # By how much the last step beat its prediction; the decrement may then be too low as well.
         self.surprise = 1.0
+        # Whether the last step was a bounded one, and whether the gains wait for the next such step to renew them.
+        self.pressed = self.stale = False
         self._redesign()
 
     @property
@@ -130,6 +191,12 @@ class _Search:
         return float(np.clip(excess, _OPEN_SHARE * self.size, self.size))
 
     @property
+    def stake(self) -> float:
+        if self.uncontrolled is None:
+            return self.scale
+        return float(np.clip(self.uncontrolled - self.trajectory.cost, *(self.scale * share for share in _GAINS)))
+
+    @property
     def accuracy(self) -> float:
         """Errors of the sweeps enter the decrement squared, so they may be loose far from the optimum."""
         accuracy = min(2e-3 * np.sqrt(self.decrement), _LOOSEST) * self.scale / self.size
@@ -137,29 +204,45 @@ class _Search:
 
     def direction(self) -> Array:
         """The quasi-Newton step in v from the current trajectory; sets `gradient` and `decrement`."""
-        previous = self.gradient
+        previous, self.renewed = self.gradient, False
         adjoint = self._sweep()
-        for _ in range(2 if self._exact or self.decrement < _FAR else 1):
-            if np.array_equal(adjoint.blocked, self.blocked):
-                break
-            self.blocked = adjoint.blocked
-            self._redesign(None if self._exact or self.decrement < _FAR else self._curvature_to_bounds())
-            adjoint = self._sweep()
         if self.step is not None and np.vdot(self.step, self.gradient - previous) > 0:
             self.pairs.append((self.step, self.gradient - previous))
         direction = -self._inverse_hessian(self.gradient) * ~adjoint.blocked
+        u = self.trajectory.controls
+        crosses = not np.array_equal(self.model.bounds.clip(u + direction), u + direction)
+        self.pressed = crosses or not np.array_equal(adjoint.blocked, self.blocked)
+        if (self.pressed or self.stale) and (shift := self._bounded_direction(adjoint)) is not None:
+            return shift
         # A control that was freed after the gains were designed has no curvature yet.
         late = self.blocked & ~adjoint.blocked
-        u = self.trajectory.controls
         direction += self.model.bounds.clip(u - late * self.gradient * (self.gains.inverse_curvature.max() or 1.0)) - u
         self.decrement = -0.5 * float(np.vdot(self.gradient, direction)) / self.scale
         return direction
+
+    def _bounded_direction(self, adjoint: Adjoint) -> Array | None:
+        """The Newton step within the bounds, with gains of its own; None if the coarse model has none."""
+        bounds, u, exact = self.model.bounds, self.trajectory.controls, self.exact
+        coarse = self.local.coarse_model(self.trajectory, None) if exact else self.gains.coarse
+        # The gradient is in v = u - K z, for the gains that the sweep ran under.
+        by_state = -np.einsum("ki,kij->kj", self.gradient, self.gains.feedback)
+        problem = StepProblem(by_state, adjoint.gradient, bounds.lower - u, bounds.upper - u)
+        try:
+            step = bounded_step(coarse, coarse.measure(self.trajectory.states), u, problem, self._newton_share)
+        except NumericalError:
+            if exact:
+                raise
+            return None
+        self._adopt(step.gains)
+        self.blocked, self.decrement, self.renewed = ~step.free, step.decrease / self.scale, True
+        # Rounding must not leave a control a hair inside the bound that holds it.
+        return np.where(step.free, step.shift, step.shift * (1 + 1e-12))
 
     def move(self, direction: Array) -> None:
         """Backtrack along the direction until the cost falls, then decide whether the gains still serve."""
         cost, scale = self.trajectory.cost, self.scale
         slope = -2 * self.decrement * scale
-        exact = self._exact
+        exact = self.exact
         slack = self.size * (0.03 if exact else 3) * max(self.noise, self.accuracy)
         length = min(1.0, 4 * self.length)
         while (trial := self._try(length * direction, cost + 0.05 * length * slope + slack)) is None:
@@ -167,7 +250,7 @@ class _Search:
             if length < 1e-9:
                 return self._recover()
         self.trajectory, self.noise, self.length = trial, self.accuracy, length
-        self.step: Array | None = length * direction
+        self.step: Array | None = None if self.renewed else length * direction
         far = cost - trial.cost > _FAR * scale
         # A signed cost owes most of its curvature to the dynamics, which Gauss-Newton would not see.
         self.second_order = not far or self.model.signed_cost
@@ -178,7 +261,9 @@ class _Search:
         cycle = 1 if one_step and (exact or self.decrement > _NEAR) else _CYCLE
         if self.model.rate_weight:  # it couples the steps, which no gains see
             cycle = 4 * _CYCLE
-        if far or len(self.pairs) + 1 >= cycle:
+        due = far or len(self.pairs) + 1 >= cycle
+        self.stale = due and exact and self.pressed
+        if not self.stale and (due or (self.pressed and not exact)):
             self._redesign(optional=True)
 
     def verified(self, tolerance: float) -> Trajectory | None:
@@ -192,7 +277,11 @@ class _Search:
         return None
 
     @property
-    def _exact(self) -> bool:
+    def _newton_share(self) -> float:
+        return (self.gains.bolder_share if self.pressed else 1.0) * self.second_order
+
+    @property
+    def exact(self) -> bool:
         return self.gains.coarse is self.model
 
     def polished(self, accuracy: float = FULL_ACCURACY) -> Trajectory:
@@ -200,7 +289,7 @@ class _Search:
         try:
             return self._run(0.0, accuracy, np.inf)
         except NumericalError as error:
-            raise NumericalError(
+            raise _UnresolvedError(
                 f"Optimal control reached the cost {self.trajectory.cost:.6g}, but an accurate run under that control "
                 "fails: it drives the state beyond what the mesh and time step resolve. Refine the mesh, raise "
                 "time.steps or bound the control."
@@ -220,37 +309,27 @@ class _Search:
         )
         self._redesign()
 
-    def _curvature_to_bounds(self) -> Array:
-        """The curvature at which each control's own Newton step ends on its bound, and not beyond."""
-        bounds, u = self.model.bounds, self.trajectory.controls
-        room = np.where(self.gradient > 0, u - bounds.lower, bounds.upper - u)
-        return np.abs(self.gradient) / np.where(room > 0, room, np.inf)
-
-    def _redesign(self, least_curvature: Array | None = None, optional: bool = False) -> None:
+    def _redesign(self, optional: bool = False) -> None:
         """New gains and an empty L-BFGS memory. If an `optional` design fails, the memory stays too."""
         coarse = self.local.coarse_model(self.trajectory, None if self.adjoint is None else self.adjoint.multipliers)
         z = coarse.measure(self.trajectory.states)
         try:
-            gains = design_gains(
-                coarse,
-                z,
-                self.trajectory.controls,
-                self.blocked,
-                second_order=self.second_order,
-                least_curvature=least_curvature,
-            )
-            # The gains outlive the search, and need not keep its preparations in memory.
-            self.gains: Gains = replace(gains, coarse=self.model) if coarse is self.local else gains  # type: ignore[arg-type]
+            gains = design_gains(coarse, z, self.trajectory.controls, self.blocked, newton_share=self._newton_share)
         except NumericalError:
             # A coarse model only preconditions, so the gains of an earlier one still serve, or none at all.
             if coarse is self.local:
                 raise
-            if self.adjoint is None:
-                self.gains = without_feedback(self.model, coarse, self.trajectory)
-            elif optional:
+            if self.adjoint is not None and optional:
                 return
+            gains = without_feedback(self.model, coarse, self.trajectory) if self.adjoint is None else self.gains
+        self._adopt(gains)
+
+    def _adopt(self, gains: Gains) -> None:
+        # The gains outlive the search, and need not keep its preparations in memory.
+        own = gains.coarse is self.local  # type: ignore[comparison-overlap]
+        self.gains: Gains = replace(gains, coarse=self.model) if own else gains  # type: ignore[arg-type]
         self.pairs: list[tuple[Array, Array]] = []
-        self.step = None
+        self.step, self.stale = None, False
 
     def _sweep(self) -> Adjoint:
         near = None if self.adjoint is None else self.adjoint.multipliers

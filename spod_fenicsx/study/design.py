@@ -8,7 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case.sampling import Stream, draw_parameters, draw_within_reach, is_widened, sample_generator
+from spod_fenicsx.case.sampling import (
+    Stream,
+    at_end_of_range,
+    draw_parameters,
+    draw_within_reach,
+    is_widened,
+    sample_generator,
+)
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.design import (
@@ -152,7 +159,9 @@ class StudyProblem(DesignProblem):
             mu, later = (draw_within_reach(case, "design", 2 * 10**7 + 2 * index + leg) for leg in (0, 1))
             trial = Trial(mu, 2 * steps, dither=dither)
             if self.model.parameters:
-                trial = Trial(mu, 3 * steps, 3 * steps // 2, later, dither=dither)
+                trial = Trial(
+                    at_end_of_range(case, mu, upper=bool(index)), 3 * steps, 3 * steps // 2, later, dither=dither
+                )
             return self._recording(run_trial(self.context.full, self.model, trial, controller, 1e-5))
 
         self.candidates  # noqa: B018  (collective)
@@ -179,10 +188,12 @@ class StudyProblem(DesignProblem):
 
     @cached_property
     def long_trials(self) -> list[Trial]:
-        """After one horizon, a kick and a new mu."""
+        """After one horizon, a kick and a new mu. Each starts at an end of the range."""
         case, steps = self.context.case, self.model.grid.steps
         mus = [draw_within_reach(case, "validation", index) for index in range(_LONG_TRIALS + 1)]
         later = [mu if self.model.parameters else None for mu in mus[1:]]
+        if self.model.parameters:
+            mus = [at_end_of_range(case, mu, upper=index == 0) for index, mu in enumerate(mus)]
         return [Trial(mu, _HORIZONS * steps, steps, then, kicked=True) for mu, then in zip(mus, later, strict=False)]
 
     def costs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case.sampling import draw_within_reach
+from spod_fenicsx.case.sampling import at_end_of_range, draw_within_reach
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.design import late_mean
@@ -26,8 +26,8 @@ from spod_fenicsx.study.closed_loop import Run, Trial, run_trial
 from spod_fenicsx.study.samples import Sample, compute_samples, named_sample, optimal_solver, read_trajectory
 from spod_fenicsx.study.workspace.context import Context
 
-# A held-out plan may cost this much more than its optimum.
-_EXCESS = 0.005
+# A held-out plan may lose this share of the stake, or this multiple of what its optimum is good to.
+_EXCESS, _INACCURACIES = 0.005, 2.5
 # A round that leaves this share of the last one's excess was not worth its optima.
 _STALLED = 0.7
 # A long run has settled if its late running cost is within these shares of the target's, and of its own peak.
@@ -38,21 +38,28 @@ LOOPS_PER_ROUND = 2
 
 @dataclass(frozen=True)
 class Round:
-    """What a round adds: the files of its closed loops, and new optima. `excess` is that of its plans, if known."""
+    """What a round adds: the files of its closed loops, and new optima. `excess` is that of its plans, if known:
+    a share of the gain if the optima have an `accuracy`, and else of their cost."""
 
     loops: list[Path]
     optima: list[Sample]
     settled: list[bool]
     excess: float | None
+    accuracy: float | None = None
 
     def is_enough(self, earlier: "Round | None") -> bool:
         """Whether the long runs settle, and the plans are good or hardly better than in the `earlier` round."""
         stalled = _STALLED * earlier.excess if earlier and earlier.excess else np.inf
-        return all(self.settled) and (self.excess is None or not _EXCESS < self.excess < stalled)
+        allowed = max(_EXCESS, _INACCURACIES * (self.accuracy or 0))
+        return all(self.settled) and (self.excess is None or not allowed < self.excess < stalled)
 
     def __str__(self) -> str:
         text = f"{sum(self.settled)} of {len(self.settled)} long closed loops settled"
-        return text if self.excess is None else f"{text}, and plans cost {self.excess:.2%} more than their optima"
+        if self.excess is None:
+            return text
+        if self.accuracy:
+            return f"{text}, and plans lost {self.excess:.1%} of the gain"
+        return f"{text}, and plans cost {self.excess:.2%} more than their optima"
 
 
 def read_run(path: Path) -> Run:
@@ -82,7 +89,9 @@ def enrich(
     def long_run(index: int) -> tuple[Path | None, bool]:
         trial = Trial(draw(index), _HORIZONS * steps)
         if full.parameters:
-            trial = Trial(trial.mu, _HORIZONS * steps, _HORIZONS * steps // 2, draw(index + 2))
+            mus = [at_end_of_range(context.case, trial.mu, upper=bool(index)), draw(index + 2)]
+            first, later = mus[::-1] if number % 2 else mus
+            trial = Trial(first, _HORIZONS * steps, _HORIZONS * steps // 2, later)
         effort = EFFORTS[min(failed, len(EFFORTS) - 1)] if index == loops - 1 else EFFORTS[max(0, min(failed - 1, 2))]
         try:
             law = Receding.about(model, steady_guesses(model, [model.typical_controls[steps // 2]]), effort, None)
@@ -101,7 +110,8 @@ def enrich(
     done = context.workers.map(lambda task: task[0](task[1]), tasks, "Closed loops to enrich the basis")
     plans = [path for path, _ in done[loops:] if path is not None]
     optima, excess = _optima_of(context, plans, training)
-    return Round([path for path, _ in done if path is not None], optima, [good for _, good in done[:loops]], excess)
+    paths, settled = [path for path, _ in done if path is not None], [good for _, good in done[:loops]]
+    return Round(paths, optima, settled, excess, context.case.sampling.accuracy)
 
 
 def _stored_run(
@@ -157,6 +167,10 @@ def _optima_of(context: Context, plans: list[Path], training: Sequence[Sample]) 
 
     failures = compute_samples(context, samples, solver, "Optima to add", training, start)
     solved = [sample for sample in samples if sample.name not in failures]
-    costs = context.workers.on_root(lambda: [sample.trajectory().cost for sample in solved])
-    excess = [runs[s.name].trajectory.cost / cost - 1 for s, cost in zip(solved, costs, strict=True) if cost > 0]
+
+    def loss(sample: Sample) -> float:
+        stored = read_arrays(sample.path, "trajectory")
+        return float((runs[sample.name].trajectory.cost - stored["cost"]) / stored["stake"])
+
+    excess = context.workers.on_root(lambda: [loss(sample) for sample in solved])
     return solved, min(1.0, float(np.mean(excess))) if excess else None

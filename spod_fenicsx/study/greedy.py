@@ -41,8 +41,8 @@ def greedy_indices(context: Context) -> list[int]:
 def _uncontrolled_runs(context: Context) -> list[tuple[int, Array]]:
     case, full = context.case, context.full
 
-    def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, int]:
-        return simulate(full.at(mu), full.initial_state(mu), accuracy=_ACCURACY), 0
+    def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, dict[str, float]]:
+        return simulate(full.at(mu), full.initial_state(mu), accuracy=_ACCURACY), {"iterations": 0}
 
     solver = SampleSolver(lambda mu: context.keys.of_run("physics", mu, "none", _ACCURACY), solve, optimises=False)
     draws = (draw_parameters(case, "train", index) for index in range(case.sampling.candidates))

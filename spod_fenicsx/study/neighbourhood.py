@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.sampling import at_end_of_range
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.optimal import simulate
@@ -43,9 +44,9 @@ def neighbourhood(context: Context, training: Sequence[Sample]) -> Neighbourhood
     controls = workers.on_root(lambda: np.array([sample.trajectory().controls for sample in training]))
     plateau = np.median(controls[:, full.grid.steps // 3 : 2 * full.grid.steps // 3 + 1], axis=(0, 1))
     size = np.sqrt(np.mean(controls**2, axis=(0, 1)))
-    # The dynamics differ most at the ends of the range, and the first parameter is usually the strongest.
-    ends = sorted((sample.mu for sample in training if full.parameters), key=lambda mu: mu[0])
-    mus = [np.zeros(context.case.parameters.count), *ends[:1], *ends[1:][-1:]]
+    mus = [np.zeros(context.case.parameters.count)]
+    if full.parameters:  # the dynamics differ most at the ends of the range
+        mus += [at_end_of_range(context.case, mus[0], upper=upper) for upper in (False, True)]
 
     def explore(index: int) -> Neighbourhood:
         if index == len(mus):

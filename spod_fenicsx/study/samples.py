@@ -12,7 +12,7 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.model import FullModel
-from spod_fenicsx.optimal import Trajectory, optimize, simulate
+from spod_fenicsx.optimal import Model, Trajectory, optimize, simulate
 from spod_fenicsx.ownership import is_ours
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.storage import is_there, read_arrays, write_arrays
@@ -39,13 +39,13 @@ class Sample:
 
 @dataclass(frozen=True)
 class SampleSolver:
-    """What controls a sample: `solve(mu, start)` gives its trajectory and the iteration count.
+    """What controls a sample: `solve(mu, start)` gives its trajectory, and figures to store with it.
 
     `key(mu)` identifies that result. `start` is a run from the same state, if one is known.
     """
 
     key: Callable[[Array], str]
-    solve: Callable[[Array, Trajectory | None], tuple[Trajectory, int]]
+    solve: Callable[[Array, Trajectory | None], tuple[Trajectory, dict[str, float]]]
     optimises: bool = True
 
 
@@ -54,19 +54,33 @@ def read_trajectory(path: Path) -> Trajectory:
     return Trajectory(stored["states"], stored["controls"], stored["running_cost"], float(stored["cost"]))
 
 
-def optimal_solver(context: Context, tolerance: float | None) -> SampleSolver:
+def optimal_solver(context: Context, accuracy: float | None) -> SampleSolver:
+    """To the share `accuracy` of the gain over no control, or for None to solver.tolerance."""
     full, settings = context.full, context.case.solver
-    tolerance = tolerance or settings.tolerance
 
-    def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, int]:
+    def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, dict[str, float]]:
         if not context.case.sampling.warm_start:
             full.running_pod.clear()
-        y0, limit = full.initial_state(mu), settings.max_iterations
-        optimum = optimize(full.at(mu), y0, start=start, tolerance=tolerance, max_iterations=limit)
+        system, y0 = full.at(mu), full.initial_state(mu)
+        optimum = optimize(
+            system,
+            y0,
+            start=start,
+            tolerance=accuracy or settings.tolerance,
+            max_iterations=settings.max_iterations,
+            uncontrolled=_uncontrolled_cost(system, y0) if accuracy else None,
+        )
         full.running_pod.add(optimum.trajectory, mu)
-        return optimum.trajectory, optimum.iterations
+        return optimum.trajectory, {"iterations": optimum.iterations, "stake": optimum.stake}
 
-    return SampleSolver(lambda mu: context.keys.of_run("optimum", mu, tolerance), solve)
+    return SampleSolver(lambda mu: context.keys.of_run("optimum", mu, accuracy), solve)
+
+
+def _uncontrolled_cost(system: Model, y0: Array) -> float:
+    try:
+        return simulate(system, y0, accuracy=1e-4).cost
+    except NumericalError:
+        return np.inf
 
 
 def named_sample(folder: Path, name: str, mu: Array, solver: SampleSolver) -> Sample:
@@ -111,17 +125,17 @@ def compute_samples(
             catch_up()
         try:
             start = (starts or (lambda _: _released_run(context, sample)))(sample) if solver.optimises else None
-            trajectory, iterations = solver.solve(sample.mu, start)
+            trajectory, figures = solver.solve(sample.mu, start)
         except NumericalError as error:
             if workers.group.rank == 0:
                 logger.warning("Sample %s failed; trying again from a cold start. %s", sample.name, error)
             full.forget()
             try:
-                trajectory, iterations = solver.solve(sample.mu, None)
+                trajectory, figures = solver.solve(sample.mu, None)
             except NumericalError as again:
                 full.forget()
                 return str(again)
-        write_sample(context, sample, trajectory, iterations, time.perf_counter() - started)
+        write_sample(context, sample, trajectory, figures | {"seconds": time.perf_counter() - started})
         return ""
 
     reasons = workers.map(compute, missing, label)
@@ -171,6 +185,6 @@ def require_all(failures: dict[str, str], count: int) -> None:
         )
 
 
-def write_sample(context: Context, sample: Sample, trajectory: Trajectory, iterations: int, seconds: float) -> None:
-    entries = vars(trajectory) | {"mu": sample.mu, "iterations": iterations, "seconds": seconds}
+def write_sample(context: Context, sample: Sample, trajectory: Trajectory, figures: dict[str, float]) -> None:
+    entries = vars(trajectory) | {"mu": sample.mu} | figures
     on_root(context.workers.group, lambda: write_arrays(sample.path, "trajectory", entries))

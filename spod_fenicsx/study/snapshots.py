@@ -33,9 +33,9 @@ def training_solver(context: Context) -> SampleSolver:
         numbers = (np.asarray(value).tobytes() for name, value in controller._entries().items() if name != "info")
         group, key = "loop", [hashlib.sha256(b"".join(numbers)).hexdigest(), str(case.sensors.noise)]
 
-    def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, int]:
+    def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, dict[str, float]]:
         law = sdre if control == "sdre" else Feedback(full, controller, mu) if control == "file" else None
-        return simulate(full.at(mu), full.initial_state(mu), law), 0
+        return simulate(full.at(mu), full.initial_state(mu), law), {"iterations": 0}
 
     return SampleSolver(lambda mu: context.keys.of_run(group, mu, key), solve, optimises=False)
 
@@ -56,11 +56,9 @@ def mean_sample(context: Context) -> Sample:
     )
 
 
-def unseen_samples(
-    context: Context, mus: Sequence[Array] | None = None, tolerance: float | None = None
-) -> list[Sample]:
-    """The optima at the given mu, or at the case's test samples; to solver.tolerance unless another is given."""
-    case, solver = context.case, optimal_solver(context, tolerance)
+def unseen_samples(context: Context, mus: Sequence[Array] | None = None, accuracy: float | None = None) -> list[Sample]:
+    """The optima at the given mu, or at the case's test samples; `accuracy` is that of `optimal_solver`."""
+    case, solver = context.case, optimal_solver(context, accuracy)
     if mus is None:
         mus = [draw_parameters(case, "test", index, case.evaluation.spread) for index in range(case.evaluation.count)]
     return [named_sample(context.folder.evaluation, f"test-{i:04d}", mu, solver) for i, mu in enumerate(mus)]

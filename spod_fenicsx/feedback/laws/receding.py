@@ -13,8 +13,10 @@ from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.design import DesignProblem, best_of, is_unstable
 from spod_fenicsx.feedback.interface import Controller, Policy
 from spod_fenicsx.feedback.laws.target import Target, best_steady_state, cost_to_go, origin
-from spod_fenicsx.optimal import Optimum, Trajectory, optimize, simulate
+from spod_fenicsx.optimal import Trajectory, simulate
+from spod_fenicsx.optimal.gains import Gains
 from spod_fenicsx.optimal.model import Law
+from spod_fenicsx.optimal.optimiser import improve
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import StoredArrays
@@ -22,10 +24,18 @@ from spod_fenicsx.storage import StoredArrays
 # Multiples of the control's weight, tried in turn. A gentler law stays nearer to where the reduced model is right.
 EFFORTS = (1.0, 4.0, 20.0, 200.0)
 _TOLERANCE = 2e-3
+# The most iterations of a fresh plan, and of one that goes on from the last. Later plans make up for what is left.
+_FRESH, _RENEWED = 20, 3
 # Within this share of a typical state from the target, the LQR is the plan.
 _LINEAR = 0.01
 # In a tracking cost, a typical control costs this share of what the initial state does.
 _CONTROL_SHARE = 0.02
+
+
+@dataclass(frozen=True)
+class Plan:
+    trajectory: Trajectory
+    gains: Gains
 
 
 @dataclass(frozen=True)
@@ -39,10 +49,11 @@ class Goal:
     def regulate(self, k: int, z: Array) -> Array:
         return self.target.u + self.gain @ (z - self.target.z)
 
-    def plan(self, z: Array, steps: int, known: Law | None = None, peak: float = np.inf) -> Optimum:
-        """The optimum from z, started from the law `known` if that holds the state, and else from the cheapest run."""
+    def plan(self, z: Array, steps: int, known: Law | None = None, peak: float = np.inf) -> Plan:
+        """A plan from z that improves on the law `known` if that holds the state, and else on the cheapest run."""
         system = self.system
         starts = self._runs(z, steps, [known] if known else [], peak)
+        iterations = _RENEWED if starts else _FRESH
         if not starts:
             typical = system.typical_controls[: len(system.typical_controls) // 2]
             laws: list[Law] = [self.regulate, lambda k, _: typical[k] if k < len(typical) else self.target.u]
@@ -51,7 +62,7 @@ class Goal:
             starts += [run for run in system.starts(z, steps) if run.running_cost.max() <= peak]
         if not starts:
             raise NumericalError("No plan from this state stays finite.")
-        return optimize(system, z, start=min(starts, key=lambda run: run.cost), tolerance=self._tolerance)
+        return Plan(*improve(system, min(starts, key=lambda run: run.cost), iterations, self._tolerance)[:2])
 
     @property
     def _tolerance(self) -> float:
@@ -74,7 +85,7 @@ class Receding(Controller):
 
     V is the cost to go to the best steady state of this mu, which is continued from (z, u) = `anchor` at mu = 0.
     `effort` multiplies the weight of the control's distance from the anchor's. A loop plans again every
-    `horizon` / 5 steps, and follows the last converged plan in between. On an unstable plant a signed cost, like
+    `horizon` / 5 steps, and follows the last plan in between. On an unstable plant a signed cost, like
     a drag, only chooses the target, and L is the squared distance from it.
     """
 
@@ -197,7 +208,7 @@ class _Plans:
         self._law, self._interval = law, max(1, law.horizon // 5)
         self._near = _LINEAR * np.linalg.norm(law.model.amplitudes) * bool(len(law.model.singular_values))
         self._goal: Goal | None = None
-        self._plan: Optimum | None = None
+        self._plan: Plan | None = None
         self._age = self._due = 0
         self._time = np.inf
 

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.compiled import COMPILED, kernel
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.compiled import COMPILED, kernel
 from spod_fenicsx.optimal.model import TimeGrid
 
 # The residual that a solution may leave, relative to the terms of its equation.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.feedback.compiled import kernel
+from spod_fenicsx.compiled import kernel
 from spod_fenicsx.optimal.model import Bounds
 
 

@@ -9,8 +9,8 @@ from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.compiled import COMPILED
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.feedback.compiled import COMPILED
 from spod_fenicsx.feedback.interface import Controller, stored_interface
 from spod_fenicsx.feedback.surrogate.evaluation import evaluate, pack
 from spod_fenicsx.optimal.model import Bounds

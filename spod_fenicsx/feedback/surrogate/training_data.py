@@ -10,7 +10,7 @@ from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.design import Scenario, closed_loop
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.planner import Planner, tracking_gains
-from spod_fenicsx.feedback.laws.receding import Receding
+from spod_fenicsx.feedback.laws.receding import Plan, Receding
 from spod_fenicsx.optimal import Optimum, Trajectory, optimize, simulate
 from spod_fenicsx.optimal.model import TerminalCost
 from spod_fenicsx.reduced import ReducedModel
@@ -128,7 +128,7 @@ def _without_clock(model: ReducedModel, teacher: Receding, scenario: Scenario, m
     return Demonstration(scenario, x, u, weights, steps, cost, stake, terminal)
 
 
-def _labels(optimum: Optimum, gains: Array, nudges: Array, scales: Array) -> tuple[Array, Array]:
+def _labels(optimum: Optimum | Plan, gains: Array, nudges: Array, scales: Array) -> tuple[Array, Array]:
     """The controls and weights (points, inputs) of the path and its copies."""
     u = optimum.trajectory.controls + np.einsum("kij,ckj->cki", gains[:, :, : nudges.shape[2]], nudges)
     softness = np.einsum("kii->ki", optimum.gains.inverse_curvature)

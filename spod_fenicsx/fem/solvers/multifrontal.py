@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.feedback.compiled import kernel
+from spod_fenicsx.compiled import kernel
 from spod_fenicsx.fem.equations.periodic import Ties
 from spod_fenicsx.fem.residual import Residual
 from spod_fenicsx.fem.solvers.factors import backtracked

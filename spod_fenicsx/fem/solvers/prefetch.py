@@ -8,7 +8,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.feedback.compiled import kernel
+from spod_fenicsx.compiled import kernel
 
 # Single-precision numbers in a cache line.
 _LINE = 16

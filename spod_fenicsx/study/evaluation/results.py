@@ -50,8 +50,8 @@ def _evaluate(
     key: str,
 ) -> dict[str, Any]:
     case, full, workers = context.case, context.full, context.workers
-    accuracy, steps = case.evaluation.accuracy or case.solver.tolerance, full.grid.steps
-    samples = unseen_samples(context, tolerance=accuracy)
+    accuracy, steps = case.evaluation.accuracy, full.grid.steps
+    samples = unseen_samples(context, accuracy=accuracy)
     failures = compute_samples(
         context, samples, optimal_solver(context, accuracy), "Optima of the test samples", training
     )
@@ -72,7 +72,7 @@ def _evaluate(
         elif long:
             result = outcome_of(context, model, Trial(sample.mu, HORIZONS * steps, steps, kicked=True), controller)
         else:
-            result = outcome_of(context, model, Trial(sample.mu, steps), controller, accuracy)
+            result = outcome_of(context, model, Trial(sample.mu, steps), controller, accuracy or case.solver.tolerance)
         return result if index == 0 and not long else replace(result, final_state=np.zeros(0))
 
     def outcomes(names: list[str], count: int, long: bool, label: str) -> dict[str, Sequence[Outcome]]:

@@ -17,9 +17,9 @@ from spod_fenicsx.case import Case
 # Raise a version when a change of the algorithm changes that kind of result. Controllers have theirs in the registry.
 VERSIONS = {
     "physics": 1,
-    "optimum": 1,
-    "neighbourhood": 1,
-    "model": 1,
+    "optimum": 2,
+    "neighbourhood": 2,
+    "model": 2,
     "loop": 1,
     "feedback": 1,
     "selection": 1,
@@ -64,6 +64,7 @@ _READ_BY: dict[str, str | None] = {
 # A group's results also depend on these groups, and all depend on "physics".
 _INCLUDES = {
     "model": ("neighbourhood", "draws", "optimum", "training"),
+    "neighbourhood": ("draws",),
     "baseline": ("optimum", "training"),
     "feedback": ("draws", "loop", "baseline"),
     "tt": ("feedback",),
