@@ -8,6 +8,9 @@ from numpy.polynomial.legendre import legvander
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.surrogate.tensor_train import TrainLaw, extend_row
 
+# Points whose products stay in the cache.
+_CHUNK = 256
+
 
 def fit_by_regression(
     x: Array,
@@ -25,15 +28,24 @@ def fit_by_regression(
     """Minimise sum weights (law(x) - u)^2 over x (points, len(x)), u and weights (points, inputs).
 
     The best linear law in the features comes first, and the train corrects its gains. The ridge term, which
-    grows with the degree, pulls the law back to that linear one where the data say nothing.
+    grows with the degree, pulls the law back to that linear one where the data say nothing. Each weight is taken as a factor
+    of its point times one of its input, so that all inputs share their normal equations.
     """
-    roots = np.sqrt(weights / weights.sum())
+    by_input = weights.sum(axis=0) / weights.sum()
+    by_point = np.mean(weights / weights.sum(axis=0), axis=1)
+    roots = np.sqrt(np.outer(by_point, by_input))
     values = x @ features.T
     scale = np.sqrt(np.sum(roots**2, axis=1) @ values**2)
     features = features / np.maximum(scale, 1e-3 * scale.max())[:, None]
     values = x @ features.T
-    gains = np.array([_ridge(values * w[:, None], target * w, 1e-10) for target, w in zip(u.T, roots.T, strict=True)])
-    targets = (u - values @ gains.T) * roots
+
+    def each_input(design: Array, wanted: Array, penalty: float) -> Array:
+        design = design * np.sqrt(by_point)[:, None]
+        normal, right = design.T @ design, design.T @ (wanted * np.sqrt(by_point)[:, None])
+        return np.array([_ridge(normal, side, penalty / share) for side, share in zip(right.T, by_input, strict=True)])
+
+    gains = each_input(values, u, 1e-10)
+    misses = u - values @ gains.T
 
     norms = [np.sqrt(2 * np.arange(count) + 1) for count in nodes]
     s = np.clip(x @ coordinates.T, -1, 1)
@@ -47,19 +59,18 @@ def fit_by_regression(
             if k + 1 < len(cores):
                 cores[k + 1] = np.tensordot(rest, cores[k + 1], 1)
             lefts.append(extend_row(lefts[-1], polynomials[k], cores[k]))
-        design = _outer(lefts[-1], values)
-        solved = [_ridge(design * w[:, None], target, ridge) for target, w in zip(targets.T, roots.T, strict=True)]
-        head = np.array(solved).reshape(len(solved), -1, len(features)).transpose(1, 0, 2)
+        solved = each_input(_outer(lefts[-1], values), misses, ridge)
+        head = solved.reshape(len(solved), -1, len(features)).transpose(1, 0, 2)
         if sweep == sweeps:
             break
         right = np.einsum("aif,pf->pia", _row_orthonormal(head), values, optimize=True) * roots[:, :, None]
         for k in reversed(range(len(cores))):
-            design = _outer(_outer(lefts[k], polynomials[k])[:, None], right).reshape(targets.size, -1)
+            normal = _kronecker_sum(lefts[k], polynomials[k], right.mT @ right)
+            side = _outer(lefts[k], polynomials[k]).T @ np.einsum("pia,pi->pa", right, misses * roots)
             roughness = np.broadcast_to((1.0 + np.arange(nodes[k]) ** 2)[:, None], cores[k].shape).ravel()
-            core = _ridge(design, targets.ravel(), ridge * roughness).reshape(cores[k].shape)
-            cores[k] = _row_orthonormal(core)
-            flat = _outer(polynomials[k][:, None], right).reshape(targets.size, -1)
-            right = (flat @ cores[k].reshape(len(core), -1).T).reshape(*targets.shape, -1)
+            cores[k] = _row_orthonormal(_ridge(normal, side.ravel(), ridge * roughness).reshape(cores[k].shape))
+            slices = polynomials[k] @ cores[k].transpose(1, 2, 0).reshape(nodes[k], -1)
+            right = right @ slices.reshape(len(x), right.shape[2], -1)
     cores = [core * norm[:, None] for core, norm in zip(cores, norms, strict=True)]
     return TrainLaw(coordinates, features, gains @ features, cores, head)
 
@@ -85,7 +96,21 @@ def _outer(a: Array, b: Array) -> Array:
     return product.reshape(*product.shape[:-2], -1)
 
 
-def _ridge(design: Array, target: Array, penalty: Array | float) -> Array:
-    normal = design.T @ design
-    normal[np.diag_indices_from(normal)] += penalty
-    return np.linalg.solve(normal, design.T @ target)
+def _kronecker_sum(first: Array, second: Array, grams: Array) -> Array:
+    """The sum over points of first first' (x) second second' (x) gram, from the three upper triangles alone."""
+    pairs = [np.triu_indices(factor.shape[1]) for factor in (first, second, grams)]
+    a, b = (factor[:, i] * factor[:, j] for factor, (i, j) in zip((first, second), pairs, strict=False))
+    c = grams[:, *pairs[2]]
+    chunks = (slice(start, start + _CHUNK) for start in range(0, len(a), _CHUNK))
+    packed = sum(_outer(a[rows], b[rows]).T @ c[rows] for rows in chunks)
+    places = []
+    for i, j in pairs:
+        places.append(np.empty((j.max() + 1,) * 2, dtype=int))
+        places[-1][i, j] = places[-1][j, i] = range(len(i))
+    size = np.prod([len(place) for place in places])
+    blocks = np.reshape(packed, [len(i) for i, _ in pairs])[places[0]][:, :, places[1]][..., places[2]]
+    return blocks.transpose(0, 2, 4, 1, 3, 5).reshape(size, size)
+
+
+def _ridge(normal: Array, side: Array, penalty: Array | float) -> Array:
+    return np.linalg.solve(normal + penalty * np.eye(len(side)), side)
