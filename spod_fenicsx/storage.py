@@ -1,7 +1,10 @@
 """Versioned files that appear whole or not at all."""
 
+import io
 import json
+import math
 import os
+import struct
 import uuid
 import zipfile
 import zlib
@@ -17,6 +20,7 @@ from spod_fenicsx.errors import InputError
 
 FORMAT_VERSION = 2
 PARTIAL_SUFFIX = ".partial"
+_CHUNK_BYTES = 2**24
 
 type PathLike = str | os.PathLike[str]
 
@@ -91,6 +95,48 @@ def write_arrays(path: PathLike, kind: str, arrays: Mapping[str, Any]) -> None:
         np.savez(stream, allow_pickle=False, format_version=FORMAT_VERSION, kind=kind, **arrays)
 
 
+@contextmanager
+def arrays_with_gap(
+    path: PathLike, kind: str, arrays: Mapping[str, Any], name: str, shape: tuple[int, ...]
+) -> Iterator[tuple[str, int]]:
+    """`write_arrays` with one more entry of doubles, which others write into the yielded file at the yielded byte."""
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": shape})
+    entry = zipfile.ZipInfo(f"{name}.npy")
+    entry.file_size = entry.compress_size = header.tell() + 8 * math.prod(shape)
+    with atomic_file(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        for key, value in {"format_version": FORMAT_VERSION, "kind": kind, **arrays}.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(value), allow_pickle=False)
+        entry.header_offset, entry.CRC = stream.tell(), 0
+        start = entry.header_offset + stream.write(entry.FileHeader(zip64=True))
+        stream.write(header.getvalue())
+        stream.flush()
+        os.posix_fallocate(stream.fileno(), start, entry.file_size)
+        yield stream.name, stream.tell()
+        with Path(stream.name).open("rb") as written:
+            written.seek(start)
+            while chunk := written.read(_CHUNK_BYTES):
+                entry.CRC = zlib.crc32(chunk, entry.CRC)
+        stream.seek(entry.header_offset)
+        stream.write(entry.FileHeader(zip64=True))
+        archive.filelist.append(entry)
+        archive.start_dir = start + entry.file_size
+
+
+def offset_of(path: PathLike, name: str) -> tuple[int, tuple[int, ...]] | None:
+    """The byte at which an entry's numbers begin, and its shape; None unless they are plain doubles, row by row."""
+    with zipfile.ZipFile(path) as archive, Path(path).open("rb") as stream:
+        entry = archive.getinfo(f"{name}.npy")
+        if entry.compress_type != zipfile.ZIP_STORED:
+            return None
+        stream.seek(entry.header_offset + 26)  # the lengths of the name and of the extra field, which come next
+        stream.seek(sum(struct.unpack("<HH", stream.read(4))), os.SEEK_CUR)
+        np.lib.format.read_magic(stream)
+        shape, by_columns, kind = np.lib.format.read_array_header_1_0(stream)
+        return None if by_columns or kind != "<f8" else (stream.tell(), shape)
+
+
 class StoredArrays(dict[str, Array]):
     """The content of an `.npz` file; asking for an entry that it lacks is reported as damage."""
 
@@ -107,12 +153,19 @@ class StoredArrays(dict[str, Array]):
         return StoredArrays(self.path, entries)
 
 
-def read_arrays(path: PathLike, kind: str) -> StoredArrays:
-    """Read a whole file of `write_arrays`; the archive's checksums expose truncation and bit rot."""
+def read_arrays(path: PathLike, kind: str, without: str = "") -> StoredArrays:
+    """Read a file of `write_arrays`; the archive's checksums expose truncation and bit rot.
+
+    The entry `without` is checked, but not kept.
+    """
     try:
         is_there(Path(path))
         with Path(path).open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
-            arrays = StoredArrays(path, dict(archive))
+            arrays = StoredArrays(path, {name: archive[name] for name in archive if name != without})
+            if without in archive:
+                with archive.zip.open(f"{without}.npy") as member:
+                    while member.read(_CHUNK_BYTES):
+                        pass
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
         raise _cannot_read(path, error) from error
     except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error) as error:

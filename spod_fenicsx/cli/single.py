@@ -15,7 +15,7 @@ from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback.design import late_mean
 from spod_fenicsx.feedback.registry import read_controller
 from spod_fenicsx.fem.fields import check_fields_path, write_fields
-from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.fem.model import FullModel, PartitionedModel
 from spod_fenicsx.optimal import Trajectory, optimize, simulate
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.stack import MPI
@@ -60,7 +60,7 @@ def _steps(full: FullModel, duration: float | None) -> int:
     if not full.grid.dt / 2 < duration < np.inf:
         raise InputError(f"--duration is {duration:g}. Give a time of at least one step, {full.grid.dt:g}.")
     steps = round(duration / full.grid.dt)
-    if (needed := 8 * (full.dofs + 2) * steps) > machine_bytes() / 2:
+    if (needed := 8 * (full.whole.dofs + 2) * steps) > machine_bytes() / 2:
         raise InputError(f"--duration {duration:g} takes {needed / 1e9:.3g} GB of states. Choose a shorter one.")
     return steps
 
@@ -102,7 +102,7 @@ def _solve_one(
 
     if fields is not None:
         on_root(MPI.COMM_WORLD, lambda: check_fields_path(fields))
-    data = with_full_model(source, overrides, ranks, mu, work)
+    data = with_full_model(source, overrides, ranks, mu, work, PartitionedModel)
     shown = {name: value for name, value in data.items() if name != "outputs"}
     shown |= {f"late {name}": value for name, value in data.get("outputs", {}).items()}
     lines = (
@@ -112,7 +112,12 @@ def _solve_one(
 
 
 def with_full_model(
-    source: str, overrides: list[str], ranks: int | None, mu: str | None, work: Callable[[FullModel, Array], dict]
+    source: str,
+    overrides: list[str],
+    ranks: int | None,
+    mu: str | None,
+    work: Callable[[FullModel, Array], dict],
+    kind: type[FullModel] = FullModel,
 ) -> dict:
     """work(full model, mu). The first `ranks` ranks, by default all, partition the mesh; the others sleep."""
     world = MPI.COMM_WORLD
@@ -123,7 +128,7 @@ def with_full_model(
     def in_first_group() -> dict:
         if world.rank >= workers.group.size:
             return {}
-        with FullModel(case, workers.group) as full:
+        with kind(case, workers.group) as full:
             return work(full, values)
 
     return workers.share_failure(in_first_group)

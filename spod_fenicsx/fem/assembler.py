@@ -1,8 +1,9 @@
-"""The equation's forms, compiled, as functions of whole vectors."""
+"""The equation's forms, compiled, as functions of the vectors of a layout."""
 
 from collections.abc import Iterable
+from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import basix.ufl
 import numpy as np
@@ -15,7 +16,7 @@ from spod_fenicsx.fem.compiler import compile_form
 from spod_fenicsx.fem.equations.forms import element_of
 from spod_fenicsx.fem.equations.interface import Equation, Form
 from spod_fenicsx.fem.integrand import form_degree
-from spod_fenicsx.fem.layout import Layout
+from spod_fenicsx.fem.layout import Layout, Partition
 from spod_fenicsx.fem.mesh import Domain
 
 
@@ -56,6 +57,13 @@ class Assembler:
         self._jacobian = ufl.derivative(residual, self.point)
         self._residual = self.compile(residual)
         self.jacobian_form = self.compile(self._jacobian)
+
+    def on(self, partition: Partition) -> Self:
+        """The same compiled forms and parameters, for the vectors of a partition."""
+        other = copy(self)
+        vars(other).pop("parameter_matrices", None)
+        other.layout = partition
+        return other
 
     def compile(self, form: Form) -> Any:
         return compile_form(form, self.comm)
@@ -105,12 +113,10 @@ class Assembler:
         values = self._result.array
         values[:] = 0
         fem.assemble_vector(values, compiled)
-        if self.comm.size > 1:
-            self._result.scatter_reverse(la.InsertMode.add)
-        return self.layout.gather(values)
+        return self.layout.load(self._result)
 
     def matrix(self, compiled: Any) -> sparse.csr_array:
-        return self.layout.gather_matrix(fem.assemble_matrix(compiled))
+        return self.layout.matrix(fem.assemble_matrix(compiled))
 
     def state_matrix(self, compiled: Any) -> sparse.csr_array:
         """The block of a bilinear form that couples states, (dofs, dofs)."""

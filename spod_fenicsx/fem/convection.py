@@ -23,7 +23,7 @@ _A, _Y, _V = 0, 1, 2
 
 
 class Convection:
-    """c(a, y, v) = sum over terms t, points q and cells of weights[t] a[slot] y[slot] v[slot]. For one rank.
+    """c(a, y, v) = sum over terms t, points q and cells of weights[t] a[slot] y[slot] v[slot], on this rank's cells.
 
     A slot is the value or a reference derivative of one component, so all cells share one table of shape
     functions. Raises NotImplementedError unless the form is one integral over all cells, with constant coefficients.
@@ -36,7 +36,8 @@ class Convection:
         points, weights = basix.make_quadrature(space.mesh.basix_cell(), degree)
         element = space.ufl_element()
         self._tables = np.ascontiguousarray((element.sub_elements or [element])[0].tabulate(1, points))
-        nodes = space.dofmap.list
+        topology = space.mesh.topology
+        nodes = space.dofmap.list[: topology.index_map(topology.dim).size_local]
         if self._tables.shape[2:] != nodes.shape[1:]:
             raise NotImplementedError
         # The first cells fill up the last batch, with no weight.

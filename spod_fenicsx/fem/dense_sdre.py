@@ -13,6 +13,7 @@ MOST_DOFS = 600
 
 def dense_sdre(model: FullModel) -> Law:
     """u = K(y) y, with the convecting velocity frozen at y. The discount defaults to 1 / time.end."""
+    gathered, model = model.layout.whole, model.whole
     case, assembler, size = model.case, model.assembler, model.dofs
     forced = model.boundary.values.any() or model.parameters or model.sources[:, 0].any()
     other_cost = model.outputs.are_weighed or model.given_target.any()
@@ -37,4 +38,9 @@ def dense_sdre(model: FullModel) -> Law:
 
     discount = 1 / case.time.end if case.feedback.discount is None else case.feedback.discount
     design = RiccatiDesign(matrices(np.zeros(size)), cost, model.grid, case.feedback.design != "continuous", discount)
-    return lambda _, y: design.gain(matrices(y)) @ (projector @ y)
+
+    def law(_: int, held: Array) -> Array:
+        y = gathered(held)
+        return design.gain(matrices(y)) @ (projector @ y)
+
+    return law

@@ -2,8 +2,9 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,10 +26,11 @@ from spod_fenicsx.fem.equations.forms import custom_equation, refuse
 from spod_fenicsx.fem.equations.interface import Equation
 from spod_fenicsx.fem.equations.navier_stokes import navier_stokes
 from spod_fenicsx.fem.equations.soundness import matrix_problems, source_problems
+from spod_fenicsx.fem.layout import Partition
 from spod_fenicsx.fem.mesh import Domain, load_domain
-from spod_fenicsx.fem.residual import residual_of
-from spod_fenicsx.fem.solvers.eigenvalues import rightmost
-from spod_fenicsx.fem.solvers.interface import SolverFactory
+from spod_fenicsx.fem.residual import Residual, residual_of
+from spod_fenicsx.fem.solvers.eigenvalues import is_small, rightmost
+from spod_fenicsx.fem.solvers.interface import Solver, SolverFactory
 from spod_fenicsx.fem.solvers.steady import continuation
 from spod_fenicsx.optimal import Bounds, TimeGrid
 from spod_fenicsx.stack import MPI
@@ -39,7 +41,13 @@ BUILTIN_EQUATIONS = {"burgers": burgers, "navier-stokes": navier_stokes, "boussi
 
 
 class Discretisation:
-    """The matrices, liftings, steady states and solver of a case. Methods are collective, and states are whole."""
+    """The matrices, liftings, steady states and solver of a case. Methods are collective.
+
+    States are those of `layout`, and `dofs` is their length. If that is a partition, `whole` is the same case with
+    whole states; it assembles a matrix or sets up a solver only when it is asked for one.
+    """
+
+    _partitions = False
 
     def __init__(
         self, case: Case, comm: MPI.Intracomm, equation: EquationFactory | None, solver: SolverFactory
@@ -59,25 +67,66 @@ class Discretisation:
         self.bounds = _bounds(case, len(forms.controls) + sum(len(d.control_modes) for d in forms.dirichlet))
         self.parameters = _parameters_in_dynamics(case, forms)
         self.boundary = boundary_data(assembler, self.parameters, self.bounds.inputs)
-        self.mass = assembler.state_matrix(assembler.compile(forms.mass(assembler.trial, assembler.test)))
-        self.state_cost = assembler.state_matrix(assembler.compile(forms.cost(assembler.trial, assembler.test)))
         self.sources = np.zeros((self.layout.size, self.boundary.values.shape[1]))
         for column, form in [*enumerate([forms.source, *forms.loads]), *enumerate(forms.controls, 1 + self.parameters)]:
             if form is not None:
                 self.sources[:, column] = assembler.vector(assembler.compile(form(assembler.test)))
         controls = range(1 + self.parameters, 1 + self.parameters + len(forms.controls))
+        self._solver, self.whole = solver, self
         if equation is not None:
             refuse(list(self._problems(controls)))
         elif not all(self.sources[:, column].any() for column in controls):
             raise InputError("An actuator's force or a control mode is zero all over the mesh. Move or widen it.")
-        if case.cost.state == "none":
-            self.state_cost = sparse.csr_array(self.mass.shape)
-        self.residual = residual_of(assembler, self.mass)
-        self.newton = solver(assembler, self.residual, self.boundary, case.solver)
+        # DEIM picks its points among all, and a rank without cells has nothing to hold.
+        cells = self.domain.mesh.topology.index_map(self.domain.dimension).size_local
+        if self._partitions and comm.size > 1 and assembler.is_quadratic and comm.allreduce(cells, op=min):
+            self._partition()
+        self.newton  # noqa: B018  (it refuses bad options now)
+
+    def _partition(self) -> None:
+        self.space_fingerprint  # noqa: B018
+        for name in ("mass", "state_cost"):
+            vars(self).pop(name, None)
+        self.whole = copy(self)
+        self.whole.whole = self.whole
+        self.layout = partition = Partition(self.layout)
+        self.assembler, self.boundary = self.assembler.on(partition), self.boundary.on(partition)
+        self.dofs, self.sources = partition.state_size, partition.share(self.sources)
+
+    @cached_property
+    def mass(self) -> sparse.csr_array:
+        return self._state_matrix(self.equation.mass)
+
+    @cached_property
+    def state_cost(self) -> sparse.csr_array:
+        if self.case.cost.state == "none":
+            return sparse.csr_array((self.dofs, self.dofs))
+        return self._state_matrix(self.equation.cost)
+
+    def _state_matrix(self, form: Callable[..., Any]) -> sparse.csr_array:
+        assembler = self.assembler
+        return assembler.state_matrix(assembler.compile(form(assembler.trial, assembler.test)))
+
+    @cached_property
+    def residual(self) -> Residual:
+        return residual_of(self.assembler, self.mass)
+
+    @cached_property
+    def newton(self) -> Solver:
+        return self._solver(self.assembler, self.residual, self.boundary, self.case.solver)
+
+    @cached_property
+    def states_in_memory(self) -> int:
+        """How many states solver.memory holds. A longer trajectory is checkpointed on disk."""
+        return int(1e9 * self.case.solver.memory / (8 * self.comm.allreduce(self.dofs, op=max)))
+
+    def norms(self, columns: Array) -> Array:
+        """The mass norm of each of the columns (dofs, count)."""
+        return np.sqrt(self.layout.sum(np.einsum("ij,ij->j", columns, self.mass @ columns)))
 
     def _problems(self, controls: range) -> Iterator[str]:
         yield from matrix_problems("mass", self.mass, semidefinite=False)
-        yield from matrix_problems("cost", self.state_cost, semidefinite=True)
+        yield from matrix_problems("cost", self._state_matrix(self.equation.cost), semidefinite=True)
         yield from source_problems(self.sources, controls, self.boundary.dofs)
         try:
             self.initial_fields(np.full(self.case.parameters.count, 0.1 * self.case.parameters.scale))
@@ -106,7 +155,7 @@ class Discretisation:
     @cached_property
     def stokes(self) -> Array:
         """(size, 1 + parameters + inputs): the boundary data, extended by the steady equation linearised at zero."""
-        if not self.boundary.values.any():
+        if not self.whole.boundary.values.any():
             return np.zeros_like(self.sources)
         self.set_parameters(None)
         return self.newton.extend(np.zeros(self.layout.size), self.boundary.values)
@@ -152,7 +201,8 @@ class Discretisation:
     @cached_property
     def given_target(self) -> Array:
         """(dofs,): the field cost.target, or zero."""
-        return self.interpolate(self.case.cost.target) if self.case.cost.target else np.zeros(self.dofs)
+        target = self.case.cost.target
+        return self.layout.part(self.whole.interpolate(target)) if target else np.zeros(self.dofs)
 
     def steady_state(self, mu: Array, u: ArrayLike | None = None, guess: Array | None = None) -> Array:
         """The steady state (dofs,) under the constant control u (zero by default).
@@ -183,6 +233,9 @@ class Discretisation:
         """
         if count < 1:
             raise InputError(f"{count} eigenvalues cannot be computed. Ask for at least one.")
+        if self.whole is not self and is_small(self.whole.boundary, self.whole.layout, count):
+            values, vectors = self.whole.eigenmodes(mu, self.layout.whole(state), count, adjoint=adjoint)
+            return values, self.layout.part(vectors)
         x, shift = self.layout.padded(state), 1 / self.grid.dt
         self.set_parameters(mu)
         self.assembler.place(x)
@@ -194,6 +247,8 @@ class Discretisation:
 
     def initial_fields(self, mu: Array) -> Array:
         """What the case's `initial` and the equation's add to the start, by nodal interpolation."""
+        if self.whole is not self:  # an error in a field then reaches all ranks
+            return self.layout.part(self.whole.initial_fields(mu))
         added = self._initial_modes @ np.concatenate([[1.0], mu])[: self._initial_modes.shape[1]]
         if self.equation.initial is not None:
             added += nodal_values(self.layout.width, self.equation.initial(node_points(self.layout), mu), self.dofs)
@@ -217,7 +272,7 @@ class Discretisation:
 
     def admissible(self, field: Array) -> Array:
         """The field with zero on the Dirichlet boundary and, for a flow, projected to be divergence-free."""
-        if self.equation.constraint is not None and field.any():
+        if self.equation.constraint is not None and self.layout.sum(field.any()):
             self.set_parameters(None)
             return self.newton.project(self.mass @ field, self.grid.dt)
         result = self.layout.padded(field)
@@ -234,7 +289,9 @@ class Discretisation:
 
     def close(self) -> None:
         """Free the PETSc objects now; left to the garbage collector, they can deadlock ranks."""
-        self.newton.close()
+        for model in {self, self.whole}:
+            if "newton" in vars(model):
+                model.newton.close()
 
     def __enter__(self) -> Self:
         return self

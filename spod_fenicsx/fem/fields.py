@@ -48,7 +48,7 @@ def write_fields(full: FullModel, states: Array, path: PathLike) -> None:
 
     The cells are cut into simplices at the state's nodes, since XDMF would drop a P2 field's midpoints.
     """
-    grid, target = subdivide(full), Path(path)
+    grid, target, states = subdivide(full), Path(path), full.layout.whole(np.transpose(states)).T
 
     def write() -> None:
         check_fields_path(target)

@@ -17,8 +17,9 @@ from spod_fenicsx.fem.model import FullModel
 
 def equation_digest(full: FullModel) -> str:
     """Of the mesh, the UFL forms, their coefficients' values, the boundary data and the outputs. Collective."""
-    parts = [full.space_fingerprint, values_digest(full.boundary.dofs), values_digest(full.boundary.values)]
-    equation, ties, outputs = full.equation, full.boundary.ties, full.outputs
+    boundary = full.whole.boundary
+    parts = [full.space_fingerprint, values_digest(boundary.dofs), values_digest(boundary.values)]
+    equation, ties, outputs = full.equation, boundary.ties, full.outputs
     parts += map(values_digest, (ties.copies, ties.originals, *outputs.definition))
     parts.append(repr([(output.name, output.scale) for output in equation.outputs]))
     # Which parameter a term belongs to does not show in its form.

@@ -1,5 +1,7 @@
 """The full-order model of a case, for all values of mu."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,7 +18,7 @@ from spod_fenicsx.fem.system import FullSystem
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.stack import MPI
 
-__all__ = ["EquationFactory", "FullModel"]
+__all__ = ["EquationFactory", "FullModel", "PartitionedModel"]
 
 _DEVELOPING_ACCURACY = 1e-8
 
@@ -38,16 +40,30 @@ class FullModel(Discretisation):
     ) -> None:
         super().__init__(case, comm, equation, solver)
         try:
-            self.outputs = FullOutputs(self)
+            self.outputs  # noqa: B018  (it refuses bad ones now)
         except SpodError:
             self.close()
             raise
-        self.output_names = self.outputs.names
-        self.running_pod = RunningPod(self, self.outputs)
-        self._remembered_starts: dict[bytes, Array] = {}
+
+    @cached_property
+    def outputs(self) -> FullOutputs:
+        return FullOutputs(self)
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The names of the outputs, in their order."""
+        return tuple(output.name for output in self.equation.outputs)
+
+    @cached_property
+    def running_pod(self) -> RunningPod:
+        return RunningPod(self, self.outputs)
+
+    @cached_property
+    def _remembered_starts(self) -> dict[bytes, Array]:
+        return {}
 
     def __repr__(self) -> str:
-        sizes = f"{self.dofs:,} dofs, {self.bounds.inputs} input(s), {self.case.parameters.count} parameter(s)"
+        sizes = f"{self.whole.dofs:,} dofs, {self.bounds.inputs} input(s), {self.case.parameters.count} parameter(s)"
         steps = f"{self.grid.steps:,} steps of {self.grid.dt:.4g}"
         return f"<FullModel: {self.case.equation} on {self.domain.data.summary}; {sizes}; {steps}>"
 
@@ -80,3 +96,9 @@ class FullModel(Discretisation):
         """Drop the kept factors and the reduced model built so far, for a cold start."""
         self.running_pod.clear()
         self.newton.clear()
+
+
+class PartitionedModel(FullModel):
+    """A `FullModel` in which each rank holds only the entries of a state that lie on its cells: see `Partition`."""
+
+    _partitions = True

@@ -33,7 +33,7 @@ class FullOutputs:
     """Output i is constant[i] + (linear[i] + viscosity shear[i]) @ y + y' quadratic[i] y + a tested residual."""
 
     def __init__(self, model: Discretisation) -> None:
-        self.model, outputs = model, model.equation.outputs
+        self.model, self._whole, layout, outputs = model, model.whole, model.layout, model.equation.outputs
         self.names = tuple(output.name for output in outputs)
         self.constant, self.linear = np.zeros(len(outputs)), np.zeros((len(outputs), model.dofs))
         self.shear, self.viscosity = np.zeros_like(self.linear), np.array(model.case.viscosity_terms())
@@ -42,40 +42,39 @@ class FullOutputs:
         self.weights = np.array([cost.outputs.get(name, 0.0) for name in self.names])
         self.squares = np.array([cost.squares.get(name, 0.0) for name in self.names])
         self.are_weighed = bool(self.weights.any() or self.squares.any())
-        # g in the rows of the state, and c in those of the multiplier.
-        self._reactions = np.zeros((model.layout.size, len(outputs)))
+        # g in the rows of the state, and c in those of the multiplier. These and the points are whole vectors.
+        self._reactions, points = np.zeros((layout.of.size, len(outputs))), np.zeros((0, self._whole.dofs))
         for index, output in enumerate(outputs):
             if output.functional is not None:
                 self._add_functional(index, output)
             elif output.value is not None:
-                self.linear[index] = self._point_value(output, *output.value)[: model.dofs]
+                points = np.vstack([points, self._point_value(output, *output.value)[: self._whole.dofs]])
+                self.linear[index] = layout.share(points[-1])
             elif output.multiplier is not None:
                 self._reactions[:, index] = self._point_value(output, output.multiplier, None)
             else:
                 self._reactions[:, index] = self._reaction(output)
                 if model.case.equation in FLOWS:
-                    self.shear[index] = self._transposed_stress(output, self._reactions[:, index])
-        points = [index for index, output in enumerate(outputs) if output.value is not None]
-        self.definition = self._reactions.copy(), self.linear[points]
+                    self.shear[index] = layout.share(self._transposed_stress(output, self._reactions[:, index]))
+        self.definition = self._reactions.copy(), points
         self.has_reactions = bool(self._reactions.any())
         if self.has_reactions:
             self._require_quadratic_dynamics()
             self._level_multiplier()
         self._tests = self._test_functions(_INSTANT / model.grid.dt, mass_alone=True)
-        self._sources = self._tests.T @ model.sources[: model.dofs]
-        self.feedthrough = (model.mass @ self._tests).T @ model.stokes[: model.dofs, 1 + model.parameters :]
-        self.feedthrough /= model.grid.dt
+        self._sources = layout.sum(self._tests.T @ model.sources[: model.dofs])
+        by_control = model.stokes[: model.dofs, 1 + model.parameters :]
+        self.feedthrough = layout.sum((model.mass @ self._tests).T @ by_control) / model.grid.dt
 
     def held(self, y: Array, u: Array, mu: Array) -> Array:
         """(count,): the outputs while the control stays as it is."""
-        model, values = self.model, self.constant + self.linear @ y + self._viscosity_at(mu) * (self.shear @ y)
+        model, values = self.model, self.linear @ y + self._viscosity_at(mu) * (self.shear @ y)
         for index, matrix in self.quadratic.items():
             values[index] += y @ (matrix @ y)
         if self.has_reactions:
             model.set_parameters(mu)
             values += model.residual(model.layout.padded(y), 0.0)[: model.dofs] @ self._tests
-            values -= self._sources @ np.concatenate([model.augmented(mu), u])
-        return values
+        return model.layout.sum(values) + self.constant - self._sources @ np.concatenate([model.augmented(mu), u])
 
     def gradient(self, y: Array, mu: Array, weights: Array) -> tuple[Array, Array]:
         """The derivatives of weights . held by y and by u."""
@@ -108,7 +107,7 @@ class FullOutputs:
             blocks = [[rate * model.mass, matrix[:dofs, dofs:]], [matrix[dofs:, :dofs], None]]
             matrix = sparse.block_array(blocks, format="csr")
         inverse = model.newton.inverse(rest, rate, transposed=True)
-        tests, right = self._reactions.copy(), -self._reactions
+        tests, right = model.layout.part(self._reactions).copy(), -model.layout.share(self._reactions)
         tests[dofs:], right[:dofs] = 0, 0
         for index in np.flatnonzero(self._reactions.any(axis=0)):
             for _ in range(_CORRECTIONS):
@@ -132,7 +131,7 @@ class FullOutputs:
             self.quadratic[index] = output.scale / 2 * hessian
 
     def _reaction(self, output: Output) -> Array:
-        model, (groups, field) = self.model, output.reaction  # type: ignore[misc]
+        model, (groups, field) = self._whole, output.reaction  # type: ignore[misc]
         dofs, weights = group_dofs(model.assembler, groups), np.zeros(model.layout.size)
         weights[dofs] = nodal_values(model.layout.width, field(node_points(model.layout, dofs)), len(dofs))
         nodes = dofs.reshape(-1, model.layout.width)
@@ -150,18 +149,18 @@ class FullOutputs:
 
         Less div(y) n, it holds only derivatives along the wall, so the boundary values give it exactly.
         """
-        assembler, domain = self.model.assembler, self.model.domain
+        assembler, domain = self._whole.assembler, self.model.domain
         v, g = (
             ufl.as_vector([field[i] for i in range(domain.dimension)]) for field in (assembler.test, assembler.state)
         )
         normal, ds = ufl.FacetNormal(domain.mesh), domain.ds(*listed(output.reaction[0]))  # type: ignore[index]
         assembler.place(reaction)
         traction = ufl.grad(v).T * normal - ufl.div(v) * normal
-        return assembler.vector(assembler.compile(ufl.dot(traction, g) * ds(degree=5)))[: self.model.dofs]
+        return assembler.vector(assembler.compile(ufl.dot(traction, g) * ds(degree=5)))[: self._whole.dofs]
 
     def _point_value(self, output: Output, point: Sequence[float], component: int | None) -> Array:
         """(size,): the weights of the dofs in a component of the state or, for None, in the multiplier."""
-        layout, what = self.model.layout, f"The point of the output {output.name!r}"
+        layout, what = self._whole.layout, f"The point of the output {output.name!r}"
         space, index = layout.state_space, layout.state_index
         if component is None:
             if layout.size == layout.state_size:
@@ -182,12 +181,12 @@ class FullOutputs:
 
     def _level_multiplier(self) -> None:
         """An enclosed flow fixes its pressure only up to a constant. Outputs take the one of zero mean."""
-        model, assembler, dofs = self.model, self.model.assembler, self.model.dofs
+        model, assembler, dofs = self._whole, self._whole.assembler, self._whole.dofs
         if not (model.boundary.dofs >= dofs).any():
             return
         unit = np.zeros(model.layout.size)
         unit[dofs:] = 1
-        response = model.residual(unit, 0.0) - model.residual(0 * unit, 0.0)
+        response = assembler.residual(unit, 0.0) - assembler.residual(0 * unit, 0.0)
         response[dofs:] = 1
         volumes = assembler.vector(assembler.compile(ufl.TestFunctions(assembler.space)[1] * model.domain.dx))
         self._reactions -= np.outer(volumes / volumes.sum(), response @ self._reactions)

@@ -13,7 +13,7 @@ from spod_fenicsx.fem.convection import Convection
 
 
 class Residual(Protocol):
-    """Of whole vectors x = [y, multiplier], before boundary conditions."""
+    """Of the values x = [y, multiplier], before boundary conditions."""
 
     convection: Convection | None
 
@@ -32,15 +32,16 @@ class Residual(Protocol):
 def residual_of(assembler: Assembler, mass: sparse.csr_array) -> Residual:
     """The cached residual where the equation allows it and it reproduces DOLFINx's, else the assembled one."""
     assembled = AssembledResidual(assembler)
-    if assembler.comm.size > 1 or not assembler.has_linear_dynamics:
+    layout = assembler.layout
+    if (assembler.comm.size > 1 and not layout.partitioned) or not assembler.has_linear_dynamics:
         return assembled
     try:
         cached = CachedResidual(assembler, mass)
     except NotImplementedError:
         return assembled
-    x = np.random.default_rng(0).standard_normal(assembler.layout.size)
+    x = np.random.default_rng(0).standard_normal(layout.size)
     expected = assembled(x, 1.0)
-    return cached if np.linalg.norm(cached(x, 1.0) - expected) <= 1e-12 * np.linalg.norm(expected) else assembled
+    return cached if layout.norm(cached(x, 1.0) - expected) <= 1e-12 * layout.norm(expected) else assembled
 
 
 class AssembledResidual:
@@ -77,7 +78,7 @@ class AssembledResidual:
 
 
 class CachedResidual:
-    """R(x) = R(0) + (rate E + K(mu)) x - c(x, x, .), where all that is not linear is the convection c. One rank."""
+    """R(x) = R(0) + (rate E + K(mu)) x - c(x, x, .), where all that is not linear is the convection c."""
 
     def __init__(self, assembler: Assembler, mass: sparse.csr_array) -> None:
         form, layout = assembler.equation.convection, assembler.layout

@@ -12,7 +12,9 @@ from spod_fenicsx.fem.discretisation import Discretisation
 from spod_fenicsx.fem.outputs import FullOutputs
 from spod_fenicsx.fem.reduction.running_pod import ProjectedModel, RunningPod
 from spod_fenicsx.optimal import Trajectory, optimize, simulate
+from spod_fenicsx.optimal.checkpoints import rows_on_disk
 from spod_fenicsx.optimal.model import Law
+from spod_fenicsx.parallel import together
 
 _START_ACCURACY = 1e-4
 _START_MODES = 60
@@ -36,7 +38,10 @@ class FullSystem:
         self._source = model.sources[:, : len(data)] @ data
         self._source_by_control = np.ascontiguousarray(model.sources[:, len(data) :])
         self._control_lifting = np.ascontiguousarray(model.stokes[:, len(data) :])
-        self._control_of_boundary = np.linalg.pinv(self._fixed_by_control)
+        self._sum, self._has_boundary = model.layout.sum, bool(len(model.whole.boundary.dofs))
+        gram = self._sum(self._fixed_by_control.T @ self._fixed_by_control)
+        self._control_of_boundary = np.linalg.pinv(gram) @ self._fixed_by_control.T
+        self._controls_boundary = bool(gram.any())
         self._weight = model.case.cost.control_weight
         self.pressure = np.zeros(model.layout.size - model.dofs)
         self._adjoint_pressure = self.pressure.copy()
@@ -61,10 +66,10 @@ class FullSystem:
 
     def _with_boundary(self, y: Array, u: Array) -> Array:
         x = np.concatenate([y, self.pressure])
-        if len(self._fixed):
+        if self._has_boundary:
             values = self._fixed_values + self._fixed_by_control @ u
             # Moving the interior along with the boundary spares Newton a boundary layer.
-            x += self._control_lifting @ (self._control_of_boundary @ (values - x[self._fixed]))
+            x += self._control_lifting @ self._sum(self._control_of_boundary @ (values - x[self._fixed]))
             x[self._fixed] = values
         return x
 
@@ -78,18 +83,24 @@ class FullSystem:
         x = layout.padded(y)
         multiplier = self.model.newton.solve_transposed(x, rate, right, start, accuracy)
         by_control = multiplier @ self._source_by_control
-        if self._fixed_by_control.any():
+        if self._controls_boundary:
             reaction = right - self.model.residual.transposed_action(x, rate, multiplier)
             by_control += reaction[self._fixed] @ self._fixed_by_control
         self._adjoint_pressure = multiplier[self._size :]
-        return multiplier[: self._size], rate * (self.model.mass @ multiplier[: self._size]), by_control
+        return multiplier[: self._size], rate * (self.model.mass @ multiplier[: self._size]), self._sum(by_control)
+
+    def allocate(self, count: int) -> Array:
+        if count <= self.model.states_in_memory:
+            return np.empty((count, self._size))
+        with together(self.model.comm):
+            return rows_on_disk(count, self._size)
 
     def near(self, trajectory: Trajectory) -> "FullSystem":
         return self
 
     def running_cost(self, y: Array, u: Array) -> float:
         offset = y - self.target
-        cost = offset @ (self.model.state_cost @ offset) + self._weight * (u @ u)
+        cost = self._sum(offset @ (self.model.state_cost @ offset)) + self._weight * (u @ u)
         if self._outputs.are_weighed:
             values = self._outputs.held(y, u, self.mu)
             cost += values @ (self._outputs.weights + self._outputs.squares * values)

@@ -50,7 +50,7 @@ def subdivide(full: FullModel, refinement: int = 1) -> Triangulation:
 
     A derivative jumps between cells, so a point takes the mean over the cells that share it.
     """
-    data, layout = full.domain.data, full.layout
+    data, layout = full.domain.data, full.layout.of
     element = layout.state_space.element.basix_element
     degree = refinement * max(element.degree, data.order)
     lattice = basix.ufl.element("Lagrange", data.cell_type, degree, lagrange_variant=basix.LagrangeVariant.equispaced)

@@ -170,6 +170,9 @@ class Model(Protocol):
     ) -> tuple[Array, Array, Array]:
         """For the step that ended in y: its multiplier, and d(weight . y)/d past and d(weight . y)/du."""
 
+    def allocate(self, count: int) -> Array:
+        """Room for `count` states, in memory or on disk."""
+
     def near(self, trajectory: Trajectory) -> "Model":
         """The same model, prepared so that sweeps along and close to the trajectory are cheap."""
 

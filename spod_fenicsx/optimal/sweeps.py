@@ -8,6 +8,7 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array, as_vector
 from spod_fenicsx.errors import DivergenceError, NumericalError
+from spod_fenicsx.optimal.checkpoints import release
 from spod_fenicsx.optimal.model import FULL_ACCURACY, Law, Model, Trajectory
 
 _HIGHEST_ORDER = 6
@@ -74,7 +75,7 @@ def simulate(
     """
     y0 = as_vector(y0)
     steps = model.grid.steps if steps is None else steps
-    states = np.empty((steps + 1, len(y0)))
+    states = model.allocate(steps + 1)
     controls = np.zeros((steps, model.bounds.inputs))
     running = np.empty(steps)
     states[0] = y0
@@ -94,6 +95,7 @@ def simulate(
             states[k + 1] = advance(model, states, k, controls[k], guess, accuracy)
             running[k] = step_cost(model, states[k + 1], controls[k], controls[max(k - 1, 0)])
             cost += model.grid.dt * running[k]
+            release(states, near and near.states)
             last = k + 1 == steps
             if last and model.terminal is not None:
                 cost += model.terminal(states[-1])
@@ -136,7 +138,7 @@ def adjoint_sweep(
     states, controls, dt = trajectory.states, trajectory.controls, model.grid.dt
     gradient = np.empty_like(controls)
     blocked = np.zeros(controls.shape, dtype=bool)
-    multipliers = np.empty_like(states[1:])
+    multipliers = model.allocate(len(controls))
     pending = [np.zeros(states.shape[1]), np.zeros(states.shape[1])]
     by_rate = -2 * model.rate_weight / dt * np.diff(controls, 2, axis=0, prepend=controls[:1], append=controls[-1:])
     if model.terminal is not None:
@@ -155,6 +157,7 @@ def adjoint_sweep(
         gradient[k] = dt * by_control + by_rate[k] + through_step
         blocked[k] = model.bounds.blocking(controls[k], gradient[k])
         pending = [pending[1] + weights[0] * by_past, sum(weights[1:]) * by_past]
+        release(states, multipliers, near)
         if feedback_adjoint is not None:
             pending[0] += feedback_adjoint(k, gradient[k] * ~blocked[k])
     return Adjoint(gradient, blocked, multipliers)

@@ -64,6 +64,9 @@ class ReducedSystem:
     def _large(self) -> bool:
         return self.modes >= _MANY_MODES and not self.is_linear
 
+    def allocate(self, count: int) -> Array:
+        return np.empty((count, self.modes))
+
     def near(self, trajectory: Trajectory) -> Self:
         if not self._large or self.interpolation is not None:
             return self

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal, Self
 
@@ -16,6 +17,7 @@ from spod_fenicsx.feedback.timing import Actuator, Timing
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.fem.system import FullSystem
 from spod_fenicsx.optimal import Trajectory, simulate
+from spod_fenicsx.optimal.checkpoints import release
 from spod_fenicsx.optimal.model import accuracy_for
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
@@ -41,10 +43,10 @@ def timing_of(full: FullModel, actuator: str = "stated") -> Timing:
 
 
 def smooth_field(full: FullModel, generator: np.random.Generator) -> Array:
-    """(dofs,): a sum of random waves about as long as the domain is narrow. No basis was built to hold it."""
-    points, components = full.coordinates, full.layout.components
+    """A whole state of random waves, about as long as the domain is narrow. No basis was built to hold it."""
+    points, components = full.whole.coordinates, full.whole.layout.components
     wavenumber = np.pi / np.ptp(points, axis=0).min()
-    field = np.zeros(full.dofs)
+    field = np.zeros(len(points))
     for _ in range(_WAVES):
         phases = generator.uniform(0, 2 * np.pi, components.max() + 1)[components]
         field += np.cos(points @ (wavenumber * generator.standard_normal(points.shape[1])) + phases)
@@ -52,10 +54,10 @@ def smooth_field(full: FullModel, generator: np.random.Generator) -> Array:
 
 
 def kick(full: FullModel, model: ReducedModel, generator: np.random.Generator) -> Array:
-    """A smooth field that a state can take on, a quarter as large as the training snapshots. Collective."""
-    field = full.admissible(smooth_field(full, generator))
+    """A smooth whole field that a state can take on, a quarter as large as the training snapshots. Collective."""
+    field = full.admissible(full.layout.part(smooth_field(full, generator)))
     size = model.provenance.get("snapshot_norm", np.linalg.norm(model.amplitudes))
-    return _KICK * size * field / (np.sqrt(field @ (full.mass @ field)) or 1.0)
+    return _KICK * size * full.layout.whole(field) / (full.norms(field[:, None])[0] or 1.0)
 
 
 class Feedback:
@@ -95,8 +97,9 @@ class Feedback:
 
     def _measured(self, y: Array) -> Array:
         if (sensors := getattr(self._controller, "sensors", None)) is None:
+            y = self._full.layout.whole(y)
             return y if self._corrupt is None else self._corrupt(y)
-        readings = y[sensors.entries]
+        readings = self._full.layout.entries(y, sensors.entries)
         if sensors.outputs:
             if self._system is None or self._system.mu is not self.mu:
                 self._system = self._full.at(self.mu)
@@ -109,7 +112,7 @@ class Feedback:
 
 def _require_fit(full: FullModel, controller: Controller, mu: Array) -> None:
     measurement = controller.measurement
-    measurement.require_size(full.dofs)
+    measurement.require_size(full.whole.dofs)
     if measurement.space not in ("", full.space_fingerprint):
         raise InputError("The controller was built on another mesh. Use that mesh, or build a controller for this one.")
     if controller.bounds.inputs != full.bounds.inputs or measurement.parameters not in (0, len(mu)):
@@ -204,44 +207,42 @@ def run_trial(
     corrupt: Callable[[Array], Array] | None = None,
 ) -> Run:
     """The trial under the controller, or without control. The reduced model sets the scale of kicks and divergence."""
-    y = full.initial_state(trial.mu)
-    peak = np.inf if controller is None else divergence_level(model, model.measure(y, trial.mu), trial.mu)
+    y, layout = full.initial_state(trial.mu), full.layout
+    peak = np.inf if controller is None else divergence_level(model, model.measure(layout.whole(y), trial.mu), trial.mu)
     feedback = None if controller is None else Feedback(full, controller, trial.mu, corrupt, trial.actuator)
     rest = full.bounds.clip(np.zeros(full.bounds.inputs))
     status: Status = "finished"
-    states, controls = [y], []
+    states, controls = full.at(trial.mu).allocate(trial.steps + 1), np.zeros((trial.steps, len(rest)))
+    states[0], reached = y, 0
     running: list[float] = []
     dither = dither_for(trial, len(rest), full.grid.steps)
     dither *= trial.dither and trial.dither * np.array(model.provenance["control_rms"])
 
+    def law(first: int, k: int, state: Array) -> Array:
+        nonlocal reached
+        if k:
+            states[reached := first + k] = state
+            release(states)
+        u = rest if feedback is None else feedback(first + k, state)
+        controls[first + k] = full.bounds.clip(u + dither[first + k])
+        return controls[first + k]
+
     for first, last, mu in trial.legs:
-        begun: list[tuple[Array, Array]] = []
-
-        def law(k: int, state: Array, first: int = first, begun: list[tuple[Array, Array]] = begun) -> Array:
-            u = rest if feedback is None else feedback(first + k, state)
-            begun.append((state, full.bounds.clip(u + dither[first + k])))
-            return begun[-1][1]
-
         if feedback is not None:
             feedback.mu = mu
         if first and trial.kicked:
-            y = y + kick(full, model, np.random.default_rng(int(key_of("kick", mu), 16)))
-        system = full.at(mu)
+            y = y + layout.part(kick(full, model, np.random.default_rng(int(key_of("kick", mu), 16))))
+        system, accuracy = full.at(mu), accuracy_for(tolerance)
         try:
-            leg = simulate(system, y, law, steps=last - first, accuracy=accuracy_for(tolerance), peak=peak)
+            leg = simulate(system, y, partial(law, first), steps=last - first, accuracy=accuracy, peak=peak)
         except NumericalError as error:
             status = "diverged" if isinstance(error, DivergenceError) else "failed"
-            states += [state for state, _ in begun[1:]]
-            controls += [u for _, u in begun[:-1]]
+            states, controls = states[: reached + 1], controls[:reached]
             break
-        y = leg.states[-1]
-        states, controls, running = (
-            [*states, *leg.states[1:]],
-            [*controls, *leg.controls],
-            [*running, *leg.running_cost],
-        )
+        y = states[reached := last] = leg.states[-1].copy()
+        running += leg.running_cost.tolist()
     cost = full.grid.dt * sum(running) if status == "finished" else np.inf
-    trajectory = Trajectory(np.array(states), np.reshape(controls, (-1, len(rest))), np.array(running), float(cost))
+    trajectory = Trajectory(states, controls, np.array(running), float(cost))
     if feedback is None:
         return Run(trial, trajectory, status)
     return Run(trial, trajectory, status, not feedback.doubts, feedback.strain)
@@ -263,10 +264,8 @@ class Outcome:
     def of(cls, run: Run, full: FullModel) -> Self:
         if run.status != "finished":
             return replace(cls.missing(run.status), trusted=run.trusted)
-        path = run.trajectory
-        return cls(
-            path.cost, path.running_cost, path.controls, path.states[-1], run.outputs(full), run.status, run.trusted
-        )
+        path, final = run.trajectory, full.layout.whole(run.trajectory.states[-1].copy())
+        return cls(path.cost, path.running_cost, path.controls, final, run.outputs(full), run.status, run.trusted)
 
     @classmethod
     def missing(cls, status: str) -> Self:

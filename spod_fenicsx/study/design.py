@@ -28,15 +28,16 @@ from spod_fenicsx.feedback.design import (
 )
 from spod_fenicsx.feedback.estimation.sensors import Recording
 from spod_fenicsx.feedback.estimation.trust import Envelope
-from spod_fenicsx.optimal import Bounds, Trajectory, simulate
+from spod_fenicsx.optimal import Bounds, simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.baselines import best_constant
 from spod_fenicsx.study.closed_loop import Run, Trial, dither_for, kick, outcome_of, run_trial, timing_of
-from spod_fenicsx.study.enrichment import read_run
+from spod_fenicsx.study.enrichment import run_of
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
 from spod_fenicsx.study.sensing import sensor_candidates
 from spod_fenicsx.study.snapshots import mean_sample
 from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.trajectory_files import read_part
 
 _LONG_TRIALS = 2
 _HORIZONS = 3
@@ -94,7 +95,8 @@ class StudyProblem(DesignProblem):
 
     def _start(self, stream: Stream, index: int) -> Scenario:
         mu = draw_within_reach(self.context.case, stream, index)
-        return scenario_from(self.model, self.model.measure(self.context.full.initial_state(mu), mu), mu)
+        full = self.context.full
+        return scenario_from(self.model, self.model.measure(full.layout.whole(full.initial_state(mu)), mu), mu)
 
     def _kicked_rest(self, index: int) -> Scenario:
         """Where a run has come to rest, only kicks show a law the directions that the initial states lack."""
@@ -123,7 +125,8 @@ class StudyProblem(DesignProblem):
     def _covered(self) -> list[Scenario]:
         """The states of `feedback.tt.cover`, and fractions of them."""
         full, model = self.context.full, self.model
-        fields = (full.admissible(full.interpolate(profile)) for profile in self.settings.tt.cover)
+        parts = (full.layout.part(full.whole.interpolate(profile)) for profile in self.settings.tt.cover)
+        fields = (full.layout.whole(full.admissible(part)) for part in parts)
         states = [share * (model.projector @ field) for field in fields for share in (0.25, 0.5, 0.75, 1.0)]
         return [scenario_from(model, z, None) for z in states]
 
@@ -136,17 +139,22 @@ class StudyProblem(DesignProblem):
         """The finished runs that the basis was built from."""
         self.candidates  # noqa: B018  (collective)
         folder, names = self.context.folder.snapshots, self.model.provenance["files"]
-        found = self.map(
-            lambda name: self._recording(read_run(folder / name)), names[:: -(-len(names) // 40)], "Reading runs"
-        )
+
+        def recording(name: str) -> Recording | None:
+            stored = read_part(self.context.full, folder / name)
+            return None if stored is None else self._recording(run_of(stored))
+
+        found = self.map(recording, names[:: -(-len(names) // 40)], "Reading runs")
         return [run for run in found if run is not None]
 
     def _recording(self, run: Run) -> Recording | None:
         if run.status != "finished":
             return None
         model, states, mus = self.model, run.trajectory.states, run.parameters(self.model.parameters)
-        z = states @ model.projector.T - np.insert(mus, 0, 1.0, axis=1) @ model.measurement.offset.T
-        readings, full = states[:, self.candidates], self.context.full
+        full, layout = self.context.full, self.context.full.layout
+        z = layout.sum(states @ layout.share(model.projector.T))
+        z -= np.insert(mus, 0, 1.0, axis=1) @ model.measurement.offset.T
+        readings = layout.entries(states, self.candidates)
         if names := self.context.case.sensors.outputs:
             outputs = run.outputs(full)[:, [full.output_names.index(name) for name in names]]
             readings = np.hstack([readings, np.vstack([outputs[:1], outputs])])
@@ -238,7 +246,7 @@ class StudyProblem(DesignProblem):
         return _Bench(self)
 
     def open_loop(self, name: str) -> Array:
-        controls, full = self._mean_optimum.controls, self.context.full
+        controls, full = self._mean_controls, self.context.full
         if name == "replay":
             return controls
         scale = float(np.sqrt(np.mean(controls**2))) or 1.0
@@ -255,12 +263,12 @@ class StudyProblem(DesignProblem):
         return found[None]
 
     @cached_property
-    def _mean_optimum(self) -> Trajectory:
+    def _mean_controls(self) -> Array:
         context, mean = self.context, mean_sample(self.context)
         solver = optimal_solver(context, context.case.sampling.accuracy)
         if failures := compute_samples(context, [mean], solver, "Optimum at the mean", self.training):
             raise NumericalError(failures[mean.name])
-        return context.workers.on_root(mean.trajectory)
+        return context.workers.on_root(mean.controls)
 
     def envelope(self, modes: int) -> Envelope:
         """About the full model's runs and the design starts, kicked, for a law on the first `modes` modes."""

@@ -19,12 +19,12 @@ from spod_fenicsx.feedback.design import late_mean
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.receding import EFFORTS, Receding, steady_guesses
 from spod_fenicsx.optimal import Trajectory
-from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
-from spod_fenicsx.storage import read_arrays, write_arrays
+from spod_fenicsx.storage import StoredArrays
 from spod_fenicsx.study.closed_loop import Run, Trial, run_trial
-from spod_fenicsx.study.samples import Sample, compute_samples, named_sample, optimal_solver, read_trajectory
+from spod_fenicsx.study.samples import Sample, compute_samples, named_sample, optimal_solver, trajectory_of
 from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.trajectory_files import read_part, read_summary, write_run
 
 # A held-out plan may lose this share of the stake, or this multiple of what its optimum is good to.
 _EXCESS, _INACCURACIES = 0.005, 2.5
@@ -62,12 +62,11 @@ class Round:
         return f"{text}, and plans cost {self.excess:.2%} more than their optima"
 
 
-def read_run(path: Path) -> Run:
-    stored = read_arrays(path, "trajectory")
+def run_of(stored: StoredArrays) -> Run:
     trial = Trial(stored["mu"], len(stored["controls"]))
     if "switch" in stored:
         trial = replace(trial, steps=int(stored["steps"]), switch=int(stored["switch"]), later_mu=stored["later_mu"])
-    return Run(trial, read_trajectory(path), str(stored.get("status", "finished")))  # type: ignore[arg-type]
+    return Run(trial, trajectory_of(stored), str(stored.get("status", "finished")))  # type: ignore[arg-type]
 
 
 def enrich(
@@ -119,11 +118,11 @@ def _stored_run(
 ) -> tuple[Path, Run]:
     key = context.keys.of_run("model", trial.mu, model.provenance["key"], vars(trial), setting)
     path = context.folder.snapshots / f"{name}-{key}.npz"
-    if (run := context.read_for_group(path, read_run)) is None:
-        run = run_trial(context.full, model, replace(trial, actuator="ideal"), controller)
-        entries = vars(run.trajectory) | {"status": run.status}
-        entries |= {name: value for name, value in vars(trial).items() if value is not None}
-        on_root(context.workers.group, lambda: write_arrays(path, "trajectory", entries))
+    if (stored := read_part(context.full, path)) is not None:
+        return path, run_of(stored)
+    run = run_trial(context.full, model, replace(trial, actuator="ideal"), controller)
+    entries = {name: value for name, value in vars(trial).items() if value is not None}
+    write_run(context.full, path, vars(run.trajectory) | {"status": run.status} | entries)
     return path, run
 
 
@@ -137,7 +136,7 @@ def _has_settled(law: Receding, run: Run) -> bool:
 
 def _spread_out(context: Context, count: int) -> list[Array]:
     """Design samples, each the one of a few whose boundary data and initial state are furthest from the earlier."""
-    case, full = context.case, context.full
+    case, full = context.case, context.whole
     chosen: list[Array] = []
 
     def effect(mu: Array) -> Array:
@@ -159,18 +158,20 @@ def _optima_of(context: Context, plans: list[Path], training: Sequence[Sample]) 
     if not plans:
         return [], None
     solver, folder = optimal_solver(context, context.case.sampling.accuracy), context.folder.snapshots
-    runs = {path.name[:8].replace("plan", "added"): context.workers.on_root(read_run, path) for path in plans}
-    samples = [named_sample(folder, name, run.trial.mu, solver) for name, run in runs.items()]
+    runs = {path.name[:8].replace("plan", "added"): context.workers.on_root(read_summary, path) for path in plans}
+    samples = [named_sample(folder, name, run["mu"], solver) for name, run in runs.items()]
 
     def start(sample: Sample) -> Trajectory | None:
-        return runs[sample.name].trajectory if runs[sample.name].status == "finished" else None
+        run = runs[sample.name]
+        stored = read_part(context.full, Path(run.path)) if str(run["status"]) == "finished" else None
+        return None if stored is None else trajectory_of(stored)
 
     failures = compute_samples(context, samples, solver, "Optima to add", training, start)
     solved = [sample for sample in samples if sample.name not in failures]
 
     def loss(sample: Sample) -> float:
-        stored = read_arrays(sample.path, "trajectory")
-        return float((runs[sample.name].trajectory.cost - stored["cost"]) / stored["stake"])
+        stored = read_summary(sample.path)
+        return float((runs[sample.name]["cost"] - stored["cost"]) / stored["stake"])
 
     excess = context.workers.on_root(lambda: [loss(sample) for sample in solved])
     return solved, min(1.0, float(np.mean(excess))) if excess else None

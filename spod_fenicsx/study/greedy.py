@@ -21,7 +21,7 @@ def greedy_indices(context: Context) -> list[int]:
     The indicator is what the POD of the chosen candidates' uncontrolled runs misses of a candidate's own.
     It needs no optimum, so the ranks can then solve all chosen samples side by side.
     """
-    case, full, world = context.case, context.full, context.workers.world
+    case, full, world = context.case, context.whole, context.workers.world
     share = _uncontrolled_runs(context)
     energy = world.allreduce(sum(np.vdot(columns, full.mass @ columns) for _, columns in share))
     chosen, indicator = [0], 1.0

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +41,7 @@ def neighbourhood(context: Context, training: Sequence[Sample]) -> Neighbourhood
     if (stored := context.read_for_all(path, _read)) is not None:
         return stored
     full, workers = context.full, context.workers
-    controls = workers.on_root(lambda: np.array([sample.trajectory().controls for sample in training]))
+    controls = workers.on_root(lambda: np.array([sample.controls() for sample in training]))
     plateau = np.median(controls[:, full.grid.steps // 3 : 2 * full.grid.steps // 3 + 1], axis=(0, 1))
     size = np.sqrt(np.mean(controls**2, axis=(0, 1)))
     mus = [np.zeros(context.case.parameters.count)]
@@ -50,8 +50,11 @@ def neighbourhood(context: Context, training: Sequence[Sample]) -> Neighbourhood
 
     def explore(index: int) -> Neighbourhood:
         if index == len(mus):
-            return Neighbourhood(np.zeros(0), np.zeros(0), np.zeros(0), _drift(full, training[0].mu))
-        return _about_steady_state(full, mus[index], plateau, np.where(size > 0, size, 1.0))
+            found = Neighbourhood(np.zeros(0), np.zeros(0), np.zeros(0), _drift(full, training[0].mu))
+        else:
+            found = _about_steady_state(full, mus[index], plateau, np.where(size > 0, size, 1.0))
+        steady = full.layout.whole(found.steady) if len(found.steady) else found.steady
+        return replace(found, steady=steady, directions=full.layout.whole(found.directions))
 
     parts = workers.map(explore, range(len(mus) + 1), "Steady states and their dynamics")
     directions = np.hstack([part.directions * (1.0 if i in (0, len(mus)) else 0.5) for i, part in enumerate(parts)])
@@ -72,7 +75,7 @@ def _read(path: Path) -> Neighbourhood:
 
 def towards_unit_norm(full: FullModel, columns: Array, floor: float = 0.1) -> Array:
     """Each column over its mass norm, or over `floor` times the largest: a decaying run then counts evenly."""
-    norms = np.sqrt(np.einsum("ij,ij->j", columns, full.mass @ columns))
+    norms = full.norms(columns)
     return columns / np.maximum(norms, floor * norms.max(initial=0.0) or 1.0)
 
 
@@ -87,7 +90,7 @@ def _about_steady_state(full: FullModel, mu: Array, plateau: Array, size: Array)
     _, y, u = min(states, key=lambda state: state[0])
     steady = full.homogeneous(np.array([y, y]), u[None], mu)[:, 1:]
     groups, values = [], np.zeros(0)
-    if np.linalg.norm(steady) > 1e-6 * np.linalg.norm(y):
+    if full.norms(steady)[0] > 1e-6 * full.norms(y[:, None])[0]:
         groups.append(3 * towards_unit_norm(full, steady))
     with suppress(NumericalError):
         values, vectors = full.eigenmodes(mu, y, _EIGENMODES)

@@ -18,12 +18,14 @@ from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.fem.reduction.projection import admissible_basis, project
 from spod_fenicsx.parallel import on_root, together
 from spod_fenicsx.reduced import ReducedModel, load_model
+from spod_fenicsx.storage import read_arrays
 from spod_fenicsx.study.closed_loop import Run
-from spod_fenicsx.study.enrichment import LOOPS_PER_ROUND, enrich, read_run
+from spod_fenicsx.study.enrichment import LOOPS_PER_ROUND, enrich, run_of
 from spod_fenicsx.study.neighbourhood import Neighbourhood, neighbourhood, towards_unit_norm
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.folder import intact
+from spod_fenicsx.study.workspace.trajectory_files import read_summary
 
 # States that DEIM sees, in all.
 _INTERPOLATION_STATES = 1500
@@ -37,7 +39,7 @@ def make_model(context: Context, samples: Sequence[Sample]) -> ReducedModel:
     stored = context.read_for_all(context.folder.model, load_model)
     if stored is not None and stored.provenance.get("key") == key:
         runs = [context.folder.snapshots / name for name in stored.provenance["files"][len(samples) :]]
-        if context.workers.on_root(lambda: all(intact(path, read_run) for path in runs)):  # designs learn from them
+        if context.workers.on_root(lambda: all(intact(path, read_summary) for path in runs)):  # designs learn from them
             return stored
     contents = _Contents(list(samples), context.case.basis.size)
     model = _enriched(context, contents) if context.case.feedback.enrich else _reduce(context, contents)
@@ -86,8 +88,7 @@ def _enriched(context: Context, contents: _Contents) -> ReducedModel:
 
 def share_of_snapshots(context: Context, samples: Sequence[Sample]) -> list[tuple[int, Array]]:
     """This rank's samples, as (index, homogeneous snapshots (dofs, times)). No rank reads another's."""
-    world, full = context.workers.world, context.full
-    full.lifting  # noqa: B018  (collective, so it cannot wait until only some ranks need it)
+    world, full = context.workers.world, context.whole
     share = []
     with together(world):
         for index in range(world.rank, len(samples), world.size):
@@ -97,21 +98,20 @@ def share_of_snapshots(context: Context, samples: Sequence[Sample]) -> list[tupl
 
 
 def side_by_side(context: Context, share: Sequence[tuple[int, Array]]) -> Array:
-    return np.hstack([np.zeros((context.full.dofs, 0)), *(columns for _, columns in share)])
+    return np.hstack([np.zeros((context.whole.dofs, 0)), *(columns for _, columns in share)])
 
 
 def _reduce(context: Context, contents: _Contents) -> ReducedModel:
-    case, full, world = context.case, context.full, context.workers.world
+    case, full, world = context.case, context.whole, context.workers.world
     paths = [*(sample.path for sample in contents.samples), *contents.loops]
     stride = -(-len(paths) * (full.grid.steps + 1) // _INTERPOLATION_STATES)
     figures, columns, states = np.zeros((len(paths), 3)), [np.zeros((full.dofs, 0))], [np.zeros((0, full.dofs))]
     controls, squares = np.zeros((2, full.grid.steps, full.bounds.inputs))
-    full.lifting  # noqa: B018  (collective, so it cannot wait until only some ranks need it)
     with together(world):
         for index in range(world.rank, len(paths), world.size):
-            run = read_run(paths[index])
+            run = run_of(read_arrays(paths[index], "trajectory"))
             path, snapshots = run.trajectory, run.snapshots(full)
-            norms = np.sqrt(np.einsum("ij,ij->j", snapshots, full.mass @ snapshots))
+            norms = full.norms(snapshots)
             figures[index] = np.abs(path.running_cost).max(initial=0), norms.max(), np.mean(path.states**2, 1).max()
             if index < len(contents.samples):
                 controls += path.controls / len(contents.samples)
@@ -131,7 +131,9 @@ def _reduce(context: Context, contents: _Contents) -> ReducedModel:
     count = world.allreduce(snapshots.shape[1])
     del snapshots
     seen = None if full.assembler.is_quadratic else np.vstack(world.allgather(np.vstack(states)))
-    model = project(full, world.bcast(admissible_basis(full, result.modes)), states=seen)
+    part, layout = context.full, context.full.layout
+    basis = world.bcast(layout.whole(admissible_basis(part, layout.part(result.modes))))
+    model = project(part, layout.part(basis), states=seen)
     provenance = {
         "key": context.keys.of("model", [path.name for path in paths], contents.size),
         "snapshots": count,
@@ -153,7 +155,7 @@ def _reduce(context: Context, contents: _Contents) -> ReducedModel:
         model,
         singular_values=result.singular_values,
         typical_controls=world.allreduce(controls),
-        initial_state=full.initial_state(),
+        initial_state=layout.whole(part.initial_state()),
         provenance={**model.provenance, **provenance},
     )
 
@@ -172,7 +174,7 @@ def _weighed(full: FullModel, snapshots: Array, run: Run) -> Array:
 
 def _assess(context: Context, contents: _Contents, model: ReducedModel) -> dict[str, Any]:
     """The final basis's errors on the optima, and what went into it."""
-    full, world = context.full, context.workers.world
+    full, world = context.whole, context.workers.world
     share = share_of_snapshots(context, contents.samples)
     error = projection_error(side_by_side(context, share), model.basis, full.mass, world)
     return {

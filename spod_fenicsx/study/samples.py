@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +15,10 @@ from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.optimal import Model, Trajectory, optimize, simulate
 from spod_fenicsx.ownership import is_ours
 from spod_fenicsx.parallel import on_root
-from spod_fenicsx.storage import is_there, read_arrays, write_arrays
+from spod_fenicsx.storage import StoredArrays, is_there, read_arrays
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.folder import intact
+from spod_fenicsx.study.workspace.trajectory_files import read_part, read_summary, write_run
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +35,11 @@ class Sample:
     path: Path
 
     def trajectory(self) -> Trajectory:
-        return read_trajectory(self.path)
+        """With whole states."""
+        return trajectory_of(read_arrays(self.path, "trajectory"))
+
+    def controls(self) -> Array:
+        return read_summary(self.path)["controls"]
 
 
 @dataclass(frozen=True)
@@ -49,8 +54,7 @@ class SampleSolver:
     optimises: bool = True
 
 
-def read_trajectory(path: Path) -> Trajectory:
-    stored = read_arrays(path, "trajectory")
+def trajectory_of(stored: StoredArrays) -> Trajectory:
     return Trajectory(stored["states"], stored["controls"], stored["running_cost"], float(stored["cost"]))
 
 
@@ -103,7 +107,7 @@ def compute_samples(
     """
     workers, full = context.workers, context.full
     share = samples[workers.world.rank :: workers.world.size]
-    absent = workers.collect(lambda: [sample.name for sample in share if intact(sample.path, read_trajectory) is None])
+    absent = workers.collect(lambda: [sample.name for sample in share if intact(sample.path, read_summary) is None])
     missing = [sample for sample in samples if sample.name in absent]
     seen: set[str] = set()
 
@@ -115,8 +119,8 @@ def compute_samples(
         news = [others[i] for i in on_root(workers.group, finished)]
         seen.update(other.name for other in news)
         for other in news[-_NEWS:]:
-            if (trajectory := context.read_for_group(other.path, read_trajectory)) is not None:
-                full.running_pod.add(trajectory, other.mu)
+            if (stored := read_part(full, other.path)) is not None:
+                full.running_pod.add(trajectory_of(stored), other.mu)
 
     def compute(sample: Sample) -> str:
         started = time.perf_counter()
@@ -135,7 +139,8 @@ def compute_samples(
             except NumericalError as again:
                 full.forget()
                 return str(again)
-        write_sample(context, sample, trajectory, figures | {"seconds": time.perf_counter() - started})
+        figures = figures | {"seconds": time.perf_counter() - started}
+        write_run(full, sample.path, vars(trajectory) | {"mu": sample.mu} | figures)
         return ""
 
     reasons = workers.map(compute, missing, label)
@@ -151,11 +156,11 @@ def _released_run(context: Context, sample: Sample) -> Trajectory | None:
         same = [
             file for file in files if file and file["format_version"] == 1 and np.array_equal(file["mu"], sample.mu)
         ]
-        return [read_trajectory(Path(file.path)) for file in same]
+        return [trajectory_of(file) for file in same]
 
     full = context.full
     for run in on_root(context.workers.group, stored):
-        if run.states.shape == (full.grid.steps + 1, full.dofs) and run.controls.shape[1] == full.bounds.inputs:
+        if run.states.shape == (full.grid.steps + 1, full.whole.dofs) and run.controls.shape[1] == full.bounds.inputs:
             with suppress(NumericalError):
                 start = _repeated(full, sample.mu, run)
                 if context.workers.group.rank == 0:
@@ -166,10 +171,11 @@ def _released_run(context: Context, sample: Sample) -> Trajectory | None:
 
 def _repeated(full: FullModel, mu: Array, run: Trajectory) -> Trajectory:
     """The stored steps on this model. Raises NumericalError once one of them ends somewhere else."""
-    allowed = 1e-4 * np.linalg.norm(run.states, axis=1).max()
+    allowed, layout = 1e-4 * np.linalg.norm(run.states, axis=1).max(), full.layout
+    run = replace(run, states=layout.part(run.states.T).T)
 
     def as_stored(k: int, y: Array) -> Array:
-        if np.linalg.norm(y - run.states[k]) > allowed:
+        if layout.sum(np.sum((y - run.states[k]) ** 2)) > allowed**2:
             raise NumericalError("The stored run belongs to another problem.")
         return run.states[k]  # or an unstable model would drift off by rounding alone
 
@@ -183,8 +189,3 @@ def require_all(failures: dict[str, str], count: int) -> None:
             f"{len(failures)} of {count} samples failed twice ({', '.join(failures)}); the others are stored. "
             f"{name}: {reason}"
         )
-
-
-def write_sample(context: Context, sample: Sample, trajectory: Trajectory, figures: dict[str, float]) -> None:
-    entries = vars(trajectory) | {"mu": sample.mu} | figures
-    on_root(context.workers.group, lambda: write_arrays(sample.path, "trajectory", entries))

@@ -18,7 +18,7 @@ def sensor_candidates(full: FullModel) -> Array:
 
     A prescribed value tells nothing. On a wall that has one, the nodes beside it stand in: they read its shear.
     """
-    settings = full.case.sensors
+    settings, full = full.case.sensors, full.whole
     for name in settings.outputs:
         if name not in full.output_names:
             cure = suggest(name, full.output_names) if full.output_names else "Add an [[output]] of that name."

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from spod_fenicsx.case import Case, load_case, parse_mu
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.fem.model import EquationFactory, FullModel
+from spod_fenicsx.fem.model import EquationFactory, PartitionedModel
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.report.table import ShownResults
@@ -69,15 +69,16 @@ class Study:
             workers = Workers(comm, ranks_per_sample, run_folder.scratch)
             stack.callback(workers.close)
             with audible(), workers.progress("Meshing and compiling"):
-                self.full_model = stack.enter_context(
-                    workers.share_failure(lambda: FullModel(self.case, workers.group, equation))
+                full = stack.enter_context(
+                    workers.share_failure(lambda: PartitionedModel(self.case, workers.group, equation))
                 )
+            self.full_model = full.whole
             timing_of(self.full_model)  # both refuse bad settings before any work
             workers.share_failure(lambda: sensor_candidates(self.full_model))
             stack.callback(run_folder.release)
             workers.on_root(run_folder.acquire, self.case)
             self._cleanup = stack.pop_all()
-        self._context = Context(self.case, run_folder, workers, self.full_model)
+        self._context = Context(self.case, run_folder, workers, full)
 
     def __repr__(self) -> str:
         stages = {"_samples": "snapshots", "_model": "reduce", "_controllers": "fit", "_results": "evaluate"}

@@ -11,8 +11,8 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.assembler import Assembler
 from spod_fenicsx.fem.equations.interface import Dirichlet, Field, Groups, listed
-from spod_fenicsx.fem.equations.periodic import Ties, periodic_links, ties_of
-from spod_fenicsx.fem.layout import Layout
+from spod_fenicsx.fem.equations.periodic import SharedTies, Ties, periodic_links, ties_of
+from spod_fenicsx.fem.layout import Layout, Partition
 from spod_fenicsx.fem.mesh.data import place
 
 # Net flux, as a share of the gross flux, that interpolating balanced data on a coarse mesh can leave.
@@ -28,6 +28,10 @@ class BoundaryData:
     dofs: Array
     values: Array
     ties: Ties
+
+    def on(self, partition: Partition) -> "BoundaryData":
+        held, dofs = partition.places(self.dofs)
+        return BoundaryData(dofs, self.values[held], SharedTies(self.ties, partition))
 
 
 def boundary_data(assembler: Assembler, parameters: int, inputs: int) -> BoundaryData:

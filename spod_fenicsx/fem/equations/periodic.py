@@ -10,7 +10,7 @@ from scipy import sparse, spatial
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.equations.interface import Groups, listed
-from spod_fenicsx.fem.layout import Layout
+from spod_fenicsx.fem.layout import Layout, Partition
 from spod_fenicsx.fem.mesh import Domain
 
 # Of the domain's size: how far apart two nodes may be that count as the same.
@@ -43,9 +43,41 @@ class Ties:
         """(size,): each dof's original, or the dof itself."""
         return self.spread(np.arange(size))
 
-    def below(self, size: int) -> "Ties":
-        """The ties among the first `size` dofs."""
-        return Ties(self.copies[self.copies < size], self.originals[self.copies < size])
+    @property
+    def whole(self) -> "Ties":
+        return self
+
+
+class SharedTies(Ties):
+    """The ties of a partition, in which a copy and its original may lie on different ranks."""
+
+    def __init__(self, ties: Ties, partition: Partition) -> None:
+        self._ties, self._sum = ties, partition.sum
+        self._held, copies = partition.places(ties.copies)
+        held, originals = partition.places(ties.originals)
+        self._owned = held[partition.is_owned[originals]]
+        super().__init__(copies, originals[partition.is_owned[originals]])
+
+    def __bool__(self) -> bool:
+        return bool(self._ties)
+
+    def spread(self, x: Array) -> Array:
+        if self:
+            values = np.zeros(len(self._ties.copies))
+            values[self._owned] = x[self.originals]
+            x[self.copies] = self._sum(values)[self._held]
+        return x
+
+    def fold(self, residual: Array) -> Array:
+        if self:
+            loads = np.zeros(len(self._ties.copies))
+            loads[self._held], residual[self.copies] = residual[self.copies], 0
+            np.add.at(residual, self.originals, self._sum(loads)[self._owned])
+        return residual
+
+    @property
+    def whole(self) -> Ties:
+        return self._ties
 
 
 def periodic_links(pairs: Sequence[tuple[Groups, Groups]], domain: Domain, layout: Layout) -> list[Array]:

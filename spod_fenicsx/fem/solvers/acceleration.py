@@ -4,6 +4,7 @@ Source: Anderson, J. ACM 12 (1965), in the form of Walker and Ni, SIAM J. Numer.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -22,12 +23,13 @@ def iterate(
     accuracy: float,
     required_rate: float,
     past: Array | None = None,
+    total: Callable[[Any], Any] = lambda product: product,
 ) -> tuple[Array, bool]:
     """Seek correction(x) = 0, where x + correction(x) is a chord step. Returns the best x and whether it solves.
 
     Errors are relative, in the first `measured` entries; near `past` they are relative to the distance from it,
     so that a decay to a steady state is followed to the end. The iteration gives up if a step shrinks
-    the error by less than `required_rate` on average, unless it is about to finish.
+    the error by less than `required_rate` on average, unless it is about to finish. `total` sums over ranks.
     """
     images, residuals = np.empty((_DEPTH, len(x))), np.empty((_DEPTH, measured))
     gram = np.empty((_DEPTH, _DEPTH))
@@ -36,11 +38,11 @@ def iterate(
     for count in range(_DEPTH):
         change = correction(x)
         images[count], residuals[count] = x + change, change[:measured]
-        gram[count, : count + 1] = gram[: count + 1, count] = residuals[: count + 1] @ residuals[count]
+        gram[count, : count + 1] = gram[: count + 1, count] = total(residuals[: count + 1] @ residuals[count])
         size = gram[count, count] ** 0.5
         if not np.isfinite(size):
             break
-        target = _target(images[count, :measured], past, accuracy)
+        target = _target(images[count, :measured], past, accuracy, total)
         if size <= target:
             return images[count], True
         if size <= min(sizes, default=np.inf):
@@ -59,12 +61,12 @@ def iterate(
     return best, False
 
 
-def _target(y: Array, past: Array | None, accuracy: float) -> float:
-    size = (y @ y) ** 0.5
+def _target(y: Array, past: Array | None, accuracy: float, total: Callable[[Any], Any]) -> float:
+    size = total(y @ y) ** 0.5
     if past is None or accuracy <= _ROUNDING:
         return accuracy * size
     change = y - past
-    return max(accuracy * min(size, (change @ change) ** 0.5 / _SETTLING), _ROUNDING * size)
+    return max(accuracy * min(size, total(change @ change) ** 0.5 / _SETTLING), _ROUNDING * size)
 
 
 def _mixture(gram: Array) -> Array:

@@ -39,7 +39,7 @@ class Blocks:
         nodes = np.argsort(owned)[: np.sum(owned < layout.state_size)].reshape(-1, layout.width)
         self.states = nodes[np.argsort(nodes[:, 0])].ravel()
         self.multipliers = np.flatnonzero(owned >= layout.state_size)
-        self.constrained, self.mass = layout.size > layout.state_size, mass_diagonal[owned[self.states]]
+        self.constrained, self.mass = layout.of.size > layout.of.state_size, mass_diagonal[owned[self.states]]
         start = matrix.getOwnershipRange()[0]
         self.state_set, multiplier_set = (
             PETSc.IS().createGeneral((start + rows).astype(PETSc.IntType), matrix.comm)

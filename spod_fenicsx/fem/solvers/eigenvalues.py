@@ -20,6 +20,17 @@ _SPARE = 4
 _LARGEST_DENSE = 300
 
 
+def is_small(boundary: BoundaryData, layout: Layout, count: int) -> bool:
+    """Whether `rightmost` works with dense matrices, for which it needs whole vectors."""
+    states, multipliers = _free_dofs(boundary, layout)
+    return len(states) - len(multipliers) <= max(_LARGEST_DENSE, 4 * (count + _SPARE))
+
+
+def _free_dofs(boundary: BoundaryData, layout: Layout) -> tuple[Array, Array]:
+    free = np.setdiff1d(np.arange(layout.size), np.union1d(boundary.dofs, boundary.ties.copies))
+    return free[free < layout.state_size], free[free >= layout.state_size]
+
+
 def rightmost(
     operator: sparse.csr_array,
     mass: sparse.csr_array,
@@ -36,11 +47,9 @@ def rightmost(
     dof adds a spurious one.
     """
     dofs = layout.state_size
-    free = np.setdiff1d(np.arange(layout.size), np.union1d(boundary.dofs, boundary.ties.copies))
-    states, multipliers = free[free < dofs], free[free >= dofs]
 
     def ritz_pairs(basis: Array) -> tuple[Array, Array]:
-        projected = np.linalg.solve(basis.T @ (mass @ basis), basis.T @ (operator[:dofs, :dofs] @ basis))
+        projected = np.linalg.solve(*(layout.sum(basis.T @ (part @ basis)) for part in (mass, operator[:dofs, :dofs])))
         values, mixtures = linalg.eig(projected)
         order = np.lexsort((-values.imag, -values.real))[:count]
         return values[order], (basis @ mixtures[:, order]).astype(complex)
@@ -50,7 +59,8 @@ def rightmost(
             _dominant_subspace(_Filter(mass, layout, shifted_inverse, shift, steps), layout, count + _SPARE)
         )
 
-    if len(states) - len(multipliers) <= max(_LARGEST_DENSE, 4 * (count + _SPARE)):
+    if not layout.partitioned and is_small(boundary, layout, count):
+        states, multipliers = _free_dofs(boundary, layout)
         spreading = sparse.eye_array(layout.size, format="csr")[boundary.ties.owners(layout.size)]
         allowed = linalg.null_space((spreading[:, multipliers].T @ operator @ spreading[:, states]).toarray())
         values, vectors = ritz_pairs(spreading[:dofs][:, states] @ allowed)
@@ -63,7 +73,7 @@ def rightmost(
             values, vectors = np.concatenate([near, values[new]]), np.hstack([near_vectors, vectors[:, new]])
     order = np.lexsort((-values.imag, -values.real))[:count]
     values, vectors = values[order], vectors[:, order]
-    return values, vectors / np.sqrt(np.sum(vectors.conj() * (mass @ vectors), axis=0).real)
+    return values, vectors / np.sqrt(layout.sum(np.sum(vectors.conj() * (mass @ vectors), axis=0).real))
 
 
 class _Filter:
@@ -98,7 +108,7 @@ class _Filter:
 def _dominant_subspace(action: _Filter, layout: Layout, count: int) -> Array:
     """(dofs, count or more): a real basis of the filter's leading invariant subspace, by SLEPc's Krylov-Schur."""
     with ExitStack() as stack:
-        matrix = PETSc.Mat().createPython([(layout.owned, layout.size)] * 2, action, comm=layout.comm)
+        matrix = PETSc.Mat().createPython([(layout.owned, layout.of.size)] * 2, action, comm=layout.comm)
         solver = SLEPc.EPS().create(layout.comm)
         stack.callback(matrix.destroy)
         stack.callback(solver.destroy)

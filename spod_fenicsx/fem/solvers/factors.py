@@ -1,11 +1,12 @@
 """Factors of the Jacobian, kept under a memory budget and found again by the state they belong to."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.fem.layout import Layout
 
 _MOST_FACTORS = 200
 _SIGNATURE_LENGTH = 256
@@ -25,12 +26,17 @@ class Factors(Protocol):
     def close(self) -> None: ...
 
 
-def backtracked(solve: Callable[[Array], Array], defect: Callable[[Array], Array], x: Array) -> Array | None:
+def backtracked(
+    solve: Callable[[Array], Array],
+    defect: Callable[[Array], Array],
+    x: Array,
+    norm: Callable[[Array], Any] = np.linalg.norm,
+) -> Array | None:
     """Newton's step from x, halved until the defect falls; None if it never does."""
     initial = defect(x)
-    step, size = solve(initial), np.linalg.norm(initial)
+    step, size = solve(initial), norm(initial)
     for length in 0.5 ** np.arange(10):
-        if np.linalg.norm(defect(x + length * step)) <= (1 - 1e-4 * length) * size:
+        if norm(defect(x + length * step)) <= (1 - 1e-4 * length) * size:
             return x + length * step
     return None
 
@@ -38,8 +44,8 @@ def backtracked(solve: Callable[[Array], Array], defect: Callable[[Array], Array
 class KeptFactors:
     """Factors for each rate, with a few entries of their states as signatures. `memory` is in GB."""
 
-    def __init__(self, states: int, memory: float) -> None:
-        self._budget = memory * 1e9
+    def __init__(self, layout: Layout, memory: float) -> None:
+        self._budget, self._sum, states = memory * 1e9, layout.sum, layout.state_size
         self._watched = np.random.default_rng(0).choice(states, min(states, _SIGNATURE_LENGTH), replace=False)
         self._kept: list[Factors] = []
         self._rates = np.zeros(0)
@@ -53,7 +59,7 @@ class KeptFactors:
         if not len(candidates):
             return None
         offsets = self._signatures[candidates] - x[self._watched]
-        return self._kept[candidates[np.argmin(np.einsum("ij,ij->i", offsets, offsets))]]
+        return self._kept[candidates[np.argmin(self._sum(np.einsum("ij,ij->i", offsets, offsets)))]]
 
     def add(self, factors: Factors, x: Array, rate: float) -> None:
         """Keep new factors. Once memory is full they replace the nearest, or else the oldest."""

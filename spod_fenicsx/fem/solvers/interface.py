@@ -11,7 +11,7 @@ from spod_fenicsx.fem.residual import Residual
 
 
 class Solver(Protocol):
-    """Solves with R(x) = rate E y - f(x) on the free dofs. Vectors are whole, and every method is collective.
+    """Solves with R(x) = rate E y - f(x) on the free dofs. Vectors are the layout's, and every method is collective.
 
     Only the solver knows how dofs are eliminated and how linear systems are solved. A failure is a NumericalError.
     """

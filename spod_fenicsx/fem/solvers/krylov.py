@@ -42,9 +42,9 @@ class Krylov:
         matrix, assembler = self.jacobians.jacobian(x, rate), self.jacobians.assembler
         if self._blocks is None:
             mass = assembler.state_matrix(assembler.compile(assembler.equation.mass(assembler.trial, assembler.test)))
-            diagonal = mass.diagonal()
-            ties = self.jacobians.ties.below(len(diagonal))
-            self._blocks = block.Blocks(matrix, assembler.layout, ties.spread(ties.fold(diagonal)), self.prefix)
+            layout, ties = assembler.layout, self.jacobians.ties
+            diagonal = layout.gather(layout.owned_load(ties.fold(layout.padded(mass.diagonal()))))
+            self._blocks = block.Blocks(matrix, layout, ties.spread(diagonal), self.prefix)
         tolerance = _STEP_TOLERANCE if rate else _STEADY_TOLERANCE
         return KrylovFactors(self, matrix, block.BlockPreconditioner(matrix, self._blocks), tolerance)
 
@@ -70,7 +70,8 @@ class KrylovFactors:
     def solve(self, right: Array, transposed: bool = False) -> Array:
         """NaN if GMRES does not converge: a correction that is too small would pass for a solved equation."""
         owner, scale = self.owner, self._preconditioner.scale
-        if not np.isfinite(np.linalg.norm(right)):
+        layout = owner.jacobians.layout
+        if not np.isfinite(layout.sum(right @ right)):
             return np.full(len(right), np.nan)
         solver = PETSc.KSP().create(self._matrix.comm)
         solver.setOptionsPrefix(owner.prefix)
@@ -80,16 +81,18 @@ class KrylovFactors:
         solver.pc.setPythonContext(_Scaled(self._preconditioner, transposed))
         try:
             solver.setFromOptions()
-            self._right.array_w[:] = scale * right[owner.jacobians.owned]
+            self._right.array_w[:] = scale * layout.owned_load(right)
             solver.solve(self._right, self._solution)
             owner.iterations += solver.getIterationNumber()
             owner.stalled = solver.getConvergedReason() < 0
         finally:
             solver.destroy()
-        return np.full(len(right), np.nan) if owner.stalled else owner.jacobians.whole(scale * self._solution.array_r)
+        if owner.stalled:
+            return np.full(len(right), np.nan)
+        return owner.jacobians.solution(scale * self._solution.array_r)
 
     def damped_step(self, defect: Callable[[Array], Array], x: Array) -> Array | None:
-        return backtracked(self.solve, defect, x)
+        return backtracked(self.solve, defect, x, self.owner.jacobians.layout.norm)
 
     def close(self) -> None:
         self._preconditioner.close()

@@ -32,15 +32,15 @@ class Newton:
         self.assembler, self.residual = assembler, residual
         self.fixed, self.ties = fixed, ties = boundary.dofs, boundary.ties
         self.layout = layout = assembler.layout
-        self.factors = KeptFactors(layout.state_size, settings.memory)
+        self.factors = KeptFactors(layout, settings.memory)
         self._projection: sparse.csr_array | None = None
         given = {name.lstrip("-"): value for name, value in settings.petsc.items()}
         dimension, asked = assembler.domain.dimension, given.get("pc_type") == "block"
-        large = layout.size > _LARGEST_MULTIFRONTAL[dimension]
+        large = layout.of.size > _LARGEST_MULTIFRONTAL[dimension]
         solid_flow = layout.width == dimension == 3 and assembler.equation.constraint is not None
         self._petsc = PetscFactoriser(assembler, fixed, ties, {} if asked else given)
         self._multifrontal, self.krylov = None, None
-        self._may_factorise = not asked and layout.size <= _LARGEST_FALLBACK
+        self._may_factorise = not asked and layout.of.size <= _LARGEST_FALLBACK
         if asked:
             del given["pc_type"]
         if asked or (not given and large and solid_flow):
@@ -67,6 +67,7 @@ class Newton:
         def defect(point: Array) -> Array:
             return self._free(source - self.residual(point, rate))
 
+        x = self.layout.agreed(x)
         if self.ties:
             x = self.ties.spread(x.copy())
         if (kept := self.factors.nearest(x, rate)) is not None:
@@ -76,7 +77,7 @@ class Newton:
         fresh, careful = None, rate == 0 or self._multifrontal is None
         with np.errstate(all="ignore"):
             for _ in range(newton_steps):
-                if not np.isfinite(np.linalg.norm(defect(x))):
+                if not np.isfinite(self.layout.norm(defect(x))):
                     break
                 fresh = self._factorise(x, rate, careful=careful, replacing=fresh)
                 moved = fresh.damped_step(defect, x)
@@ -97,8 +98,9 @@ class Newton:
         def defect(multiplier: Array) -> Array:
             return self._free(right - self.residual.transposed_action(x, rate, multiplier))
 
-        if not right.any():
+        if not self.layout.sum(right.any()):
             return np.zeros_like(right)
+        guess = self.layout.agreed(guess)
         if (kept := self.factors.nearest(x, rate)) is not None:
             guess, solved = self._chord(kept, defect, guess, accuracy, self._required_rate, transposed=True)
             if solved:
@@ -239,7 +241,7 @@ class Newton:
             return factors.solve(defect(point), transposed)
 
         with np.errstate(all="ignore"):
-            return iterate(correction, x, self.layout.state_size, accuracy, required_rate, past)
+            return iterate(correction, x, self.layout.state_size, accuracy, required_rate, past, self.layout.sum)
 
     def _free(self, vector: Array) -> Array:
         vector[self.fixed] = 0

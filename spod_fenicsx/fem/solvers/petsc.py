@@ -71,10 +71,10 @@ class PetscFactoriser:
 
     def _spreading_matrix(self) -> Any:
         """P of the ties in PETSc's numbering. Its stored zeros give the copies a diagonal entry in P' A P."""
-        comm, size = self.assembler.comm, self.layout.size
-        numbers = np.argsort(np.concatenate(comm.allgather(self.owned))).astype(PETSc.IntType)
+        comm, size, owned = self.assembler.comm, self.layout.of.size, self.layout.of.index[: self.layout.owned]
+        numbers = np.argsort(np.concatenate(comm.allgather(owned))).astype(PETSc.IntType)
         matrix = PETSc.Mat().createAIJ([(self.layout.owned, size)] * 2, nnz=(2, 2), comm=comm)
-        for row, owner in zip(numbers[self.owned], numbers[self.ties.owners(size)[self.owned]], strict=True):
+        for row, owner in zip(numbers[owned], numbers[self.ties.whole.owners(size)[owned]], strict=True):
             matrix.setValue(row, row, 0.0)
             matrix.setValue(row, owner, 1.0)
         matrix.assemble()
@@ -126,11 +126,11 @@ class PetscFactoriser:
         return PetscFactors(self, solver, int(16 * comm.allreduce(entries, op=max) / comm.size))
 
     def solve(self, solver: Any, right: Array, transposed: bool) -> Array:
-        self._right.array_w[:] = right[self.owned]
+        self._right.array_w[:] = self.layout.owned_load(right)
         (solver.solveTranspose if transposed else solver.solve)(self._right, self._solution)
-        return self.whole(self._solution.array_r)
+        return self.solution(self._solution.array_r)
 
-    def whole(self, local: Array) -> Array:
+    def solution(self, local: Array) -> Array:
         """A solution from each rank's rows, with zero on the fixed dofs and copies on the tied ones."""
         solution = self.layout.gather(local)
         solution[self.fixed] = 0
@@ -138,7 +138,7 @@ class PetscFactoriser:
 
     def damped_step(self, solver: Any, defect: Callable[[Array], Array], x: Array) -> Array | None:
         def function(snes: Any, point: Any, result: Any) -> None:
-            result.array_w[:] = -defect(self.ties.spread(self.layout.gather(point.array_r)))[self.owned]
+            result.array_w[:] = -self.layout.owned_load(defect(self.ties.spread(self.layout.gather(point.array_r))))
 
         self._snes.setKSP(solver)
         self._snes.setFunction(function, self._right)

@@ -23,7 +23,7 @@ def reduction_errors(
 
     "projection" is the relative root-mean-square error of the optimum's snapshots in the basis.
     """
-    full = context.full
+    full = context.whole
 
     def errors(sample: Sample) -> tuple[float, float, float]:
         best, mu = sample.trajectory(), sample.mu
@@ -48,7 +48,7 @@ def reduction_errors(
 
 def _distance(context: Context, first: Trajectory, second: Trajectory) -> float:
     gaps = (first.states[1:] - second.states[1:]).T
-    return float(context.full.grid.dt * np.sqrt(np.einsum("ij,ij->j", gaps, context.full.mass @ gaps)).sum())
+    return float(context.full.grid.dt * np.sqrt(np.einsum("ij,ij->j", gaps, context.whole.mass @ gaps)).sum())
 
 
 def tt_errors(context: Context, train: Controller, teacher: Controller, mus: Sequence[Array]) -> list[float]:

@@ -35,7 +35,7 @@ def store_pictures(
 
     def pictures(_: None) -> dict[str, Array]:
         grid = triangulate(full, 2 if len(full.domain.data.cells) < _SMOOTH_CELLS else 1)
-        states = {"initial": full.initial_state(mu)}
+        states = {"initial": full.layout.whole(full.initial_state(mu))}
         states |= {name: runs[name].final_state for name in _SHOWN if name in runs}
         common = {"points": grid.points, "triangles": grid.triangles, "names": np.array(list(states))}
         if isinstance(grid, Slices):

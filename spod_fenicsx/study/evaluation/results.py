@@ -13,7 +13,8 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.registry import read_controller
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_arrays, read_json, write_json
-from spod_fenicsx.study.closed_loop import Outcome, Run, Trial, outcome_of
+from spod_fenicsx.study.closed_loop import Outcome, Trial, outcome_of
+from spod_fenicsx.study.enrichment import run_of
 from spod_fenicsx.study.evaluation.pictures import store_pictures
 from spod_fenicsx.study.evaluation.robustness import assess_robustness
 from spod_fenicsx.study.evaluation.scores import HORIZONS, latency, score
@@ -21,6 +22,7 @@ from spod_fenicsx.study.reduction import share_of_snapshots, side_by_side
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
 from spod_fenicsx.study.snapshots import unseen_samples
 from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.trajectory_files import read_part
 
 
 def make_results(
@@ -63,12 +65,8 @@ def _evaluate(
         index, name, long = task
         sample, controller = samples[index], controllers.get(name)
         if name == "optimal":
-            failed = sample.name in failures
-            result = (
-                Outcome.missing("failed")
-                if failed
-                else Outcome.of(Run(Trial(sample.mu, steps), sample.trajectory()), full)
-            )
+            stored = None if sample.name in failures else read_part(full, sample.path)
+            result = Outcome.missing("failed") if stored is None else Outcome.of(run_of(stored), full)
         elif long:
             result = outcome_of(context, model, Trial(sample.mu, HORIZONS * steps, steps, kicked=True), controller)
         else:
@@ -101,12 +99,12 @@ def _evaluate(
     entries["best"] = entries[winner]
 
     unseen = side_by_side(context, share_of_snapshots(context, solved))
-    about = model.provenance
+    about, mass = model.provenance, context.whole.mass
     store_pictures(context, model, controllers, samples[0].mu, {name: runs[name][0] for name in runs}, key)
     return {
         "problem": {
             "equation": case.equation,
-            "dofs": full.dofs,
+            "dofs": context.whole.dofs,
             "inputs": model.inputs,
             "dt": full.grid.dt,
             "horizons": HORIZONS,
@@ -118,7 +116,7 @@ def _evaluate(
         "basis": {
             "modes": model.modes,
             "singular_values": model.singular_values.tolist(),
-            "unseen_error": projection_error(unseen, model.basis, full.mass, workers.world).tolist() if solved else [],
+            "unseen_error": projection_error(unseen, model.basis, mass, workers.world).tolist() if solved else [],
             **{entry: about[entry] for entry in ("samples", "added_samples", "training_error", "risk", "growth")},
         },
         "samples": [sample.mu.tolist() for sample in samples],

@@ -10,7 +10,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import sample_generator
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.laws.open_loop import OpenLoop
-from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.fem.model import FullModel, PartitionedModel
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.closed_loop import Trial, run_trial, smooth_field, stored_outcome
 from spod_fenicsx.study.fitting import json_costs
@@ -40,7 +40,7 @@ def assess_robustness(
         sample, controller = optima[index], controllers.get(name)
         identity = trouble, controller.info["key"] if controller else name, sample.path.name, model.provenance["key"]
         if name == "open-loop":
-            controller = OpenLoop(model.measurement, model.bounds, sample.trajectory().controls, full.grid.dt)
+            controller = OpenLoop(model.measurement, model.bounds, sample.controls(), full.grid.dt)
         trial = (
             Trial(sample.mu, steps, steps // 2 or None, kicked=True)
             if trouble == "disturbance"
@@ -57,7 +57,7 @@ def assess_robustness(
             if trouble == "viscosity":
                 full.forget()
                 other = case.with_viscosity_times(0.9)
-                plant = stack.enter_context(FullModel(other, full.comm))
+                plant = stack.enter_context(PartitionedModel(other, full.comm))
             work = [(plant, trouble, *task) for task in tasks]
             costs = context.workers.map(lambda task: cost(*task), work, f"Robustness to {trouble}")
         by_name = {name: json_costs(costs[offset :: len(names)]) for offset, name in enumerate(names)}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from spod_fenicsx.case import Case
@@ -23,7 +24,18 @@ class Context:
 
     def __post_init__(self) -> None:
         digest = self.workers.world.bcast(equation_digest(self.full))
-        self.keys = Keys(self.case, digest, lambda mu: values_digest(self.full.initial_fields(mu)))
+        self.keys = Keys(self.case, digest, lambda mu: values_digest(self.full.whole.initial_fields(mu)))
+
+    @cached_property
+    def whole(self) -> FullModel:
+        """The model for whole states, with its mass and lifting in place: a rank may then use them on its own.
+
+        The first call is collective.
+        """
+        whole = self.full.whole
+        whole.lifting = self.full.layout.whole(self.full.lifting)
+        whole.mass  # noqa: B018
+        return whole
 
     def read_for_group[T](self, path: Path, read: Callable[[Path], T]) -> T | None:
         """A stored result if it is intact, the same on all ranks of this group."""
