@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -27,12 +28,18 @@ class Neighbourhood:
     """At mu = 0: a steady state less its lifting, and its control; both are empty if none was found.
 
     `directions` (dofs, count) have unit norm or less. `eigenvalues` are those of the least stable steady state.
+    `receptive` (dofs, count) are the adjoints of the modes that grow.
     """
 
     steady: Array
     control: Array
     eigenvalues: Array
     directions: Array
+    receptive: Array
+
+    @classmethod
+    def without_steady_state(cls, directions: Array) -> Self:
+        return cls(np.zeros(0), np.zeros(0), np.zeros(0), directions, directions[:, :0])
 
 
 def neighbourhood(context: Context, training: Sequence[Sample]) -> Neighbourhood:
@@ -50,16 +57,18 @@ def neighbourhood(context: Context, training: Sequence[Sample]) -> Neighbourhood
 
     def explore(index: int) -> Neighbourhood:
         if index == len(mus):
-            found = Neighbourhood(np.zeros(0), np.zeros(0), np.zeros(0), _drift(full, training[0].mu))
+            found = Neighbourhood.without_steady_state(_drift(full, training[0].mu))
         else:
             found = _about_steady_state(full, mus[index], plateau, np.where(size > 0, size, 1.0))
-        steady = full.layout.whole(found.steady) if len(found.steady) else found.steady
-        return replace(found, steady=steady, directions=full.layout.whole(found.directions))
+        whole = full.layout.whole
+        steady = whole(found.steady) if len(found.steady) else found.steady
+        return replace(found, steady=steady, directions=whole(found.directions), receptive=whole(found.receptive))
 
     parts = workers.map(explore, range(len(mus) + 1), "Steady states and their dynamics")
     directions = np.hstack([part.directions * (1.0 if i in (0, len(mus)) else 0.5) for i, part in enumerate(parts)])
     values = max((part.eigenvalues for part in parts), key=lambda values: values.real.max(initial=-np.inf))
-    found = Neighbourhood(parts[0].steady, parts[0].control, values, directions)
+    receptive = np.hstack([part.receptive for part in parts])
+    found = Neighbourhood(parts[0].steady, parts[0].control, values, directions, receptive)
     workers.on_root(write_arrays, path, "neighbourhood", vars(found))
     return found
 
@@ -70,7 +79,7 @@ def _key(context: Context, training: Sequence[Sample]) -> str:
 
 def _read(path: Path) -> Neighbourhood:
     stored = read_arrays(path, "neighbourhood")
-    return Neighbourhood(*(stored[name] for name in ("steady", "control", "eigenvalues", "directions")))
+    return Neighbourhood(*(stored[field.name] for field in fields(Neighbourhood)))
 
 
 def towards_unit_norm(full: FullModel, columns: Array, floor: float = 0.1) -> Array:
@@ -86,20 +95,25 @@ def _about_steady_state(full: FullModel, mu: Array, plateau: Array, size: Array)
             y = full.steady_state(mu, u)
             states.append((system.running_cost(y, u), y, u))
     if not states:
-        return Neighbourhood(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((full.dofs, 0)))
+        return Neighbourhood.without_steady_state(np.zeros((full.dofs, 0)))
     _, y, u = min(states, key=lambda state: state[0])
     steady = full.homogeneous(np.array([y, y]), u[None], mu)[:, 1:]
-    groups, values = [], np.zeros(0)
+    groups, values, receptive = [], np.zeros(0), steady[:, :0]
     if full.norms(steady)[0] > 1e-6 * full.norms(y[:, None])[0]:
         groups.append(3 * towards_unit_norm(full, steady))
     with suppress(NumericalError):
         values, vectors = full.eigenmodes(mu, y, _EIGENMODES)
-        growing = vectors[:, values.real > 0]
-        groups.append(3 * np.hstack([growing.real, growing.imag]))
+        groups.append(3 * _growing(values, vectors))
+        if groups[-1].size:
+            receptive = _growing(*full.eigenmodes(mu, y, int(np.sum(values.real > 0)), adjoint=True))
     for pulse in np.diag(_PULSE * size * np.where(u < full.bounds.upper, 1, -1)):
         with suppress(NumericalError):
             groups += _responses(full, mu, y, u, pulse)
-    return Neighbourhood(steady[:, 0], u, values, np.hstack([np.zeros((full.dofs, 0)), *groups]))
+    return Neighbourhood(steady[:, 0], u, values, np.hstack([np.zeros((full.dofs, 0)), *groups]), receptive)
+
+
+def _growing(values: Array, vectors: Array) -> Array:
+    return np.hstack([vectors[:, values.real > 0].real, vectors[:, values.real > 0].imag])
 
 
 def _responses(full: FullModel, mu: Array, y: Array, u: Array, pulse: Array) -> list[Array]:

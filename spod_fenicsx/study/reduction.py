@@ -32,6 +32,8 @@ _INTERPOLATION_STATES = 1500
 _SNAPSHOTS_PER_RUN = 110
 # The relative projection error below which more modes would not help.
 _ENOUGH = 1e-3
+# The share of the modes that may go to adjoint eigenmodes, and the error to which those are held.
+_RECEPTIVE_SHARE, _RECEPTIVE_ERROR = 0.15, 0.05
 
 
 def make_model(context: Context, samples: Sequence[Sample]) -> ReducedModel:
@@ -132,7 +134,8 @@ def _reduce(context: Context, contents: _Contents) -> ReducedModel:
     del snapshots
     seen = None if full.assembler.is_quadratic else np.vstack(world.allgather(np.vstack(states)))
     part, layout = context.full, context.full.layout
-    basis = world.bcast(layout.whole(admissible_basis(part, layout.part(result.modes))))
+    modes = result.modes if contents.around is None else _holding(full, result.modes, contents.around.receptive)
+    basis = world.bcast(layout.whole(admissible_basis(part, layout.part(modes))))
     model = project(part, layout.part(basis), states=seen)
     provenance = {
         "key": context.keys.of("model", [path.name for path in paths], contents.size),
@@ -145,6 +148,7 @@ def _reduce(context: Context, contents: _Contents) -> ReducedModel:
     }
     if contents.around is not None and len(contents.around.steady):
         provenance["eigenvalues"] = [[value.real, value.imag] for value in contents.around.eigenvalues]
+        provenance["receptive"] = (model.projector @ contents.around.receptive).T.tolist()
         provenance["steady"] = {
             "z": (
                 model.projector @ (contents.around.steady + full.lifting[:, -model.inputs :] @ contents.around.control)
@@ -158,6 +162,23 @@ def _reduce(context: Context, contents: _Contents) -> ReducedModel:
         initial_state=layout.whole(part.initial_state()),
         provenance={**model.provenance, **provenance},
     )
+
+
+def _holding(full: FullModel, modes: Array, adjoints: Array) -> Array:
+    """The modes, of which the last give way to what the others lack of the adjoint eigenmodes.
+
+    Runs hold little energy there. But tested with its adjoint, a mode of the reduced model grows and answers the
+    control exactly as the full model's does: Barbagallo, Sipp and Schmid, J. Fluid Mech. 641 (2009).
+    """
+    size = modes.shape[1]
+    for count in range(int(_RECEPTIVE_SHARE * size) + 1):
+        kept = modes[:, : size - count]
+        lacking = adjoints - kept @ (kept.T @ (full.mass @ adjoints))
+        energies, mixtures = np.linalg.eigh(lacking.T @ (full.mass @ lacking))
+        large = np.flatnonzero(energies > _RECEPTIVE_ERROR**2)[::-1]
+        if len(large) <= count:
+            break
+    return np.hstack([kept, lacking @ mixtures[:, large[:count]] / np.sqrt(energies[large[:count]])])
 
 
 def _weighed(full: FullModel, snapshots: Array, run: Run) -> Array:
