@@ -28,8 +28,8 @@ def fit_by_regression(
     """Minimise sum weights (law(x) - u)^2 over x (points, len(x)), u and weights (points, inputs).
 
     The best linear law in the features comes first, and the train corrects its gains. The ridge term, which
-    grows with the degree, pulls the law back to that linear one where the data say nothing. Each weight is taken as a factor
-    of its point times one of its input, so that all inputs share their normal equations.
+    grows with the degree, pulls the law back to that linear one where the data say nothing. Each weight is
+    taken as a factor of its point times one of its input, so that all inputs share their normal equations.
     """
     by_input = weights.sum(axis=0) / weights.sum()
     by_point = np.mean(weights / weights.sum(axis=0), axis=1)
