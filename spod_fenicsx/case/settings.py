@@ -97,6 +97,7 @@ class Sensors(Section):
     where: Condition | None = None  # in x, y, z: sensors are placed only where this is not zero
     wall: Annotated[tuple[Group, ...], LoneValue] = ()  # and only on these boundary groups
     noise: PositiveReal = 0.01  # standard deviation, as a share of the state's typical root mean square
+    law: Literal["auto", "train", "predictive"] = "auto"  # what the rig does with its estimate
 
     @property
     def to_place(self) -> int:

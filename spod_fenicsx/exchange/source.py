@@ -11,6 +11,7 @@ from spod_fenicsx.errors import InputError
 from spod_fenicsx.exchange.templating import c_tables, comment, fill, identifier, python_array, python_tables
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.filter import SURPRISE
+from spod_fenicsx.feedback.estimation.predictive import LENGTHS, WORTHWHILE, Predictive
 from spod_fenicsx.feedback.estimation.rig import LOST, MEMORY, Rig
 from spod_fenicsx.feedback.registry import entry_of, resolve
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
@@ -45,8 +46,10 @@ def portable_law(controller: Controller, name: str, mu: ArrayLike | None = None)
 def c_sources(law: PortableLaw) -> tuple[str, str]:
     """The header, and the source, which repeats the header so that it compiles alone."""
     controller, notes = law.controller, law.notes
+    prefix, inputs = f"spod_{identifier(law.name)}", controller.bounds.inputs
     if isinstance(controller, Rig):
         template, values = "rig", _rig_values(controller)
+        values |= _inner_sources(controller, values | {"prefix": prefix, "inputs": inputs})
         readings = (f"readings[{index}]: {name}" for index, name in enumerate(controller.info.get("sensors", [])))
         period = controller.timing.hold * controller.estimator.dynamics.dt
         notes = [*notes, f"Call it every {period:g} units of time.", *readings]
@@ -54,8 +57,9 @@ def c_sources(law: PortableLaw) -> tuple[str, str]:
         template, values = "controller", _train_values(controller)
     values |= {
         "header": comment(" * ", f"The controller {law.name}", notes),
-        "prefix": f"spod_{identifier(law.name)}",
-        "inputs": controller.bounds.inputs,
+        "prefix": prefix,
+        "inputs": inputs,
+        "numbers": fill("numbers.c", inputs=inputs),
     }
     header = fill(f"{template}.h", **values)
     return header, fill(f"{template}.c", declarations=header, **values)
@@ -95,7 +99,6 @@ def _train_source(train: TrainLaw, bounds: Bounds) -> str:
         "train.c",
         tables=c_tables(_law(train, bounds) | {"cores": np.concatenate([core.ravel() for core in train.cores])}),
         width=train.linear.shape[1],
-        inputs=bounds.inputs,
         depth=len(train.cores),
         features=len(train.features),
         rank=train.rank,
@@ -115,6 +118,16 @@ def _train_values(controller: TensorTrain) -> dict[str, object]:
     }
 
 
+def _inner_sources(rig: Rig, sizes: dict[str, object]) -> dict[str, object]:
+    """The rig's law, and the fields that it adds to the loop."""
+    if not isinstance(law := rig.inner, Predictive):
+        return {"law": fill("rig_train.c", train=_train_source(law, rig.limits)), "memory_of_law": ""}
+    tables = {name: value for name, value in vars(law).items() if isinstance(value, np.ndarray)}
+    values = sizes | {"horizon": law.horizon, "interval": law.interval, "worthwhile": repr(WORTHWHILE)}
+    values["tables"] = c_tables(tables | vars(rig.limits) | {"lengths": np.array(LENGTHS)})
+    return {"law": fill("predictive.c", **values), "memory_of_law": fill("predictive.h", **values).rstrip()}
+
+
 def _rig_values(rig: Rig) -> dict[str, object]:
     estimator, envelope, dynamics = rig.estimator, rig.envelope, rig.estimator.dynamics
     if envelope is None:
@@ -129,7 +142,6 @@ def _rig_values(rig: Rig) -> dict[str, object]:
         "slew": rig.timing.slew,
     }
     return {
-        "train": _train_source(rig.train, rig.limits),
         "tables": c_tables(tables),
         "sensors": rig.sensors.count,
         "parameters": size - modes,

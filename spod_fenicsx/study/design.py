@@ -23,10 +23,11 @@ from spod_fenicsx.feedback.design import (
     Scenario,
     decays_along_a_line,
     is_unstable,
+    late_mean,
     long_run_score,
     scenario_from,
 )
-from spod_fenicsx.feedback.estimation.sensors import Recording
+from spod_fenicsx.feedback.estimation.sensors import Recording, Verdict
 from spod_fenicsx.feedback.estimation.trust import Envelope
 from spod_fenicsx.optimal import Bounds, simulate
 from spod_fenicsx.reduced import ReducedModel
@@ -160,20 +161,23 @@ class StudyProblem(DesignProblem):
             readings = np.hstack([readings, np.vstack([outputs[:1], outputs])])
         return Recording(np.hstack([mus, z]), run.trajectory.controls, readings.astype(np.float32))
 
-    def record(self, controller: Controller, dither: float) -> list[Recording]:
-        case, steps = self.context.case, self.model.grid.steps
+    def record(self, controller: Controller, dither: float, number: int) -> tuple[list[Recording], Verdict]:
+        case, steps = self.context.case, _HORIZONS * self.model.grid.steps
 
-        def run(index: int) -> Recording | None:
-            mu, later = (draw_within_reach(case, "design", 2 * 10**7 + 2 * index + leg) for leg in (0, 1))
-            trial = Trial(mu, 2 * steps, dither=dither)
-            if self.model.parameters:
-                trial = Trial(
-                    at_end_of_range(case, mu, upper=bool(index)), 3 * steps, 3 * steps // 2, later, dither=dither
-                )
-            return self._recording(run_trial(self.context.full, self.model, trial, controller, 1e-5))
+        def run(index: int) -> tuple[Recording | None, Verdict]:
+            first = 2 * 10**7 + 4 * number + 2 * index
+            mu, other = (draw_within_reach(case, "design", first + leg) for leg in (0, 1))
+            trial = Trial(mu, steps, dither=dither)
+            if self.model.parameters:  # each end of the range gets two horizons, from the start or up to the end
+                mu = at_end_of_range(case, mu, upper=bool(index))
+                legs = (other, steps // 3, mu) if number % 2 else (mu, 2 * steps // 3, other)
+                trial = Trial(legs[0], steps, *legs[1:], dither=dither)
+            found = run_trial(self.context.full, self.model, trial, controller, 1e-5)
+            return self._recording(found), self._verdict(found)
 
         self.candidates  # noqa: B018  (collective)
-        return [found for found in self.map(run, range(2), "Runs with a dithered control") if found is not None]
+        recordings, verdicts = zip(*self.map(run, range(2), "Runs for the filter to learn from"), strict=True)
+        return [found for found in recordings if found is not None], _joined(verdicts)
 
     def releases(self) -> list[Recording]:
         """Short runs from an unstable steady state under a weak dither alone: a closed loop hides what grows."""
@@ -201,7 +205,7 @@ class StudyProblem(DesignProblem):
         mus = [draw_within_reach(case, "validation", index) for index in range(_LONG_TRIALS + 1)]
         later = [mu if self.model.parameters else None for mu in mus[1:]]
         if self.model.parameters:
-            mus = [at_end_of_range(case, mu, upper=index == 0) for index, mu in enumerate(mus)]
+            mus = [at_end_of_range(case, mu, upper=index % 2 == 0) for index, mu in enumerate(mus)]
         return [Trial(mu, _HORIZONS * steps, steps, then, kicked=True) for mu, then in zip(mus, later, strict=False)]
 
     def costs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
@@ -218,28 +222,33 @@ class StudyProblem(DesignProblem):
         return {name: costs[offset :: len(candidates)] for offset, name in enumerate(candidates)}
 
     def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
-        return {name: scores for name, (scores, _) in self._scores(candidates, self.long_trials, label).items()}
+        return {name: found.scores for name, found in self._verdicts(candidates, self.long_trials, label).items()}
 
-    def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, tuple[list[float], float]]:
+    def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, Verdict]:
         """The long trials, one horizon within the case's own range, and the first again with a late actuator."""
         case, steps = self.context.case, self.model.grid.steps
         plain = Trial(draw_parameters(case, "validation", _LONG_TRIALS + 1), steps)
-        return self._scores(rigs, [*self.long_trials, plain, replace(self.long_trials[0], actuator="late")], label)
+        return self._verdicts(rigs, [*self.long_trials, plain, replace(self.long_trials[0], actuator="late")], label)
 
-    def _scores(
+    def _verdicts(
         self, candidates: Mapping[str, Controller], trials: Sequence[Trial], label: str
-    ) -> dict[str, tuple[list[float], float]]:
-        def attempt(task: tuple[str, Trial]) -> tuple[float, float]:
-            run = run_trial(self.context.full, self.model, task[1], candidates[task[0]])
-            if run.status != "finished":
-                return np.inf, 0.0
-            return long_run_score(run.trajectory.running_cost, self.model.grid.steps), run.strain
+    ) -> dict[str, Verdict]:
+        def attempt(task: tuple[str, Trial]) -> Verdict:
+            return self._verdict(run_trial(self.context.full, self.model, task[1], candidates[task[0]]))
 
-        tasks = [(name, trial) for name in candidates for trial in trials]
-        found = np.reshape(self.map(attempt, tasks, label), (len(candidates), -1, 2))
-        return {
-            name: (runs[:, 0].tolist(), float(runs[:, 1].max())) for name, runs in zip(candidates, found, strict=True)
-        }
+        found = self.map(attempt, [(name, trial) for trial in trials for name in candidates], label)
+        return {name: _joined(found[offset :: len(candidates)]) for offset, name in enumerate(candidates)}
+
+    def _verdict(self, run: Run) -> Verdict:
+        if run.status != "finished":
+            return Verdict([np.inf], 0.0, np.inf)
+        full, running, steps, left = self.context.full, run.trajectory.running_cost, self.model.grid.steps, 0.0
+        known, mu = self.model.provenance.get("steady"), run.trial.legs[-1][2]
+        if known and is_unstable(self.model) and len(running) > steps and run.trial.actuator == "stated":
+            with suppress(NumericalError):
+                steady = full.at(mu).running_cost(full.steady_state(mu, known["u"]), np.array(known["u"]))
+                left = (late_mean(running) - steady) / max(running[: 1 + steps // 8].mean() - steady, 1e-300)
+        return Verdict([long_run_score(running, steps)], run.strain, float(left))
 
     @cached_property
     def bench(self) -> "_Bench":
@@ -302,6 +311,11 @@ class StudyProblem(DesignProblem):
             return Bounds(rest, rest)
         largest = 2 * np.abs(np.vstack([run.u for run in self.runs])).max(axis=0)
         return Bounds(model.bounds.clip(-largest), model.bounds.clip(largest))
+
+
+def _joined(verdicts: Sequence[Verdict]) -> Verdict:
+    scores = [score for verdict in verdicts for score in verdict.scores]
+    return Verdict(scores, max(verdict.strain for verdict in verdicts), max(verdict.left for verdict in verdicts))
 
 
 class _Bench:

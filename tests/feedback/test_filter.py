@@ -10,7 +10,7 @@ from toy import random_model
 from spod_fenicsx import simulate
 from spod_fenicsx.feedback.estimation.filter import Filter
 from spod_fenicsx.feedback.estimation.identification import FilterModel
-from spod_fenicsx.feedback.estimation.placement import Placement
+from spod_fenicsx.feedback.estimation.placement import Regime, place
 from spod_fenicsx.feedback.estimation.sensors import Recording
 
 
@@ -74,7 +74,7 @@ def test_the_transition_of_bdf2_is_of_second_order():
         model = random_model(1, quadratic=0, scheme="bdf2")
         plant = filter_model(model, [recorded(model, 0)])
         dynamics = type(plant.dynamics)(plant.dynamics.hessians, dt, True)
-        transition = dynamics.transition(*dynamics.step(np.zeros(4), np.zeros(4), np.zeros(2))[1:])
+        transition = dynamics.transition(*dynamics.step(np.zeros(4), np.zeros(4), np.zeros(2))[1:], 4)
         errors.append(np.abs(transition - expm(dt * plant.axes.T @ model.operators()["A"] @ plant.axes)).max())
     assert np.log2(errors[1] / errors[2]) == pytest.approx(3, abs=0.2)
 
@@ -101,5 +101,5 @@ def test_the_chosen_sensors_are_nearly_the_best_of_all_pairs(seed):
         return (gain @ np.linalg.inv(np.linalg.inv(before) + seen.T @ seen) @ gain.T).item()
 
     errors = sorted(map(error, combinations(range(30), 2)))
-    chosen = Placement(step, np.eye(6), gain.T @ gain, rows, np.ones(30)).choose(2, [])
+    chosen = place([Regime(step, np.eye(6), gain.T @ gain, rows, np.ones(30))], 2, [])
     assert error(chosen) <= errors[len(errors) // 50] * (1 + 1e-9)

@@ -2,6 +2,7 @@
 
 import ctypes
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -42,14 +43,22 @@ OUTPUTS = {
     "sensors.outputs": ["corner"],
     "sensors.wall": ["right"],
     "control.upper": 0.02,
+    "sensors.law": "train",
+}
+KINDS = {
+    "plain": {},
+    "slow": SLOW_ACTUATOR | OUTPUTS,
+    "predictive": SLOW_ACTUATOR | OUTPUTS | {"sensors.law": "predictive"},
 }
 
 
 @pytest.fixture(scope="module")
 def folders(tmp_path_factory):
     found = {}
-    for name, changes in (("plain", {}), ("slow", SLOW_ACTUATOR | OUTPUTS)):
+    for name, changes in KINDS.items():
         found[name] = tmp_path_factory.mktemp(name)
+        if name == "predictive":  # it differs from the last in its rig alone
+            shutil.copytree(found["slow"], found[name], dirs_exist_ok=True)
         with Study("burgers", found[name], overrides=PLANT | changes) as study:
             study.report()
     return found
@@ -77,9 +86,10 @@ def entries(folder):
     return json.loads((folder / "results.json").read_text())["controllers"]
 
 
-@pytest.mark.parametrize("name", ["plain", "slow"])
+@pytest.mark.parametrize("name", KINDS)
 def test_it_is_close_to_the_optimum_and_holds_for_five_horizons_where_the_open_loops_do_not(folders, name):
     found = entries(folders[name])
+    assert found["rig"]["design"]["law"] == ("predictive" if name == "predictive" else "train")
     assert found["rig"]["flags"] == [] and all(found["rig"]["trusted"] + found["rig"]["long_trusted"])
     # The optimum has an ideal actuator, and the train has the same slow one but the whole state and mu.
     assert found["rig"]["mean_cost"] < 1.1 * found["optimal" if name == "plain" else "tt"]["mean_cost"]
@@ -140,7 +150,7 @@ def test_the_stated_period_delay_and_rate_are_kept(folders):
     assert rig.info["sensors"][1:] == ["corner"] and rig.info["points"][0][0] == 1
 
 
-@pytest.mark.parametrize("name", ["plain", "slow"])
+@pytest.mark.parametrize("name", KINDS)
 def test_the_c_code_is_the_python_loop_through_gaps_garbage_and_recovery(folders, name, tmp_path):
     rig = load_controller(folders[name] / "controllers/rig.npz")
     (source,) = export(folders[name], tmp_path, format="c", controller="rig").files

@@ -1,7 +1,8 @@
 """The parts of a rig: its law, the model and the covariances of its filter, and the places of its sensors."""
 
+from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -9,19 +10,26 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.design import DesignProblem, closed_loop
 from spod_fenicsx.feedback.estimation.filter import Filter
-from spod_fenicsx.feedback.estimation.identification import FilterModel
-from spod_fenicsx.feedback.estimation.placement import Placement
+from spod_fenicsx.feedback.estimation.identification import FilterModel, ModelErrors, receptive_directions
+from spod_fenicsx.feedback.estimation.placement import Regime, place
+from spod_fenicsx.feedback.estimation.predictive import Predictive
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.estimation.sensors import Recording, Sensors
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
-from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
+from spod_fenicsx.feedback.laws.target import convex_weights, discounted_riccati
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw, affine_law
 from spod_fenicsx.optimal import Bounds
 
-# The filter's work grows with the cube of its size, and this many modes take it some tens of microseconds.
-_MOST_MODES = 48
-_DITHER = 0.3
+# The filter's work grows with the cube of its size. The first number of modes takes it some tens of microseconds, and
+# a predictive law, which is slower anyway, gets the second.
+_MOST_MODES, _MOST_PREDICTIVE_MODES = 48, 100
 _RIDGE = 1e-4
 _STARTS = 24
+# The errors of readings do not add up over the steps, so they are inflated by this share of what the state's are.
+_READING_SHARE = 0.1
+# A predictive law plans half a horizon ahead, or as much of a whole one as so many steps cover. It renews its plan
+# this often within the plan's length.
+_PLANNED_STEPS, _RENEWALS = 75, 12
 
 
 @dataclass(frozen=True)
@@ -35,51 +43,80 @@ class Choice:
 
 
 class RigDesign:
-    """Rigs about one `law` of the state. The filter's model is fitted to `recordings`, and to dithered runs of it."""
+    """Rigs about one `law` of the state, which is the LQR about the target if none is given.
+
+    A `predictive` rig plans instead, and the law only shows where sensors are needed. The filter's model is fitted to
+    `recordings` when it is first used.
+    """
 
     def __init__(
         self,
         problem: DesignProblem,
         receding: Receding,
         law: TensorTrain | None,
-        effort: float,
         recordings: list[Recording],
+        *,
+        predictive: bool = False,
     ) -> None:
-        self.problem, self.bench, self.receding, self.effort = problem, problem.bench, receding, effort
+        self.problem, self.bench, self.receding, self.predictive = problem, problem.bench, receding, predictive
         model = self.model = problem.model
         starts = problem.scenarios(range(_STARTS), lasting=False)
-        x = np.array([[*model.measurement.augmented(start.mu)[1:], *start.z] for start in starts])
-        self.target = receding.linear_targets(x[:, : model.parameters])
+        self._starts = np.array([[*model.measurement.augmented(start.mu)[1:], *start.z] for start in starts])
+        self.target = receding.linear_targets(self._starts[:, : model.parameters])
         law = law or TensorTrain(model.measurement, model.bounds, affine_law(receding.linear_law(self.target)), 0.0)
         # A wrong estimate must not ask for more than the law ever needs.
-        used = [run.controls for start in starts if (run := closed_loop(model, law, start)) is not None]
-        most = 1.2 * np.abs(np.vstack(used)).max(axis=0) if used else np.inf
-        limits = Bounds(law.bounds.clip(-most * np.ones(model.inputs)), law.bounds.clip(most * np.ones(model.inputs)))
+        runs = problem.map(partial(closed_loop, model, law), [] if predictive else starts, "")
+        used = [run.controls for run in runs if run is not None]
+        most = 1.2 * np.abs(np.vstack(used)).max(axis=0) if used else np.full(model.inputs, np.inf)
+        limits = Bounds(law.bounds.clip(-most), law.bounds.clip(most))
         self.law = TensorTrain(law.measurement, limits, law.train, law.horizon)
-
-        self.recordings = [*recordings, *self.bench.record(self.law, _DITHER)]
-        read = self.bench.candidates, self.bench.settings.outputs
-        self.plant = FilterModel.compressed(model, *read, self.target, self.recordings, _MOST_MODES).corrected(_RIDGE)
-        self.errors, self.starts = self.plant.errors(), self.plant.measure(x)
-        self.train = self.law.train.substituted(self.plant.embedding)
-        self.visited = np.vstack([run.x for run in self.plant.recordings])
-        self.readings = np.vstack([run.readings for run in self.recordings])
-        self.scales = np.sqrt(np.mean(self.readings.astype(float) ** 2, axis=0))
-        self.scales[: len(self.bench.candidates)] = model.provenance["state_rms"]
-        self._places: dict[float, list[int]] = {}
+        self.recordings = recordings
 
     @classmethod
     def first(cls, problem: DesignProblem) -> Self:
-        """About the study's tensor train if that has no clock, and otherwise the LQR about the target."""
+        """About the study's tensor train if that has no clock."""
         model, train = problem.model, problem.built.get("tt")
-        receding = Receding.about(model, steady_guesses(model, problem.references), 1.0, problem.settings.discount)
-        if isinstance(train, TensorTrain) and train.info.get("teacher") == "receding":
-            return cls(problem, receding, train, train.info["effort"], problem.bench.recordings)
         law = train if isinstance(train, TensorTrain) and not train.uses_time else None
-        return cls(problem, receding, law, 1.0, problem.bench.recordings)
+        effort = law.info.get("effort", 1.0) if law else 1.0
+        receding = Receding.about(model, steady_guesses(model, problem.references), effort, problem.settings.discount)
+        return cls(problem, receding, law, problem.bench.recordings)
 
-    def with_law(self, law: TensorTrain, effort: float) -> Self:
-        return type(self)(self.problem, self.receding, law, effort, self.recordings)
+    def with_runs(self, runs: list[Recording], *, same_places: bool = False) -> Self:
+        """The same design, with a filter that has learnt from these runs too."""
+        other = copy(self)
+        for name in ("plant", "errors", "spread", "jumps", *["places"] * (not same_places)):
+            vars(other).pop(name, None)
+        other.recordings = [*self.recordings, *runs]
+        return other
+
+    @cached_property
+    def plant(self) -> FilterModel:
+        read = self.bench.candidates, self.bench.settings.outputs
+        modes = _MOST_PREDICTIVE_MODES if self.predictive else _MOST_MODES
+        return FilterModel.compressed(self.model, *read, self.target, self.recordings, modes).corrected(_RIDGE)
+
+    @cached_property
+    def errors(self) -> ModelErrors:
+        return self.plant.errors()
+
+    @cached_property
+    def scales(self) -> Array:
+        """What the noise of each reading is a share of."""
+        plain = len(self.bench.candidates)
+        outputs = np.vstack([run.readings[:, plain:] for run in self.bench.recordings]).astype(float)
+        return np.concatenate([np.full(plain, self.model.provenance["state_rms"]), np.mean(outputs**2, axis=0) ** 0.5])
+
+    @property
+    def starts(self) -> Array:
+        return self.plant.measure(self._starts)
+
+    @property
+    def visited(self) -> Array:
+        return np.vstack([run.x for run in self.plant.recordings])
+
+    @property
+    def train(self) -> TrainLaw:
+        return self.law.train.substituted(self.plant.embedding)
 
     @cached_property
     def jumps(self) -> Array:
@@ -100,44 +137,61 @@ class RigDesign:
         """What every step adds to the covariance, so that the filter never stops listening."""
         return (1e-3 * self.jumps + 1e-5 * self.spread) / self.model.grid.steps
 
-    def place(self, inflation: float) -> list[int]:
+    @cached_property
+    def places(self) -> list[int]:
         """Indices of the bench's readings, with the outputs last."""
         count, outputs = self.bench.settings.to_place, list(range(len(self.bench.candidates), len(self.scales)))
         if not count:
             return list(range(len(self.scales)))
-        dynamics, level, prior = self.plant.dynamics, inflation * self.errors.typical_level, self.spread + self.jumps
-        modes, size = len(dynamics.hessians), len(prior)
-        derivatives = dynamics.step(self.plant.at_rest, np.zeros(modes), self.target[self.model.modes :, 0])[1:]
-        by_control, by_state = self._sensitivity(), np.pad(np.eye(modes), (size - modes, 0))
-        # The filter needs the state as well, to predict it.
-        weight = by_control / (np.vdot(by_control, prior) or 1.0) + 0.2 * by_state / (np.vdot(by_state, prior) or 1.0)
-        variances = (self.bench.settings.noise * self.scales) ** 2 + level * self.errors.unresolved
-        process, rows = self.wander + level * self.errors.process, self.plant.rows[:, 1 : 1 + size]
-        rows = rows.copy()
-        w = np.concatenate([[1.0], self.plant.at_rest, self.target[self.model.modes :, 0]])
-        rows[outputs] = (self.plant.sensing(outputs)[0] @ w)[:, 1 : 1 + size]
-        return Placement(dynamics.transition(*derivatives), process, weight, rows, variances).choose(count, outputs)
+        dynamics, errors, prior = self.plant.dynamics, self.errors, self.spread + self.jumps
+        modes, size, u = len(dynamics.hessians), len(prior), self.target[self.model.modes :, 0]
+        growing = np.pad(receptive_directions(self.model) @ self.plant.axes, ((0, 0), (size - modes, 0)))
+        # Beside the control, the filter needs what grows, and to predict it the whole state.
+        needs = (1.0, self._sensitivity()), (1.0, growing.T @ growing), (0.2, np.pad(np.eye(modes), (size - modes, 0)))
+        weight = sum(share * need / (np.vdot(need, prior) or 1.0) for share, need in needs)
+        noise, unresolved = (self.bench.settings.noise * self.scales) ** 2, np.mean(errors.misses**2, axis=0)
+
+        def regime(x: Array, level: float) -> Regime:
+            transition = dynamics.transition(*dynamics.step(x, np.zeros(modes), u)[1:], size)
+            rows = self.plant.rows[:, 1 : 1 + size].copy()
+            rows[outputs] = (self.plant.sensing(outputs)[0] @ np.concatenate([[1.0], x, u]))[:, 1 : 1 + size]
+            variances = noise + _READING_SHARE * level * unresolved
+            return Regime(transition, self.wander + level * errors.process, weight, rows, variances)
+
+        # A calm wake shows its waves far downstream, and a developed one near the body.
+        points = (self.plant.at_rest, errors.typical_level), (self.starts.mean(axis=0), 1.0)
+        return place([regime(x, Choice.inflation * level) for x, level in points], count, outputs)
 
     def _sensitivity(self) -> Array:
         """The mean of K' K over the runs, for K = du/dx."""
-        points = np.insert(self.visited[:: max(1, len(self.visited) // 40)], [0, 0], [1.0, 0.0], axis=1)
+        visited = self.visited
+        points = np.insert(visited[:: max(1, len(visited) // 40)], [0, 0], [1.0, 0.0], axis=1)
         slopes = self.train.slopes(points)[:, :, 2:]
         return np.einsum("pij,pik->jk", slopes, slopes) / len(points)
 
+    def _predictive_law(self) -> Predictive:
+        """The receding horizon's problem, on the filter's model."""
+        model, dynamics, goal = self.model, self.plant.dynamics, self.receding.goal(None)
+        modes, rest = len(self.plant.rest), self.target[model.modes :]
+        embedding = np.eye(model.modes + model.inputs)[:, -modes - model.inputs :].copy()
+        embedding[: model.modes, :modes] = self.plant.axes
+        weights = embedding.T @ convex_weights(goal.system, goal.target) @ embedding
+        jacobian = dynamics.step(self.plant.at_rest, np.zeros(modes), rest[:, 0])[2][:, 1 + model.parameters :]
+        value = discounted_riccati(jacobian / dynamics.dt, weights, model.grid, self.receding.discount)[1]
+        horizon = max(self.receding.horizon, min(model.grid.steps, _PLANNED_STEPS))
+        return Predictive(np.vstack([self.plant.rest, rest]), weights, value, horizon, max(1, horizon // _RENEWALS))
+
     def rig(self, choice: Choice) -> Rig:
-        if choice.inflation not in self._places:
-            self._places[choice.inflation] = self.place(choice.inflation)
-        places = self._places[choice.inflation]
-        model, bench, errors, dynamics = self.model, self.bench, self.errors, self.plant.dynamics
+        model, bench, errors, dynamics, places = self.model, self.bench, self.errors, self.plant.dynamics, self.places
         entries = bench.candidates[[place for place in places if place < len(bench.candidates)]]
         sensors = Sensors(entries, self.scales[places], bench.settings.outputs)
-        readings = self.readings[:, places].astype(float)
+        readings = np.vstack([run.readings[:, places] for run in self.recordings]).astype(float)
         room = 30 * np.maximum(np.ptp(readings, axis=0), sensors.scales)
         estimator = Filter(
             dynamics,
             *self.plant.sensing(places),
             noise=sensors.deviations(bench.settings.noise) ** 2,
-            unresolved=choice.inflation * errors.unresolved[places],
+            unresolved=_READING_SHARE * choice.inflation * errors.unresolved(places),
             plausible=np.array([readings.min(axis=0) - room, readings.max(axis=0) + room]),
             activity=errors.activity,
             floor=errors.floor,
@@ -153,7 +207,7 @@ class RigDesign:
             model.bounds,
             sensors,
             estimator,
-            self.train,
+            self._predictive_law() if self.predictive else self.train,
             self.law.bounds,
             bench.timing,
             choice.listening,

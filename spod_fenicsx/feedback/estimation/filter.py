@@ -30,27 +30,49 @@ class Dynamics:
         return 2 / 3 if self.second_order else 1.0
 
     def step(self, x: Array, change: Array, u: Array) -> tuple[Array, Array, Array]:
-        """The change of z in the step from x, given that in the last; M = (I - theta dt df/dz)^-1; dt df/dmu."""
-        modes = len(change)
-        split, theta = len(x) - modes, self.theta
-        w = np.concatenate([[1.0], x[:split], x[split:] + change, u])
-        jacobian = self.dt * (self._rows @ w).reshape(modes, -1)
-        resolvent = np.linalg.inv(np.eye(modes) - theta * jacobian[:, 1 + split : 1 + len(x)])
-        return change + theta * (resolvent @ (jacobian @ w / 2 - change)), resolvent, jacobian[:, 1 : 1 + split]
+        """The change of z in the step from x, given that in the last; M = (I - theta dt df/dz)^-1; dt df/dw."""
+        matrix, jacobian, defect = self._newton(x, change, u)
+        resolvent = np.linalg.inv(matrix)
+        return change + self.theta * (resolvent @ defect), resolvent, jacobian
+
+    def next_change(self, x: Array, change: Array, u: Array) -> Array:
+        """The first result of `step` alone, which needs no inverse."""
+        matrix, _, defect = self._newton(x, change, u)
+        return change + self.theta * np.linalg.solve(matrix, defect)
+
+    def _newton(self, x: Array, change: Array, u: Array) -> tuple[Array, Array, Array]:
+        w = np.concatenate([[1.0], x[: -len(change)], x[-len(change) :] + change, u])
+        matrix, jacobian = self.linearised(w, len(u))
+        return matrix, jacobian, jacobian @ w / 2 - change
+
+    def linearised(self, w: Array, inputs: int) -> tuple[Array, Array]:
+        """I - theta dt df/dz and dt df/dw, at w (..., len(w))."""
+        modes = len(self.hessians)
+        jacobian = (self.dt * w @ self._rows.T).reshape(*w.shape[:-1], modes, -1)
+        return np.eye(modes) - self.theta * jacobian[..., -modes - inputs : -inputs], jacobian
 
     def rates(self, w: Array) -> Array:
         """dz/dt (points, modes) at w (points, len(w))."""
         return np.einsum("pij,pj->pi", (w @ self._rows.T).reshape(len(w), len(self.hessians), -1), w) / 2
 
-    def transition(self, resolvent: Array, by_parameters: Array) -> Array:
-        """dx after the step / dx before. For BDF2, a polynomial in M that agrees with exp(dt df/dz) to second order."""
-        modes, split = by_parameters.shape
-        transition = np.eye(split + modes)
-        transition[split:, :split] = resolvent @ by_parameters
-        if self.second_order:
-            resolvent = 2.25 * resolvent - 0.375 * resolvent @ resolvent - 0.875 * np.eye(modes)
-        transition[split:, split:] = resolvent
+    def transition(self, resolvent: Array, jacobian: Array, size: int) -> Array:
+        """dx after the step / dx before, for x of this size."""
+        split = size - len(resolvent)
+        transition = np.eye(size)
+        transition[split:, :split] = resolvent @ jacobian[:, 1 : 1 + split]
+        transition[split:, split:] = self.by_state_and_control(resolvent, jacobian[:, :0])
         return transition
+
+    def by_state_and_control(self, resolvent: Array, by_control: Array) -> Array:
+        """dz after the step / d(z, u) (..., modes, modes + inputs), from M and dt df/du.
+
+        For BDF2 these are polynomials in M that agree with the exact flow to second order.
+        """
+        by_control = resolvent @ by_control
+        if not self.second_order:
+            return np.concatenate([resolvent, by_control], axis=-1)
+        by_state = 2.25 * resolvent - 0.375 * resolvent @ resolvent - 0.875 * np.eye(resolvent.shape[-1])
+        return np.concatenate([by_state, 1.25 * by_control - 0.25 * resolvent @ by_control], axis=-1)
 
     @cached_property
     def _rows(self) -> Array:
@@ -74,8 +96,8 @@ class Filter:
     """Reading i is w' sensing[i] w / 2 + feedthrough[i] . (the control's last jump), plus noise.
 
     The model errs more the further the state is from rest. So with a = |activity @ [1, x]|^2 + floor, a step adds
-    wander + a process to the covariance, and a reading's variance is noise + a unresolved. After a surprise the
-    step also adds `shock`, the covariance of a kick or a jump of mu. A reading beyond `plausible` is ignored.
+    wander + a process to the covariance, and the readings' covariance is diag(noise) + a unresolved. After a surprise
+    the step also adds `shock`, the covariance of a kick or a jump of mu. A reading beyond `plausible` is ignored.
     """
 
     dynamics: Dynamics
@@ -105,21 +127,25 @@ class Filter:
         w = np.concatenate([[1.0], estimate.x, estimate.u])
         rows = self.sensing @ w
         innovations = readings - rows @ w / 2 - self.feedthrough @ estimate.jump
-        shift, estimate.surprise = np.zeros_like(estimate.x), 0.0
+        rows = rows[:, 1 : 1 + len(estimate.x)]
+        spreads = rows @ estimate.covariance
+        variances = spreads @ rows.T + np.diag(self.noise) + level * self.unresolved
+        estimate.surprise = 0.0
         for i in used:
-            row = rows[i, 1 : 1 + len(shift)]
-            spread = estimate.covariance @ row
-            variance = row @ spread + self.noise[i] + level * self.unresolved[i]
-            innovation = innovations[i] - row @ shift
-            shift += spread * (innovation / variance)
+            spread, variance, innovation = spreads[i].copy(), variances[i, i], innovations[i]
+            estimate.x = estimate.x + spread * (innovation / variance)
             estimate.covariance -= np.outer(spread, spread / variance)
             estimate.surprise += innovation**2 / variance / len(used)
-        estimate.x = estimate.x + shift
+            # What this reading has told of the others.
+            shares = variances[i] / variance
+            innovations -= shares * innovation
+            spreads -= np.outer(shares, spread)
+            variances -= np.outer(shares, variances[i])
 
     def predict(self, estimate: Estimate, u: Array) -> None:
         level = self._level(estimate.x)
         estimate.x, estimate.change, derivatives = self.ahead(estimate.x, estimate.change, u)
-        transition = self.dynamics.transition(*derivatives)
+        transition = self.dynamics.transition(*derivatives, len(estimate.x))
         spread = transition @ estimate.covariance @ transition.T
         shocked = min(1.0, max(0.0, estimate.surprise / SURPRISE - 1) / SURPRISE)
         estimate.covariance = (spread + spread.T) / 2 + self.wander + level * self.process + shocked * self.shock
@@ -127,10 +153,10 @@ class Filter:
 
     def ahead(self, x: Array, change: Array, u: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         """x and the change of z after one step, and what `Dynamics.transition` takes."""
-        change, resolvent, by_parameters = self.dynamics.step(x, change, u)
+        change, resolvent, jacobian = self.dynamics.step(x, change, u)
         x = x.copy()
         x[-len(change) :] += change
-        return x, change, (resolvent, by_parameters)
+        return x, change, (resolvent, jacobian)
 
     def _level(self, x: Array) -> float:
         distance = self.activity[:, 0] + self.activity[:, 1:] @ x
@@ -145,4 +171,6 @@ class Filter:
         dynamics = Dynamics(stored["hessians"], float(stored["dt"]), bool(stored["second_order"]))
         arrays: dict[str, Any] = {field.name: stored[field.name] for field in fields(cls)[1:]}
         arrays["floor"] = float(arrays["floor"])
+        if arrays["unresolved"].ndim == 1:  # errors that were taken to be independent
+            arrays["unresolved"] = np.diag(arrays["unresolved"])
         return cls(dynamics, **arrays)

@@ -20,6 +20,11 @@ from spod_fenicsx.reduced import ReducedModel
 _NEAR = 3e-3
 # The ridge holds terms along the shift mode back much harder. They conserve no energy, and could blow an estimate up.
 _SHIFT = 0.03
+# An adjoint eigenmode counts as this share of all that the runs do.
+_RECEPTIVE = 0.1
+_KEPT_MISSES = 2000
+# In new runs, readings err on their own by this share of their variance.
+_INDEPENDENT = 0.003
 _FLOORS = (3e-3, 3e-2, 0.3, 3.0)
 
 
@@ -50,7 +55,7 @@ class FilterModel:
         recordings: Sequence[Recording],
         modes: int,
     ) -> Self:
-        """On the `modes` directions in which the runs leave the target most, for their distance from it.
+        """On `modes` directions: those in which the runs leave the target most, and the adjoints of what grows.
 
         `target` (modes + inputs, 1 + parameters) gives z and u at rest. An interpolated term is linearised there.
         """
@@ -58,7 +63,9 @@ class FilterModel:
         x = np.vstack([np.insert(run.x, 0, 1.0, axis=1) for run in recordings])
         offsets = x[:, given:] - x[:, :given] @ rest.T
         weights = _weights(offsets)[:, None]
-        axes = np.linalg.eigh((offsets * weights).T @ (offsets * weights))[1][:, ::-1][:, :modes]
+        spread = (offsets * weights).T @ (offsets * weights)
+        receptive = receptive_directions(model)
+        axes = np.linalg.eigh(spread + _RECEPTIVE * spread.trace() * receptive.T @ receptive)[1][:, ::-1][:, :modes]
         modes = axes.shape[1]
         embedding = np.eye(given + model.modes, given + modes)
         embedding[given:] = np.hstack([rest - axes @ (axes.T @ rest), axes])
@@ -154,8 +161,8 @@ class FilterModel:
         covariance = (errors / roots).T @ (errors / roots) / len(errors)
         # New runs err in directions that these did not.
         process = np.pad(covariance + 0.1 * np.diag(covariance.diagonal()), (split, 0))
-        unresolved = np.mean((misses / roots) ** 2, axis=0)
-        return ModelErrors(activity / np.sqrt(scale), floor, process, unresolved, float(np.median(roots**2)))
+        scaled = (misses / roots)[:: 1 + len(misses) // _KEPT_MISSES]
+        return ModelErrors(activity / np.sqrt(scale), floor, process, scaled, float(np.median(roots**2)))
 
     @property
     def at_rest(self) -> Array:
@@ -199,14 +206,24 @@ class FilterModel:
 
 @dataclass(frozen=True)
 class ModelErrors:
-    """The covariance `process` of one step's error in x, and the variances `unresolved` of what the model misses of
-    each candidate's reading, both for a level of one. `activity` and `floor` give the level, as in `Filter`."""
+    """The covariance `process` of one step's error in x, and what the model `misses` of each candidate's reading
+    (points, candidates), both for a level of one. `activity` and `floor` give the level, as in `Filter`."""
 
     activity: Array
     floor: float
     process: Array
-    unresolved: Array
+    misses: Array
     typical_level: float
+
+    def unresolved(self, places: Sequence[int]) -> Array:
+        """The covariance of these readings' errors. Pressure taps share most of theirs, so differences are sharp."""
+        covariance = self.misses[:, places].T @ self.misses[:, places] / len(self.misses)
+        return covariance + _INDEPENDENT * np.diag(covariance.diagonal())
+
+
+def receptive_directions(model: ReducedModel) -> Array:
+    """(count, modes): the adjoints of the full model's growing modes, as far as a study has found them."""
+    return np.array(model.provenance.get("receptive") or np.zeros((0, model.modes)))[:, : model.modes]
 
 
 def _shift_mode(offsets: Array, weights: Array) -> Array:

@@ -1,5 +1,6 @@
 """Place sensors where they tell the control the most: for the least error of the steady Kalman filter."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,12 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 
 # Candidates whose filter is solved for each place; a one-step update picks them from all.
-_SHORTLIST = 24
+_SHORTLIST = 12
 _DOUBLINGS = 8
 
 
 @dataclass(frozen=True)
-class Placement:
+class Regime:
     """x_next = transition x + noise of covariance `process`. Candidate i reads rows[i] . x with variances[i].
 
     The aim is the least trace(weight P), with P the covariance of x after 256 steps of filtering from nothing.
@@ -24,25 +25,16 @@ class Placement:
     rows: Array
     variances: Array
 
-    def choose(self, count: int, given: list[int]) -> list[int]:
-        """`count` sensors and then the `given` ones: greedily, and each once more in the light of all the others."""
-        chosen: list[int] = []
-        for _ in range(min(count, len(self.rows) - len(given))):
-            chosen.append(self._best_beside([*chosen, *given]))
-        for _ in range(len(chosen) if len(chosen) > 1 else 0):
-            chosen = [*chosen[1:], self._best_beside([*chosen[1:], *given], chosen[:1])]
-        return [*chosen, *given]
-
     def error(self, sensors: list[int]) -> float:
         value = float(np.vdot(self.weight, self._covariance(sensors)))
         return value if np.isfinite(value) and value >= 0 else np.inf
 
-    def _best_beside(self, others: list[int], known: list[int] | None = None) -> int:
+    def shortlist(self, others: list[int]) -> list[int]:
         covariance = self._covariance(others) if others else self._covariance([], doublings=5)
         spreads = self.rows @ np.nan_to_num(covariance)
         seen = np.einsum("ij,ij->i", spreads, self.rows)
         benefit = np.einsum("ij,ij->i", spreads @ self.weight, spreads)
-        shortlist = list(known or [])
+        shortlist = []
         # A faint signal counts for more when it is read in every step than one update shows.
         for repeats in (1, 30):
             gains = benefit / (seen + self.variances / repeats)
@@ -53,7 +45,7 @@ class Placement:
                 likeness = (spreads @ self.rows[best]) ** 2 / (seen * seen[best] + 1e-300)
                 gains = np.where(likeness > 0.9, gains * 0.7, gains)
                 gains[best] = -np.inf
-        return min(dict.fromkeys(shortlist), key=lambda candidate: self.error([*others, candidate]))
+        return shortlist
 
     def _covariance(self, sensors: list[int], doublings: int = _DOUBLINGS) -> Array:
         """By doubling the filter's Riccati recursion (Anderson and Moore, Optimal Filtering, 1979, section 6.7)."""
@@ -68,3 +60,21 @@ class Placement:
                 return np.linalg.solve(identity + h @ information, h)
             except np.linalg.LinAlgError:
                 return h * np.nan
+
+
+def place(regimes: Sequence[Regime], count: int, given: list[int]) -> list[int]:
+    """`count` sensors and then the `given` ones: greedily, and each once more in the light of all the others.
+
+    They are judged by the product of their errors in the regimes.
+    """
+
+    def best_beside(others: list[int], known: list[int]) -> int:
+        candidates = dict.fromkeys([*known, *(index for regime in regimes for index in regime.shortlist(others))])
+        return min(candidates, key=lambda index: np.prod([regime.error([*others, index]) for regime in regimes]))
+
+    chosen: list[int] = []
+    for _ in range(min(count, len(regimes[0].rows) - len(given))):
+        chosen.append(best_beside([*chosen, *given], []))
+    for _ in range(len(chosen) if len(chosen) > 1 else 0):
+        chosen = [*chosen[1:], best_beside([*chosen[1:], *given], chosen[:1])]
+    return [*chosen, *given]

@@ -1,6 +1,7 @@
 """The controller for a rig: a few readings in, a control out, with no clock, no mu and no end."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback.estimation.filter import Filter
+from spod_fenicsx.feedback.estimation.predictive import Plans, Predictive
 from spod_fenicsx.feedback.estimation.sensors import Sensors
 from spod_fenicsx.feedback.interface import Controller, Loop, Policy, stored_interface
 from spod_fenicsx.feedback.surrogate.tensor_train import TrainLaw
@@ -24,7 +26,7 @@ LOST = 3.0
 
 
 class Rig(Controller):
-    """A filter's estimate of [mu, z], and the law `train` on it within `limits`.
+    """A filter's estimate of [mu, z], and the law `inner` on it within `limits`.
 
     The law is asked for the time at which its command will act, and averaged over the period for which that is
     held. A `lead` of some part of a step more allows for a delay that nobody stated. For its first `listening`
@@ -40,7 +42,7 @@ class Rig(Controller):
         bounds: Bounds,
         sensors: Sensors,
         estimator: Filter,
-        train: TrainLaw,
+        inner: TrainLaw | Predictive,
         limits: Bounds,
         timing: Timing,
         listening: int = 0,
@@ -48,7 +50,7 @@ class Rig(Controller):
         most_strain: float = np.inf,
     ) -> None:
         super().__init__(measurement, bounds)
-        self.sensors, self.estimator, self.train, self.limits = sensors, estimator, train, limits
+        self.sensors, self.estimator, self.inner, self.limits = sensors, estimator, inner, limits
         self.timing, self.listening, self.lead, self.most_strain = timing, listening, lead, most_strain
 
     def start(self) -> "RigLoop":
@@ -82,15 +84,17 @@ class Rig(Controller):
     def _arrays(self) -> dict[str, Any]:
         own = {"listening": self.listening, "lead": self.lead, "most_strain": self.most_strain, **vars(self.timing)}
         limits = {f"law_{name}": value for name, value in vars(self.limits).items()}
-        return own | limits | self.sensors.arrays() | self.estimator.arrays("filter_") | self.train.arrays("law_")
+        inner = self.inner.arrays("plan_" if isinstance(self.inner, Predictive) else "law_")
+        return own | limits | self.sensors.arrays() | self.estimator.arrays("filter_") | inner
 
     @classmethod
     def _from_arrays(cls, stored: StoredArrays) -> Self:
+        plan = stored.section("plan_")
         return cls(
             *stored_interface(stored),
             Sensors.from_arrays(stored),
             Filter.from_arrays(stored.section("filter_")),
-            TrainLaw.from_arrays(stored.section("law_")),
+            Predictive.from_arrays(plan) if plan else TrainLaw.from_arrays(stored.section("law_")),
             Bounds(stored["law_lower"], stored["law_upper"]),
             Timing(int(stored["hold"]), int(stored["delay"]), stored["slew"]),
             int(stored["listening"]),
@@ -107,6 +111,8 @@ class RigLoop(Loop):
         self._rig, self._actuator = rig, Actuator(rig.timing, rig.bounds)
         self._rest, self._silence = self._actuator.command, 0
         self._listening = rig.listening
+        dynamics, inner = rig.estimator.dynamics, rig.inner
+        self._law = Plans(inner, dynamics, rig.limits) if isinstance(inner, Predictive) else _Train(inner, rig.limits)
         self._restart()
 
     @property
@@ -118,7 +124,9 @@ class RigLoop(Loop):
         with np.errstate(all="ignore"):
             rig.estimator.correct(self._estimate, readings)
             self._judge(readings)
-            u = self._rest if self._listening or self._trust.falls_back else self._command()
+            if (u := None if self._listening or self._trust.falls_back else self._command()) is None:
+                u = self._rest
+                self._law.forget()
             self._listening = max(0, self._listening - 1)
             u = self._actuator.give(self._trust.action(u))
             for applied in [self._actuator.act() for _ in range(rig.timing.hold)]:
@@ -131,6 +139,7 @@ class RigLoop(Loop):
     def _restart(self) -> None:
         self._estimate = self._rig.estimator.start(self._actuator.command)
         self.strain = 0.0
+        self._law.forget()
 
     def _judge(self, readings: Array) -> None:
         rig, trust, usable = self._rig, self._trust, self._rig.estimator.usable(readings)
@@ -146,7 +155,7 @@ class RigLoop(Loop):
             self._restart()
             rig.estimator.correct(self._estimate, readings)
 
-    def _command(self) -> Array:
+    def _command(self) -> Array | None:
         rig, x, change = self._rig, self._estimate.x, self._estimate.change
         controls: list[Array] = []
         with suppress(np.linalg.LinAlgError):
@@ -155,13 +164,30 @@ class RigLoop(Loop):
             for _ in range(rig.timing.hold):
                 if controls:
                     x, change, _ = rig.estimator.ahead(x, change, controls[-1])
-                point = np.concatenate([[1.0, 0.0], x])
+                point = x.copy()
                 point[-len(change) :] += rig.lead * change
-                controls.append(rig.limits.clip(rig.train(point[None])[0]))
-        if len(controls) == rig.timing.hold and np.isfinite(controls).all():
+                if (control := self._law(point, change)) is None:
+                    break
+                controls.append(control)
+        if len(controls) == rig.timing.hold:
             return np.mean(controls, axis=0)
         self._trust.lose("the law has no control for this state")
-        return self._rest
+        return None
+
+
+@dataclass(frozen=True)
+class _Train:
+    """A tensor train, called as `Plans` is."""
+
+    train: TrainLaw
+    limits: Bounds
+
+    def __call__(self, x: Array, change: Array) -> Array | None:
+        u = self.train(np.concatenate([[1.0, 0.0], x])[None])[0]
+        return self.limits.clip(u) if np.isfinite(u).all() else None
+
+    def forget(self) -> None:
+        """It has no memory."""
 
 
 def portable(rig: Rig, name: str, mu: ArrayLike | None) -> tuple[Rig, list[str]]:

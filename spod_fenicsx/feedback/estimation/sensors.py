@@ -69,6 +69,18 @@ class Recording:
     readings: Array
 
 
+@dataclass(frozen=True)
+class Verdict:
+    """A controller's `long_run_score` in each run, and the largest strain that its loop met.
+
+    `left` is the largest share of a run's first excess over the steady state's cost that remains at its end.
+    """
+
+    scores: list[float]
+    strain: float
+    left: float
+
+
 class Bench(Protocol):
     """`candidates` are the entries of the state where a sensor may sit, or those that the case has chosen."""
 
@@ -77,14 +89,11 @@ class Bench(Protocol):
     candidates: Array
     recordings: list[Recording]
 
-    def record(self, controller: Controller, dither: float) -> list[Recording]:
-        """New runs under the controller, with noise of this share of its usual size on the control."""
+    def record(self, controller: Controller, dither: float, number: int) -> tuple[list[Recording], Verdict]:
+        """Batch `number` of new runs under the controller. `dither` is a share of the control's usual size."""
 
-    def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, tuple[list[float], float]]:
-        """Each rig's scores on the full model, and the largest strain that its loop met.
-
-        In the last run the actuator is a step later than the rig was told.
-        """
+    def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, Verdict]:
+        """Runs that nothing learns from. In the last, the actuator is a step later than the rig was told."""
 
 
 def entries_at(coordinates: Array, points: ArrayLike) -> Array:

@@ -11,6 +11,7 @@ from spod_fenicsx.feedback.design import DesignProblem, best_of, is_unstable
 from spod_fenicsx.feedback.estimation.design import Choice, RigDesign
 from spod_fenicsx.feedback.estimation.filter import SURPRISE
 from spod_fenicsx.feedback.estimation.rig import Rig
+from spod_fenicsx.feedback.estimation.sensors import Recording, Verdict
 from spod_fenicsx.feedback.laws.receding import EFFORTS
 from spod_fenicsx.feedback.surrogate.fitting import quick_train
 
@@ -20,6 +21,12 @@ logger = logging.getLogger(__name__)
 _LATE_ALLOWANCE = 1.3
 # A loop loses trust at this multiple of the largest strain in validation.
 _STRAIN_MARGIN = 4.0
+_DITHER = 0.3
+# A long run has settled once the first share of its excess cost is left. Beyond the second, a law is given up.
+_SETTLED, _HOPELESS = 0.005, 0.1
+# Batches of a rig's own runs that its filter may learn from.
+_BATCHES = 4
+_PREDICTIVE_EFFORT = 4.0
 
 
 class _Contest:
@@ -27,21 +34,29 @@ class _Contest:
 
     def __init__(self, problem: DesignProblem) -> None:
         self._bench = problem.bench
-        self.results: dict[tuple[RigDesign, Choice], tuple[Rig, list[float], float]] = {}
+        self.results: dict[tuple[RigDesign, Choice], tuple[Rig, Verdict]] = {}
 
     def enter(self, plan: RigDesign, choices: list[Choice]) -> None:
         new = [choice for choice in dict.fromkeys(choices) if (plan, choice) not in self.results]
         rigs = {str(choice): plan.rig(choice) for choice in new}
         if rigs:
             for choice, (name, found) in zip(new, self._bench.trials(rigs, "Trials of the rig").items(), strict=True):
-                self.results[plan, choice] = rigs[name], *found
+                self.results[plan, choice] = rigs[name], found
 
     def best(self, among: list[tuple[RigDesign, Choice]] | None = None) -> tuple[RigDesign, Choice]:
         among = among or list(self.results)
-        scores = np.array([self.results[entry][1] for entry in among])
+        scores = np.array([self.results[entry][1].scores for entry in among])
         least = scores[:, -1].min()
         scores[:, -1] = np.maximum(scores[:, -1], least + (_LATE_ALLOWANCE - 1) * abs(least))
         return among[best_of(scores.tolist())]
+
+    @property
+    def is_decided(self) -> bool:
+        """Whether the best rig settles in every trial, and the late actuator did not undo the first."""
+        if not self.results:
+            return False
+        verdict = self.results[self.best()][1]
+        return verdict.left <= _SETTLED and verdict.scores[-1] - verdict.scores[0] <= abs(verdict.scores[0])
 
     def vary(self, plan: RigDesign, base: Choice, changes: dict[str, float]) -> None:
         """Each change alone, and then together all those that helped."""
@@ -51,36 +66,68 @@ class _Contest:
         self.enter(plan, [replace(base, **{key: changes[key] for key in helped})])  # type: ignore[arg-type]
 
 
-def _holds(scores: list[float]) -> bool:
-    """Whether every trial finished, and the late actuator did not undo the first."""
-    return bool(np.isfinite(scores).all() and scores[-1] - scores[0] <= abs(scores[0]))
-
-
 def design(problem: DesignProblem, name: str) -> Rig:
-    """An unstable plant also tries gentler laws, since noise and delay undo a law that is sharp."""
+    """A tensor train is the fastest law, so an unstable plant gets a predictive one only if no train settles."""
     model, contest, plan = problem.model, _Contest(problem), RigDesign.first(problem)
-    listening = max(1, model.grid.steps // (16 * problem.bench.timing.hold))
-    changes = {"inflation": 300.0, "listening": listening, "lead": 0.0}
-    contest.vary(plan, Choice(), changes)
-    for effort in (effort for effort in EFFORTS if effort > plan.effort and is_unstable(model)):
-        with suppress(NumericalError):
-            gentler = plan.with_law(quick_train(plan.receding.with_effort(effort), problem), effort)
-            choice = contest.best()[1]
-            contest.enter(gentler, [replace(choice, lead=lead) for lead in (0.0, 0.5)])
-            if contest.best()[0] is not gentler and _holds(contest.results[contest.best()][1]):
-                break
+    kind, recordings = problem.bench.settings.law, plan.recordings
+    if kind == "train" or (kind == "auto" and _is_promising(plan)):
+        recordings = _try_trains(contest, plan)
+    if kind == "predictive" or (kind == "auto" and is_unstable(model) and not contest.is_decided):
+        with suppress(*[NumericalError] * bool(contest.results)):
+            receding = plan.receding.with_effort(_PREDICTIVE_EFFORT if is_unstable(model) else 1.0)
+            choice = Choice(lead=0.0)
+            plan = _relearnt(RigDesign(problem, receding, None, recordings, predictive=True), choice)
+            contest.enter(plan, [choice])
     plan, choice = contest.best()
-    for (tried, option), (_, scores, strain) in contest.results.items():
-        logger.debug("Effort %g, %s: scores %s, strain %.3g", tried.effort, option, np.round(scores, 5), strain)
-    rig, scores, strain = contest.results[plan, choice]
-    if not np.isfinite(scores[:-1]).any():
+    for (tried, option), (_, verdict) in contest.results.items():
+        logger.debug("Predictive %s, effort %g, %s: %s", tried.predictive, tried.receding.effort, option, verdict)
+    rig, verdict = contest.results[plan, choice]
+    if not np.isfinite(verdict.scores[:-1]).any():
         raise NumericalError(
             "No filter on these sensors holds the full model. Raise sensors.count, or allow other places for them."
         )
-    rig.most_strain = _STRAIN_MARGIN * max(strain, SURPRISE / 2)
+    rig.most_strain = _STRAIN_MARGIN * max(verdict.strain, SURPRISE / 2)
     if (envelope := problem.envelope(model.modes)) is not None:
         rig.envelope = replace(envelope, coordinates=envelope.coordinates @ plan.plant.embedding)
     period = rig.timing.hold * model.grid.dt
     rig.info = rig.sensors.describe(model) | {"period": period, "noise": np.sqrt(rig.estimator.noise).tolist()}
-    rig.info |= {"modes": len(plan.plant.rest), "effort": plan.effort, **vars(choice)}
+    rig.info |= {"modes": len(plan.plant.rest), "effort": plan.receding.effort, **vars(choice)}
+    rig.info["law"] = "predictive" if plan.predictive else "train"
     return rig
+
+
+def _is_promising(plan: RigDesign) -> bool:
+    """Whether the law holds the full model when it is given the state."""
+    if not is_unstable(plan.model):
+        return True
+    return plan.bench.trials({"law": plan.law}, "Trials of the rig's law")["law"].left <= _HOPELESS
+
+
+def _try_trains(contest: _Contest, plan: RigDesign) -> list[Recording]:
+    """An unstable plant also tries gentler laws, since noise and delay undo a sharp one. Returns the runs so far."""
+    problem, bench, unstable = plan.problem, plan.bench, is_unstable(plan.model)
+    plan = plan.with_runs(bench.record(plan.law, _DITHER, 0)[0])
+    plan = _relearnt(plan, Choice()) if unstable else plan
+    listening = max(1, plan.model.grid.steps // (16 * bench.timing.hold))
+    contest.vary(plan, Choice(), {"inflation": 300.0, "listening": listening, "lead": 0.0})
+    for effort in (effort for effort in EFFORTS if effort > plan.receding.effort and unstable):
+        if contest.is_decided:
+            break
+        with suppress(NumericalError):
+            receding = plan.receding.with_effort(effort)
+            gentler = RigDesign(problem, receding, quick_train(receding, problem), plan.recordings)
+            contest.enter(gentler, [replace(contest.best()[1], lead=lead) for lead in (0.0, 0.5)])
+            if contest.best()[0] is not gentler and np.isfinite(contest.results[contest.best()][1].scores).all():
+                break
+    return plan.recordings
+
+
+def _relearnt(plan: RigDesign, choice: Choice) -> RigDesign:
+    """A rig goes where no law of the state does, and its model is poor there. So it learns from its own runs."""
+    for number in range(1, 1 + _BATCHES):
+        runs, verdict = plan.bench.record(plan.rig(choice), 0.0, number)
+        logger.debug("The rig's own runs: %s", verdict)
+        plan = plan.with_runs(runs, same_places=number > 1)
+        if verdict.left <= _SETTLED or not runs:
+            break
+    return plan

@@ -8,7 +8,7 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.laws.riccati import RiccatiDesign
-from spod_fenicsx.optimal.model import TerminalCost
+from spod_fenicsx.optimal.model import TerminalCost, TimeGrid
 from spod_fenicsx.reduced.system import ReducedSystem
 
 # A discount lets the Riccati equation overlook modes that the control barely reaches. It grows until there is a gain.
@@ -65,14 +65,25 @@ def cost_to_go(system: ReducedSystem, target: Target, discount: float) -> tuple[
     Economic optimization using model predictive control with a terminal cost, 2011). P belongs to the Hessian
     of the Lagrangian, with its eigenvalues made positive.
     """
-    weights, jacobian = _convex(_lagrangian_hessian(system, target)) / 2, system.linearise(target.z, target.u)[1]
+    jacobian = system.linearise(target.z, target.u)[1]
+    gain, value = discounted_riccati(jacobian, convex_weights(system, target), system.grid, discount)
+    return TerminalCost(target.z, target.multiplier, 2 * system.grid.dt * value), gain
+
+
+def convex_weights(system: ReducedSystem, target: Target) -> Array:
+    """W, for a running cost d' W d in the distance d of (z, u) from the target."""
+    return _convex(_lagrangian_hessian(system, target)) / 2
+
+
+def discounted_riccati(jacobian: Array, weights: Array, grid: TimeGrid, discount: float) -> tuple[Array, Array]:
+    """The gain and the solution of the discrete design, at the first multiple of the discount that has one."""
     for rate in discount * np.array(_DISCOUNT_STEPS):
         try:
-            gain, value = RiccatiDesign(jacobian, weights, system.grid, True, rate).solve(jacobian)
+            gain, value = RiccatiDesign(jacobian, weights, grid, True, rate).solve(jacobian)
         except NumericalError as error:
             failure = error
         else:
-            return TerminalCost(target.z, target.multiplier, system.grid.dt * (value + value.T)), gain
+            return gain, (value + value.T) / 2
     raise failure
 
 
