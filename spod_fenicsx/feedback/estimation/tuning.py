@@ -13,7 +13,7 @@ from spod_fenicsx.feedback.estimation.filter import SURPRISE
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.estimation.sensors import Recording, Verdict
 from spod_fenicsx.feedback.laws.receding import EFFORTS
-from spod_fenicsx.feedback.surrogate.fitting import quick_train
+from spod_fenicsx.feedback.surrogate.imitation import quick_train
 
 logger = logging.getLogger(__name__)
 

@@ -1,0 +1,158 @@
+"""A tensor train by regression on the states that its teacher's closed loops visit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.feedback.design import DesignProblem, Scenario, best_of, closed_loop, decays_along_a_line
+from spod_fenicsx.feedback.interface import Controller
+from spod_fenicsx.feedback.laws.receding import Receding
+from spod_fenicsx.feedback.surrogate.pupil import as_controller, pupil_of, saturated
+from spod_fenicsx.feedback.surrogate.refinement import RUNS, Refinement
+from spod_fenicsx.feedback.surrogate.scheduling import SHAPES, scheduled_gains
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
+from spod_fenicsx.feedback.surrogate.training_data import Demonstration, demonstrate
+from spod_fenicsx.reduced import ReducedModel
+
+_HELD_OUT_EVERY = 6
+# A train is behind if it loses the first share of what is at stake, and has failed at the second of the whole cost.
+_BEHIND, _LOST = 0.03, 0.5
+_FEWEST_ROUNDS, _MOST_ROUNDS, _SMALLEST_FALL = 2, 4, 1e-3
+
+
+def quick_train(teacher: Receding, problem: DesignProblem) -> TensorTrain:
+    """One shape on half the usual runs, unchecked: for a caller who tries it on the full model."""
+    scenarios = problem.scenarios(range(max(_HELD_OUT_EVERY, problem.settings.tt.samples // 2)), lasting=True)
+    if not (shown := _demonstrations(teacher, problem, scenarios, 0)):
+        raise NumericalError("The teacher holds none of the design states.")
+    # A filter's estimates stray from a line of runs, so there the gains must vary more gently.
+    count, ridge = (3, 1e-4) if decays_along_a_line(problem.model) else (5, 1e-5)
+    return _ranked_fits(teacher, problem, shown, [], [(min(count, problem.model.modes), ridge)])[0].train
+
+
+def by_regression(teacher: Controller, problem: DesignProblem) -> TensorTrain:
+    """While the train is behind its teacher on held-out runs, it is refined if it has no clock, or gets more data."""
+    model, settings, lasting = problem.model, problem.settings.tt, isinstance(teacher, Receding)
+    scenarios = problem.scenarios(range(settings.samples), lasting=lasting)
+    shown, asked = _demonstrations(teacher, problem, scenarios, 0), len(scenarios)
+    if len(shown) < _HELD_OUT_EVERY:
+        raise NumericalError(
+            f"The teacher holds only {len(shown)} of {asked} design states, too few to learn from. "
+            "Lower feedback.reach, or choose another feedback.tt.teacher."
+        )
+    held_out = shown[_HELD_OUT_EVERY - 1 :: _HELD_OUT_EVERY]
+    training = [item for index, item in enumerate(shown, 1) if index % _HELD_OUT_EVERY]
+    shapes = sorted({(min(count, model.modes), ridge) for count, ridge in SHAPES if count or teacher.uses_time})
+    fits = _ranked_fits(teacher, problem, training, held_out, shapes)
+    if isinstance(teacher, Receding) and np.mean(fits[0].regrets) > _BEHIND:
+        fits, asked = _refined(teacher, problem, fits[0], training, held_out, asked)
+    while not lasting and np.mean(fits[0].regrets) > _BEHIND and (more := min(asked, problem.most_runs - asked)) > 0:
+        training += _demonstrations(
+            teacher, problem, problem.scenarios(range(asked, asked + more), lasting=False), asked
+        )
+        earlier, asked = fits[0], asked + more
+        fits = _ranked_fits(teacher, problem, training, held_out, [fit.shape for fit in fits[:2]], fits)
+        if np.mean(fits[0].regrets) > 0.8 * np.mean(earlier.regrets):
+            break  # more of the same data will not help
+    shares = np.array([item.stake / (abs(item.cost) or 1.0) or 1.0 for item in held_out])
+    fits = [fit for fit in fits if np.mean(shares * fit.regrets > _LOST) <= 0.25]
+    if not fits:
+        raise NumericalError(
+            "The fitted tensor train diverges, or is far behind its teacher, on held-out states. "
+            "Lower feedback.reach, or raise feedback.tt.samples."
+        )
+    best = fits[0]
+    if lasting and len(fits) > 1:
+        scores = problem.long_runs({str(i): fit.train for i, fit in enumerate(fits[:3])}, "Long runs of tt")
+        best = fits[best_of(list(scores.values()))]
+    x, u = (np.vstack([getattr(item, name)[: item.steps] for item in held_out]) for name in ("x", "u"))
+    best.train.info |= {
+        "method": "regression",
+        "held_out_error": float(np.linalg.norm(model.bounds.clip(best.train.train(x)) - u) / (np.linalg.norm(u) or 1)),
+        "held_out_regret": float(min(np.median(best.regrets), 1e300)),
+        "held_out_diverged": int(np.sum(~np.isfinite(best.regrets))),
+        "scenarios": asked,
+        "scenarios_covered": len(training) + len(held_out),
+    }
+    return best.train
+
+
+@dataclass(frozen=True)
+class _Fit:
+    shape: tuple[int, float]
+    train: TensorTrain
+    regrets: list[float]
+
+
+def _refined(
+    teacher: Receding,
+    problem: DesignProblem,
+    imitation: _Fit,
+    training: Sequence[Demonstration],
+    held_out: Sequence[Demonstration],
+    asked: int,
+) -> tuple[list[_Fit], int]:
+    """The train after each round, latest first, and the count of starts used. It may begin from a plainer law."""
+    model, train, law = problem.model, imitation.train, imitation.train.train
+    refinement = Refinement(teacher, problem, np.vstack([item.x[::3] for item in training]))
+    targets = teacher.linear_targets(np.array([item.x[0, 2 : 2 + model.parameters] for item in training]))
+    plain = [
+        teacher.linear_law(targets)[:, : law.linear.shape[1] - 1],
+        np.zeros((model.inputs, law.linear.shape[1] - 1)),
+    ]
+    plain[1][:, 0] = targets[model.modes :, 0]
+    starts = [train.with_law(replace(law, linear=affine_law(linear).linear, head=0 * law.head)) for linear in plain]
+    train, fits = refinement.best_start([train, *starts], asked), [imitation]
+    while len(fits) <= _FEWEST_ROUNDS or (len(fits) <= _MOST_ROUNDS and asked + RUNS <= problem.most_runs):
+        (train, fall), asked = refinement.improve(train, asked), asked + RUNS
+        regrets = problem.map(partial(_regret, model, train), held_out, "Held-out runs of tt")
+        fits.insert(0, _Fit(imitation.shape, train, regrets))
+        problem.say(f"A round of refinement lowered the cost of tt by {fall:.2%}")
+        if np.mean(regrets) <= _BEHIND or fall < _SMALLEST_FALL:
+            break
+    for fit in fits[:-1]:
+        fit.train.info = imitation.train.info | {"refined": True}
+    return fits, asked
+
+
+def _regret(model: ReducedModel, train: TensorTrain, item: Demonstration) -> float:
+    return item.regret(closed_loop(model, train, item.scenario, item.steps))
+
+
+def _demonstrations(
+    teacher: Controller, problem: DesignProblem, scenarios: Sequence[Scenario], first: int
+) -> list[Demonstration]:
+    model, modes = problem.model, pupil_of(problem.model, problem.settings.tt).modes
+
+    def show(index: int) -> Demonstration | None:
+        return demonstrate(model, teacher, scenarios[index], modes, problem.seed + first + index)
+
+    return [item for item in problem.map(show, range(len(scenarios)), "Teacher's runs") if item is not None]
+
+
+def _ranked_fits(
+    teacher: Controller,
+    problem: DesignProblem,
+    training: Sequence[Demonstration],
+    held_out: Sequence[Demonstration],
+    shapes: Sequence[tuple[int, float]],
+    earlier: Sequence[_Fit] = (),
+) -> list[_Fit]:
+    """A fit of each shape, and the earlier ones, by their closed loops from the held-out states."""
+    model, settings = problem.model, problem.settings.tt
+    pupil = saturated(
+        pupil_of(model, settings), [model.bounds.clip(item.u[: item.steps]) for item in training], teacher
+    )
+
+    def attempt(shape: tuple[int, float]) -> _Fit:
+        law = scheduled_gains(pupil, training, *shape, teacher.uses_time, settings, problem.seed)
+        train = as_controller(law, pupil, {})
+        return _Fit(shape, train, [_regret(model, train, item) for item in held_out])
+
+    fits = [*problem.map(attempt, shapes, "TT regression"), *earlier]
+    if len(fits) == 1:
+        return fits
+    return [fits.pop(best_of([1 + np.array(fit.regrets) for fit in fits])) for _ in range(len(fits))]
