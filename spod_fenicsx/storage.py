@@ -162,7 +162,7 @@ def read_arrays(path: PathLike, kind: str, without: str = "") -> StoredArrays:
         is_there(Path(path))
         with Path(path).open("rb") as stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
             arrays = StoredArrays(path, {name: archive[name] for name in archive if name != without})
-            if without in archive:
+            if without in archive and archive.zip is not None:
                 with archive.zip.open(f"{without}.npy") as member:
                     while member.read(_CHUNK_BYTES):
                         pass

@@ -48,6 +48,7 @@ class Discretisation:
     """
 
     _partitions = False
+    whole: Any  # of this class
 
     def __init__(
         self, case: Case, comm: MPI.Intracomm, equation: EquationFactory | None, solver: SolverFactory

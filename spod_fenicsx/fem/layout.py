@@ -174,7 +174,7 @@ class Partition(Layout):
     def sum[T](self, product: T) -> T:
         total = np.array(product, dtype=float, order="C")
         self.comm.Allreduce(MPI.IN_PLACE, total)
-        return total[()]
+        return total[()]  # type: ignore[return-value]
 
     def norm(self, load: Array) -> float:
         owned = self.owned_load(load)

@@ -31,7 +31,7 @@ _LOOSEST = 1e-4
 # The least share of a signed cost that counts as open to control.
 _OPEN_SHARE = 0.05
 # A gain counts as at least and at most these multiples of the cost: it starts at zero, and may be infinite.
-_GAINS = 0.01, 3.0
+_LEAST_GAIN, _MOST_GAIN = 0.01, 3.0
 _NARROWINGS = 6
 
 
@@ -194,7 +194,9 @@ class _Search:
     def stake(self) -> float:
         if self.uncontrolled is None:
             return self.scale
-        return float(np.clip(self.uncontrolled - self.trajectory.cost, *(self.scale * share for share in _GAINS)))
+        return float(
+            np.clip(self.uncontrolled - self.trajectory.cost, _LEAST_GAIN * self.scale, _MOST_GAIN * self.scale)
+        )
 
     @property
     def accuracy(self) -> float:
@@ -326,7 +328,7 @@ class _Search:
 
     def _adopt(self, gains: Gains) -> None:
         # The gains outlive the search, and need not keep its preparations in memory.
-        own = gains.coarse is self.local  # type: ignore[comparison-overlap]
+        own = gains.coarse is self.local
         self.gains: Gains = replace(gains, coarse=self.model) if own else gains  # type: ignore[arg-type]
         self.pairs: list[tuple[Array, Array]] = []
         self.step, self.stale = None, False

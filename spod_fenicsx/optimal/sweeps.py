@@ -95,7 +95,7 @@ def simulate(
             states[k + 1] = advance(model, states, k, controls[k], guess, accuracy)
             running[k] = step_cost(model, states[k + 1], controls[k], controls[max(k - 1, 0)])
             cost += model.grid.dt * running[k]
-            release(states, near and near.states)
+            release(states, None if near is None else near.states)
             last = k + 1 == steps
             if last and model.terminal is not None:
                 cost += model.terminal(states[-1])

@@ -247,7 +247,7 @@ class StudyProblem(DesignProblem):
         if known and is_unstable(self.model) and len(running) > steps and run.trial.actuator == "stated":
             with suppress(NumericalError):
                 steady = full.at(mu).running_cost(full.steady_state(mu, known["u"]), np.array(known["u"]))
-                left = (late_mean(running) - steady) / max(running[: 1 + steps // 8].mean() - steady, 1e-300)
+                left = float(late_mean(running) - steady) / max(running[: 1 + steps // 8].mean() - steady, 1e-300)
         return Verdict([long_run_score(running, steps)], run.strain, float(left))
 
     @cached_property

@@ -12,7 +12,8 @@ from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.feedback.surrogate.box import Box, pole_free_boxes
 from spod_fenicsx.feedback.surrogate.cross_process import CrossProcess
 from spod_fenicsx.feedback.surrogate.fit_cross import fit_by_cross, without_drift_at_rest
-from spod_fenicsx.feedback.surrogate.fitting import fit_train
+from spod_fenicsx.feedback.surrogate.fitting import _against_cross, fit_train
+from spod_fenicsx.feedback.surrogate.imitation import by_regression
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
 
 pytestmark = pytest.mark.xdist_group("train")
@@ -120,3 +121,17 @@ def test_one_regression_serves_all_times_and_parameters(parameters):
     for scenario in scenarios(model, 5, 1):
         assert closed_loop(model, train, scenario).cost < 1.01 * optimize(model.at(scenario.mu), scenario.z).cost
     assert parameters or not train(np.zeros(4), t=1.3).any()
+
+
+def test_a_cross_replaces_a_regression_only_where_it_does_better():
+    model = random_model(2, growth=0.2)
+    problem = problem_of(model, scenarios(model, 18, 0))
+    teacher = problem.controller("receding")
+    good, held_out = by_regression(teacher, problem)
+    weak = good.with_law(replace(good.train, linear=0.3 * good.train.linear, head=0 * good.train.head))
+    weak.info = dict(good.info)
+    kept, replaced = (_against_cross(teacher, problem, train, held_out) for train in (good, weak))
+    assert kept is good and "cross" in kept.info
+    assert replaced.info["method"] == "cross"
+    for scenario in scenarios(model, 3, 1):
+        assert closed_loop(model, replaced, scenario).cost < closed_loop(model, weak, scenario).cost

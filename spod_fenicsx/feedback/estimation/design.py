@@ -148,7 +148,7 @@ class RigDesign:
         growing = np.pad(receptive_directions(self.model) @ self.plant.axes, ((0, 0), (size - modes, 0)))
         # Beside the control, the filter needs what grows, and to predict it the whole state.
         needs = (1.0, self._sensitivity()), (1.0, growing.T @ growing), (0.2, np.pad(np.eye(modes), (size - modes, 0)))
-        weight = sum(share * need / (np.vdot(need, prior) or 1.0) for share, need in needs)
+        weight = np.sum([share * need / (np.vdot(need, prior) or 1.0) for share, need in needs], axis=0)
         noise, unresolved = (self.bench.settings.noise * self.scales) ** 2, np.mean(errors.misses**2, axis=0)
 
         def regime(x: Array, level: float) -> Regime:

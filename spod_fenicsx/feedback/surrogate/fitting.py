@@ -8,29 +8,31 @@ from typing import Any
 import numpy as np
 
 from spod_fenicsx.errors import InputError, NumericalError
-from spod_fenicsx.feedback.design import DesignProblem, closed_loop
+from spod_fenicsx.feedback.design import DesignProblem, best_of, closed_loop
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.receding import Receding
+from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.feedback.surrogate.box import pole_free_boxes
 from spod_fenicsx.feedback.surrogate.cross_process import CrossProcess
 from spod_fenicsx.feedback.surrogate.fit_cross import fit_by_cross, without_drift_at_rest
-from spod_fenicsx.feedback.surrogate.imitation import by_regression
+from spod_fenicsx.feedback.surrogate.imitation import by_regression, regret
 from spod_fenicsx.feedback.surrogate.pupil import as_controller, pupil_of, saturated
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
-from spod_fenicsx.feedback.surrogate.training_data import ask, is_planning, path_points
+from spod_fenicsx.feedback.surrogate.training_data import Demonstration, ask, is_planning, path_points
 
 logger = logging.getLogger(__name__)
 
 # A cross that fails is tried again on these shares of the growing boxes.
 _BOX_SHARES = (1.0, 0.8, 0.6)
+# To be worth a cross, the SDRE must lose this much less of the stake than the regression, on so many held-out runs.
+_AHEAD, _HEATS = 0.002, 2
 
 
 def design(problem: DesignProblem, name: str) -> TensorTrain:
     teacher = problem.controller(problem.teacher)
     train = fit_train(teacher, problem)
-    if isinstance(teacher, Receding):
-        train.info["effort"] = teacher.effort
-    train.info["teacher"] = problem.teacher
+    effort = {"effort": teacher.effort} if isinstance(teacher, Receding) else {}
+    train.info = {"teacher": problem.teacher} | effort | train.info
     return train
 
 
@@ -49,8 +51,43 @@ def fit_train(teacher: Controller, problem: DesignProblem) -> TensorTrain:
                 raise
             logger.warning("%s Fitting by regression instead.", error)
             note = {"cross_failure": str(error)}
-    train = by_regression(teacher, problem)
+    train, held_out = by_regression(teacher, problem)
     train.info |= note
+    return (
+        _against_cross(teacher, problem, train, held_out)
+        if method == "auto" and isinstance(teacher, Receding)
+        else train
+    )
+
+
+def _against_cross(
+    teacher: Receding, problem: DesignProblem, train: TensorTrain, held_out: list[Demonstration]
+) -> TensorTrain:
+    """The regression's train or a cross, whichever wins on the validation samples. Its info says why.
+
+    A cross asks for thousands of controls, too many for plans. So it interpolates the SDRE about the teacher's target,
+    which has no clock either; and it is not made if that law is itself no better than the regression.
+    """
+    model, reference = problem.model, None if problem.model.rests_at_origin else teacher.anchor[1]
+    try:
+        sdre = Regulator(model, state_dependent=True, discount=teacher.discount, reference=reference)
+        heats = [(law, item) for law in (train, sdre) for item in held_out[:_HEATS]]
+        own, rival = np.reshape(problem.map(lambda heat: regret(model, *heat), heats, "Held-out runs"), (2, -1)).mean(1)
+        if not rival < own - _AHEAD:
+            train.info["cross"] = "not made, since the SDRE is no better on held-out runs"
+            return train
+        cross = _by_cross(sdre, problem)
+    except NumericalError as error:
+        train.info["cross"] = f"failed. {error}"
+        return train
+    if best_of([*problem.long_runs({"regression": train, "cross": cross}, "Long runs of both fits").values()]):
+        cross.info |= {
+            "regression": "lost on the validation samples",
+            "teacher": "sdre" + "-reference" * (reference is not None),
+            "effort": 1.0,
+        }
+        return cross
+    train.info["cross"] = "lost on the validation samples"
     return train
 
 

@@ -33,8 +33,11 @@ def quick_train(teacher: Receding, problem: DesignProblem) -> TensorTrain:
     return _ranked_fits(teacher, problem, shown, [], [(min(count, problem.model.modes), ridge)])[0].train
 
 
-def by_regression(teacher: Controller, problem: DesignProblem) -> TensorTrain:
-    """While the train is behind its teacher on held-out runs, it is refined if it has no clock, or gets more data."""
+def by_regression(teacher: Controller, problem: DesignProblem) -> tuple[TensorTrain, list[Demonstration]]:
+    """The train, and the teacher's runs that it has not learnt from.
+
+    While it is behind on those, it is refined if it has no clock, or gets more data.
+    """
     model, settings, lasting = problem.model, problem.settings.tt, isinstance(teacher, Receding)
     scenarios = problem.scenarios(range(settings.samples), lasting=lasting)
     shown, asked = _demonstrations(teacher, problem, scenarios, 0), len(scenarios)
@@ -64,10 +67,7 @@ def by_regression(teacher: Controller, problem: DesignProblem) -> TensorTrain:
             "The fitted tensor train diverges, or is far behind its teacher, on held-out states. "
             "Lower feedback.reach, or raise feedback.tt.samples."
         )
-    best = fits[0]
-    if lasting and len(fits) > 1:
-        scores = problem.long_runs({str(i): fit.train for i, fit in enumerate(fits[:3])}, "Long runs of tt")
-        best = fits[best_of(list(scores.values()))]
+    best = _best_in_long_runs(teacher, problem, fits, training, held_out) if lasting else fits[0]
     x, u = (np.vstack([getattr(item, name)[: item.steps] for item in held_out]) for name in ("x", "u"))
     best.train.info |= {
         "method": "regression",
@@ -77,7 +77,7 @@ def by_regression(teacher: Controller, problem: DesignProblem) -> TensorTrain:
         "scenarios": asked,
         "scenarios_covered": len(training) + len(held_out),
     }
-    return best.train
+    return best.train, held_out
 
 
 @dataclass(frozen=True)
@@ -85,6 +85,25 @@ class _Fit:
     shape: tuple[int, float]
     train: TensorTrain
     regrets: list[float]
+
+
+def _best_in_long_runs(
+    teacher: Controller,
+    problem: DesignProblem,
+    fits: list[_Fit],
+    training: Sequence[Demonstration],
+    held_out: Sequence[Demonstration],
+) -> _Fit:
+    """Of the first three. If each fails a run, gains that ignore the state join them: they have no gaps in the data."""
+
+    def scores(entrants: list[_Fit]) -> list[list[float]]:
+        return [*problem.long_runs({str(i): fit.train for i, fit in enumerate(entrants)}, "Long runs of tt").values()]
+
+    found = scores(fits := fits[:3])
+    if not np.isfinite(found).all(axis=1).any():
+        plain = _ranked_fits(teacher, problem, training, held_out, [(0, 1e-5)])
+        fits, found = fits + plain, found + scores(plain)
+    return fits[best_of(found)]
 
 
 def _refined(
@@ -108,7 +127,7 @@ def _refined(
     train, fits = refinement.best_start([train, *starts], asked), [imitation]
     while len(fits) <= _FEWEST_ROUNDS or (len(fits) <= _MOST_ROUNDS and asked + RUNS <= problem.most_runs):
         (train, fall), asked = refinement.improve(train, asked), asked + RUNS
-        regrets = problem.map(partial(_regret, model, train), held_out, "Held-out runs of tt")
+        regrets = problem.map(partial(regret, model, train), held_out, "Held-out runs of tt")
         fits.insert(0, _Fit(imitation.shape, train, regrets))
         problem.say(f"A round of refinement lowered the cost of tt by {fall:.2%}")
         if np.mean(regrets) <= _BEHIND or fall < _SMALLEST_FALL:
@@ -118,8 +137,8 @@ def _refined(
     return fits, asked
 
 
-def _regret(model: ReducedModel, train: TensorTrain, item: Demonstration) -> float:
-    return item.regret(closed_loop(model, train, item.scenario, item.steps))
+def regret(model: ReducedModel, law: Controller, item: Demonstration) -> float:
+    return item.regret(closed_loop(model, law, item.scenario, item.steps))
 
 
 def _demonstrations(
@@ -150,7 +169,7 @@ def _ranked_fits(
     def attempt(shape: tuple[int, float]) -> _Fit:
         law = scheduled_gains(pupil, training, *shape, teacher.uses_time, settings, problem.seed)
         train = as_controller(law, pupil, {})
-        return _Fit(shape, train, [_regret(model, train, item) for item in held_out])
+        return _Fit(shape, train, [regret(model, train, item) for item in held_out])
 
     fits = [*problem.map(attempt, shapes, "TT regression"), *earlier]
     if len(fits) == 1:
