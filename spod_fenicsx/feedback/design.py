@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 
@@ -175,6 +175,11 @@ class DesignProblem(ABC):
             return np.inf if run is None else long_run_score(run.running_cost, horizon)
 
         return {name: [score(law, start) for start in self.validation[:4]] for name, law in candidates.items()}
+
+    @cached_property
+    def calibrated(self) -> Self:
+        """The same problem on the model that is truest over long runs, for laws without a clock."""
+        return self
 
     def say(self, message: str) -> None:
         logging.getLogger(__name__).info("%s", message)

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -27,8 +29,10 @@ from spod_fenicsx.feedback.design import (
     long_run_score,
     scenario_from,
 )
+from spod_fenicsx.feedback.estimation.identification import calibrated
 from spod_fenicsx.feedback.estimation.sensors import Recording, Verdict
 from spod_fenicsx.feedback.estimation.trust import Envelope
+from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.optimal import Bounds, simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.baselines import best_constant
@@ -253,6 +257,23 @@ class StudyProblem(DesignProblem):
     @cached_property
     def bench(self) -> "_Bench":
         return _Bench(self)
+
+    @cached_property
+    def calibrated(self) -> Self:
+        """A Galerkin model of a developed wake has modes that grow at the steady state where the flow has none.
+
+        A plan would spend itself on those, so the rates are corrected by the full model's runs.
+        """
+        model, twin = self.model, copy(self)
+        if "steady" not in model.provenance or model.rests_at_origin or not is_unstable(model):
+            return self
+        mus = np.array([start.mu for start in self.validation])[:, : model.parameters]
+        with suppress(NumericalError):
+            target = Receding.about(model, steady_guesses(model, []), 1.0, self.settings.discount).linear_targets(mus)
+            twin.bench, twin.calibrated = self.bench, twin
+            twin.model = calibrated(model, target, self.bench.recordings)
+            return twin
+        return self
 
     def open_loop(self, name: str) -> Array:
         controls, full = self._mean_controls, self.context.full

@@ -23,7 +23,6 @@ from spod_fenicsx.optimal import Bounds
 # The filter's work grows with the cube of its size. The first number of modes takes it some tens of microseconds, and
 # a predictive law, which is slower anyway, gets the second.
 _MOST_MODES, _MOST_PREDICTIVE_MODES = 48, 100
-_RIDGE = 1e-4
 _STARTS = 24
 # The errors of readings do not add up over the steps, so they are inflated by this share of what the state's are.
 _READING_SHARE = 0.1
@@ -93,7 +92,7 @@ class RigDesign:
     def plant(self) -> FilterModel:
         read = self.bench.candidates, self.bench.settings.outputs
         modes = _MOST_PREDICTIVE_MODES if self.predictive else _MOST_MODES
-        return FilterModel.compressed(self.model, *read, self.target, self.recordings, modes).corrected(_RIDGE)
+        return FilterModel.compressed(self.model, *read, self.target, self.recordings, modes).corrected()
 
     @cached_property
     def errors(self) -> ModelErrors:

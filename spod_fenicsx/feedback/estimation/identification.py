@@ -104,7 +104,7 @@ class FilterModel:
         """[mu, s] of rows [mu, z]."""
         return np.hstack([x[:, : self.parameters], x[:, self.parameters :] @ self.axes])
 
-    def corrected(self, ridge: float) -> Self:
+    def corrected(self, ridge: float = 1e-4) -> Self:
         """With the terms that best explain what the dynamics and the readings miss along the runs.
 
         They are linear in w, with coefficients that vary along the shift mode: a wake lacks other modes than the
@@ -219,6 +219,16 @@ class ModelErrors:
         """The covariance of these readings' errors. Pressure taps share most of theirs, so differences are sharp."""
         covariance = self.misses[:, places].T @ self.misses[:, places] / len(self.misses)
         return covariance + _INDEPENDENT * np.diag(covariance.diagonal())
+
+
+def calibrated(model: ReducedModel, target: Array, recordings: Sequence[Recording]) -> ReducedModel:
+    """The model with the correction that `FilterModel` finds for its rates, on all of its modes."""
+    unread = [replace(run, readings=run.readings[:, :0]) for run in recordings]
+    plain = FilterModel.compressed(model, np.zeros(0, dtype=int), (), target, unread, model.modes)
+    states, rotation = slice(1 + model.parameters, -model.inputs), np.eye(len(model.cost))
+    rotation[states, states] = plain.axes
+    closure = np.tensordot(plain.axes, plain.corrected().dynamics.hessians - plain.dynamics.hessians, 1) / 2
+    return replace(model, dynamics=model.dynamics + rotation @ closure @ rotation.T)
 
 
 def receptive_directions(model: ReducedModel) -> Array:

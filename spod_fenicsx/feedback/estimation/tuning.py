@@ -68,6 +68,7 @@ class _Contest:
 
 def design(problem: DesignProblem, name: str) -> Rig:
     """A tensor train is the fastest law, so an unstable plant gets a predictive one only if no train settles."""
+    problem = problem.calibrated
     model, contest, plan = problem.model, _Contest(problem), RigDesign.first(problem)
     kind, recordings = problem.bench.settings.law, plan.recordings
     if kind == "train" or (kind == "auto" and _is_promising(plan)):

@@ -248,7 +248,7 @@ def steady_guesses(model: ReducedModel, controls: Iterable[Array]) -> list[tuple
 
 def design(problem: DesignProblem, name: str) -> Receding:
     """The effort rises while long runs fail and, on an unstable plant, while that makes them cheaper."""
-    model = problem.model
+    model = problem.calibrated.model
     first = Receding.about(model, steady_guesses(model, problem.references), 1.0, problem.settings.discount)
     laws = []
     scores: list[list[float]] = []

@@ -30,7 +30,7 @@ _AHEAD, _HEATS = 0.002, 2
 
 def design(problem: DesignProblem, name: str) -> TensorTrain:
     teacher = problem.controller(problem.teacher)
-    train = fit_train(teacher, problem)
+    train = fit_train(teacher, problem.calibrated if isinstance(teacher, Receding) else problem)
     effort = {"effort": teacher.effort} if isinstance(teacher, Receding) else {}
     train.info = {"teacher": problem.teacher} | effort | train.info
     return train
