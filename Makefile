@@ -30,4 +30,5 @@ test-slow: $(READY)
 
 bench: $(READY)
 	SPOD_EXTRAS=dev,bench scripts/setup.sh
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --no-deps dolfinx-adjoint==0.4.0 fenicsx-compat==0.4.0
 	$(BIN)/python benchmarks/run.py

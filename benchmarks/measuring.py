@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 BIN = Path(sys.executable).parent
+RELEASE = "f179e73"
 
 
 @dataclass(frozen=True)
@@ -44,15 +45,28 @@ def in_turns(calls: Sequence[Callable[[], object]], rounds: int, repeats: int = 
 
 def spod(*arguments: object, ranks: int = 1, source: Path | None = None) -> tuple[float, float]:
     """The seconds of a command, and the peak megabytes of its largest process. `source` holds another version."""
+    return measured(BIN / "spod", *arguments, ranks=ranks, source=source)
+
+
+def measured(*command: object, ranks: int = 1, source: Path | None = None) -> tuple[float, float]:
     launcher = [BIN / "mpirun", "-n", ranks] if ranks > 1 else []
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "HYDRA_"))}
-    environment |= {"PYTHONPATH": str(source)} if source else {}
     started = time.perf_counter()
-    process = subprocess.Popen([*map(str, [*launcher, BIN / "spod", *arguments])], stdout=sys.stderr, env=environment)
+    process = subprocess.Popen([*map(str, [*launcher, *command])], stdout=sys.stderr, env=_environment(source))
     _, status, usage = os.wait4(process.pid, 0)
     if status:
-        raise SystemExit(f"spod {arguments[0]} failed.")
+        raise SystemExit(f"{' '.join(map(str, command))} failed.")
     return time.perf_counter() - started, usage.ru_maxrss / 1024
+
+
+def script(name: str, *arguments: object, source: Path | None = None) -> str:
+    """What a script of this folder prints, in a process of its own."""
+    command = [sys.executable, Path(__file__).with_name(name), *arguments]
+    return subprocess.check_output([*map(str, command)], env=_environment(source), text=True)
+
+
+def _environment(source: Path | None) -> dict[str, str]:
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "HYDRA_"))}
+    return environment | ({"PYTHONPATH": str(source.resolve())} if source else {})
 
 
 def stored_optima(folder: Path) -> list[dict[str, np.ndarray]]:

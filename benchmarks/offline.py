@@ -3,14 +3,13 @@
 import json
 import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from measuring import Row, in_turns, spod, stored_optima
+from measuring import RELEASE, Row, in_turns, script, spod, stored_optima
 
 import spod_fenicsx
-
-_RELEASE = "f179e73"
 
 
 def _fresh(folder: Path) -> Path:
@@ -23,52 +22,64 @@ def _warm_caches(folder: Path, case: str, source: Path | None = None) -> None:
     spod("snapshots", case, "-o", _fresh(folder / "warm-up"), *small, source=source)
 
 
-def _optima(folder: Path, case: str, count: int, compared: int, tolerance: float) -> list[Row]:
+def _optima(folder: Path, case: str, count: int, compared: int, taped: bool = False) -> list[Row]:
     """Both sides solve the same samples: the first from no control, and the last ones knowing the earlier optima."""
     from spod_fenicsx.stack import MPI  # noqa: F401  (before DOLFINx)
 
     # isort: split
-    from baseline import seconds_to_optimum
+    from baseline import WITHIN, seconds_to_optimum
 
     _warm_caches(folder, case)
-    settings = f"--set=sampling.count={count}", f"--set=sampling.accuracy={tolerance}"
+    settings = f"--set=sampling.count={count}", f"--set=solver.tolerance={WITHIN}"
     alone, megabytes = spod("snapshots", case, "-o", _fresh(folder / f"{case}-1"), *settings)
     samples, rows = stored_optima(folder / f"{case}-1"), []
     earlier = np.mean([sample["controls"] for sample in samples[:-compared]], axis=0)
+    if taped:
+        each = float(script("taped.py", min(folder.glob(f"{case}-1/snapshots/train-*.npz"))).split()[-1])
     for kind, chosen, start in (("cold", samples[:1], 0 * earlier), ("in a study", samples[-compared:], earlier)):
         plain = [seconds_to_optimum(case, sample["mu"], float(sample["cost"]), start) for sample in chosen]
         ours, baseline = (float(np.mean([run["seconds"] for run in runs])) for runs in (chosen, plain))
         note = "the baseline ends at " + ", ".join(format(run["cost_ratio"], ".6f") for run in plain) + " of our cost"
         rows.append(Row(f"one {case} optimum, {kind}", ours, "L-BFGS-B", baseline, megabytes, note))
+        if taped:
+            evaluations = np.mean([run["evaluations"] for run in plain])
+            note = f"dolfinx-adjoint takes {each:.1f} s for one of L-BFGS-B's {evaluations:.0f} evaluations"
+            rows.append(replace(rows[-1], against="dolfinx-adjoint", baseline=each * evaluations, note=note))
     both, megabytes = spod("snapshots", case, "-o", _fresh(folder / f"{case}-2"), *settings, ranks=2)
     return [*rows, Row(f"{count} {case} optima, 2 ranks", both, "1 rank", alone, megabytes)]
 
 
 def step(folder: Path) -> list[Row]:
-    return _optima(folder, "step", 15, 2, 5e-7)
+    return _optima(folder, "step", 12, 1, taped=True)
 
 
 def burgers(folder: Path) -> list[Row]:
-    return _optima(folder, "burgers", 20, 3, 1e-10)
+    return _optima(folder, "burgers", 20, 3)
+
+
+def release(folder: Path) -> list[Row]:
+    """The step's design by the first release, which `studies` and `mpc` compare with."""
+    source = _fresh(folder / "first-release").resolve()
+    source.mkdir()
+    archive = subprocess.check_output(["git", "archive", RELEASE, "spod_fenicsx"], cwd=Path(__file__).parents[1])
+    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+    _warm_caches(folder, "step", source)
+    seconds, megabytes = spod("fit", "step", "-o", _fresh(folder / "step-release"), ranks=2, source=source)
+    return [Row(f"`spod fit step` of {RELEASE}, 2 ranks", seconds, megabytes=megabytes)]
 
 
 def studies(folder: Path) -> list[Row]:
-    """Whole studies with their default settings, and the step's design against the first release's."""
-    source = _fresh(folder / "release").resolve()
-    source.mkdir()
-    archive = subprocess.check_output(["git", "archive", _RELEASE, "spod_fenicsx"], cwd=Path(__file__).parents[1])
-    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
-    _warm_caches(folder, "step", source)
-    before, _ = spod("fit", "step", "-o", _fresh(folder / "step-release"), ranks=2, source=source)
-    rows = []
+    """Whole studies with their default settings."""
+    before, rows = json.loads((folder / "release.json").read_text())[0]["ours"], []
     for case in ("step", "cylinder"):
         _warm_caches(folder, case)
         design, first = spod("fit", case, "-o", _fresh(folder / case), ranks=2)
         rest, second = spod("run", case, "-o", folder / case, ranks=2)
         found = json.loads((folder / case / "results.json").read_text())["controllers"]
-        note = "shares of the gain: " + ", ".join(f"{name} {found[name]['share']}" for name in ("best", "tt", "rig"))
+        shares = (f"{name} {found[name]['share'] or np.nan:.1%}" for name in ("best", "tt", "rig"))
         if case == "step":
-            rows.append(Row("`spod fit step`, 2 ranks", design, _RELEASE, before, first))
+            rows.append(Row("`spod fit step`, 2 ranks", design, RELEASE, before, first))
+        note = "shares of the gain: " + ", ".join(shares)
         rows.append(Row(f"`spod run {case}`, 2 ranks", design + rest, megabytes=max(first, second), note=note))
     return rows
 

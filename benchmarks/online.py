@@ -1,6 +1,7 @@
 """One control of each fast law, and the tensor train's fit."""
 
 import ctypes
+import json
 import subprocess
 import sys
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from itertools import cycle
 from pathlib import Path
 
 import numpy as np
-from measuring import Row, in_turns, spod, timed
+from measuring import RELEASE, Row, in_turns, script, spod, timed
 from numpy.polynomial.legendre import leggauss, legvander
 from scipy.linalg import solve_discrete_are
 
@@ -73,6 +74,15 @@ def latency(folder: Path) -> list[Row]:
         _latency_row("one SDRE control, 20 modes", sdre, "SciPy's solver", partial(_scipy_sdre, sdre), z, y),
         _latency_row("one TT control, 20 modes, rank 16", train, "a NumPy loop", numpy_loop, z, y),
     ]
+
+
+def mpc(folder: Path) -> list[Row]:
+    """Both versions run the file that `release` wrote."""
+    path = folder / "step-release/controllers/mpc.npz"
+    runs = [json.loads(script("planning.py", path, source=source)) for source in (None, folder / "first-release")]
+    ours, theirs = (np.quantile(run["seconds"], 0.99) for run in runs)
+    note = "the mean cost is {:.2f} against {:.2f}".format(*(np.mean(run["costs"]) for run in runs))
+    return [Row("one `mpc` call at 70 modes, 99th percentile", ours, RELEASE, theirs, note=note)]
 
 
 def rig(folder: Path) -> list[Row]:

@@ -17,22 +17,24 @@ os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 from measuring import Row
 
+# In this order: some read what an earlier one has left in the folder.
 MODULE_OF = {
+    "release": "offline",
     "studies": "offline",
     "step": "offline",
     "burgers": "offline",
     "pod": "offline",
+    "mpc": "online",
+    "demo": "offline",
     "latency": "online",
     "rig": "online",
-    "tt_fit": "online",
     "start_up": "offline",
-    "more_samples": "offline",
-    "more_dofs": "offline",
 }
+BY_NAME_ONLY = {"tt_fit": "online", "more_samples": "offline", "more_dofs": "offline"}
 
 
 def measure(name: str, folder: Path) -> None:
-    rows = getattr(import_module(MODULE_OF[name]), name)(folder)
+    rows = getattr(import_module((MODULE_OF | BY_NAME_ONLY)[name]), name)(folder)
     own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     rows = [replace(row, megabytes=row.megabytes or own) for row in rows]
     (folder / f"{name}.json").write_text(json.dumps([asdict(row) for row in rows], default=float))
@@ -51,11 +53,13 @@ def table(rows: list[Row]) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join(MODULE_OF)}")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"default: {', '.join(MODULE_OF)}; also {', '.join(BY_NAME_ONLY)}"
+    )
     parser.add_argument("-o", "--output", type=Path, default=Path("runs/bench"))
     parser.add_argument("--child", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(MODULE_OF):
+    if unknown := set(arguments.names) - {*MODULE_OF, *BY_NAME_ONLY}:
         parser.error(f"there is no benchmark {unknown.pop()}")
     arguments.output.mkdir(parents=True, exist_ok=True)
     if arguments.child:

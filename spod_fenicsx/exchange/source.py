@@ -10,9 +10,9 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.exchange.templating import c_tables, comment, fill, identifier, python_array, python_tables
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.estimation.filter import SURPRISE
+from spod_fenicsx.feedback.estimation.filter import MEMORY, SURPRISE
 from spod_fenicsx.feedback.estimation.predictive import LENGTHS, WORTHWHILE, Predictive
-from spod_fenicsx.feedback.estimation.rig import LOST, MEMORY, Rig
+from spod_fenicsx.feedback.estimation.rig import LOST, Rig
 from spod_fenicsx.feedback.registry import entry_of, resolve
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
 from spod_fenicsx.optimal import Bounds
@@ -163,5 +163,6 @@ def _rig_values(rig: Rig) -> dict[str, object]:
         "most_strain": repr(min(rig.most_strain, 1e300)),
         "surprising": repr(SURPRISE),
         "memory": repr(MEMORY),
+        "doubt": repr(rig.estimator.doubt),
         "lost": repr(LOST),
     }

@@ -163,7 +163,12 @@ class StudyProblem(DesignProblem):
         if names := self.context.case.sensors.outputs:
             outputs = run.outputs(full)[:, [full.output_names.index(name) for name in names]]
             readings = np.hstack([readings, np.vstack([outputs[:1], outputs])])
-        return Recording(np.hstack([mus, z]), run.trajectory.controls, readings.astype(np.float32))
+        return Recording(
+            np.hstack([mus, z]),
+            run.trajectory.controls,
+            readings.astype(np.float32),
+            run.trial.switch if run.trial.kicked else None,
+        )
 
     def record(self, controller: Controller, dither: float, number: int) -> tuple[list[Recording], Verdict]:
         case, steps = self.context.case, _HORIZONS * self.model.grid.steps
@@ -171,11 +176,11 @@ class StudyProblem(DesignProblem):
         def run(index: int) -> tuple[Recording | None, Verdict]:
             first = 2 * 10**7 + 4 * number + 2 * index
             mu, other = (draw_within_reach(case, "design", first + leg) for leg in (0, 1))
-            trial = Trial(mu, steps, dither=dither)
-            if self.model.parameters:  # each end of the range gets two horizons, from the start or up to the end
-                mu = at_end_of_range(case, mu, upper=bool(index))
-                legs = (other, steps // 3, mu) if number % 2 else (mu, 2 * steps // 3, other)
-                trial = Trial(legs[0], steps, *legs[1:], dither=dither)
+            # Every other batch has two horizons to recover from a kick, and the rest as long at an end of the range.
+            mu, other = (at_end_of_range(case, mu, upper=bool(index)), other) if self.model.parameters else (mu, mu)
+            trial = Trial(mu, steps, 2 * steps // 3, other, dither=dither)
+            if number % 2:
+                trial = Trial(other, steps, steps // 3, mu, kicked=True, dither=dither)
             found = run_trial(self.context.full, self.model, trial, controller, 1e-5)
             return self._recording(found), self._verdict(found)
 

@@ -199,6 +199,7 @@ class RigDesign:
             shock=self.jumps + 0.1 * self.spread,
             mean=self.starts.mean(axis=0),
             covariance=np.atleast_2d(np.cov(self.starts.T)) + 0.1 * self.jumps + 0.01 * self.spread,
+            doubt=0.01,
         )
         measurement = sensors.measurement(len(model.basis), 0, model.measurement.space)
         return Rig(

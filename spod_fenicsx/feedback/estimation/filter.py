@@ -14,6 +14,8 @@ from spod_fenicsx.storage import StoredArrays
 
 # Readings whose mean squared innovation passes this are a surprise: something has changed that the model lacks.
 SURPRISE = 9.0
+# The weight of the newest surprise in their running mean, the strain.
+MEMORY = 0.2
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,7 @@ class Estimate:
     u: Array
     jump: Array
     surprise: float = 0.0
+    strain: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,8 @@ class Filter:
 
     The model errs more the further the state is from rest. So with a = |activity @ [1, x]|^2 + floor, a step adds
     wander + a process to the covariance, and the readings' covariance is diag(noise) + a unresolved. After a surprise
-    the step also adds `shock`, the covariance of a kick or a jump of mu. A reading beyond `plausible` is ignored.
+    the step also adds `shock`, the covariance of a kick or a jump of mu. A strain above one shows an estimate that
+    is wrong and too sure of itself, and adds `doubt` times as much of it. A reading beyond `plausible` is ignored.
     """
 
     dynamics: Dynamics
@@ -113,6 +117,7 @@ class Filter:
     shock: Array
     mean: Array
     covariance: Array
+    doubt: float = 0.0
 
     def start(self, u: Array) -> Estimate:
         modes = len(self.dynamics.hessians)
@@ -141,13 +146,16 @@ class Filter:
             innovations -= shares * innovation
             spreads -= np.outer(shares, spread)
             variances -= np.outer(shares, variances[i])
+        estimate.strain += MEMORY * (estimate.surprise - estimate.strain)
 
     def predict(self, estimate: Estimate, u: Array) -> None:
         level = self._level(estimate.x)
         estimate.x, estimate.change, derivatives = self.ahead(estimate.x, estimate.change, u)
         transition = self.dynamics.transition(*derivatives, len(estimate.x))
         spread = transition @ estimate.covariance @ transition.T
-        shocked = min(1.0, max(0.0, estimate.surprise / SURPRISE - 1) / SURPRISE)
+        shocked = min(
+            1.0, max(0.0, estimate.surprise / SURPRISE - 1) / SURPRISE + self.doubt * max(0.0, estimate.strain - 1)
+        )
         estimate.covariance = (spread + spread.T) / 2 + self.wander + level * self.process + shocked * self.shock
         estimate.u, estimate.jump = u, u - estimate.u
 
@@ -169,8 +177,8 @@ class Filter:
     @classmethod
     def from_arrays(cls, stored: StoredArrays) -> Self:
         dynamics = Dynamics(stored["hessians"], float(stored["dt"]), bool(stored["second_order"]))
-        arrays: dict[str, Any] = {field.name: stored[field.name] for field in fields(cls)[1:]}
-        arrays["floor"] = float(arrays["floor"])
+        arrays: dict[str, Any] = {field.name: stored[field.name] for field in fields(cls)[1:-1]}
+        arrays |= {"floor": float(arrays["floor"]), "doubt": float(stored.get("doubt", 0.0))}
         if arrays["unresolved"].ndim == 1:  # errors that were taken to be independent
             arrays["unresolved"] = np.diag(arrays["unresolved"])
         return cls(dynamics, **arrays)

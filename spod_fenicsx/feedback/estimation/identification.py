@@ -175,8 +175,9 @@ class FilterModel:
         points, slopes, readings, jumps = [], [], [], []
         for run in self.recordings:
             changes = np.diff(run.x, axis=0)
-            # A jump of mu is a shock, not an error of the model.
-            calm = ~(changes[1:, :split].any(axis=1) | changes[:-1, :split].any(axis=1))
+            # A kick or a jump of mu is a shock, not an error of the model.
+            shocks = changes[:, :split].any(axis=1) | (np.arange(len(changes)) == run.kick)
+            calm = ~(shocks[1:] | shocks[:-1])
             points.append(np.column_stack([np.ones(len(run.u)), run.x[1:], run.u])[1:][calm])
             slopes.append((changes[1:] - (1 - dynamics.theta) * changes[:-1])[calm, split:])
             readings.append(run.readings[2:][calm])

@@ -19,8 +19,6 @@ from spod_fenicsx.optimal.model import Bounds
 from spod_fenicsx.reduced.measurement import Measurement, as_vector
 from spod_fenicsx.storage import StoredArrays
 
-# The weight of the newest surprise in their running mean, the strain.
-MEMORY = 0.2
 # An estimate this many times as far out as the envelope is lost, and the filter starts again from the readings.
 LOST = 3.0
 
@@ -144,7 +142,7 @@ class RigLoop(Loop):
     def _judge(self, readings: Array) -> None:
         rig, trust, usable = self._rig, self._trust, self._rig.estimator.usable(readings)
         x = np.concatenate([[1.0], self._estimate.x])
-        self.strain += MEMORY * (self._estimate.surprise - self.strain)
+        self.strain = self._estimate.strain
         self._silence = 0 if usable.any() else self._silence + 1
         trust.judge(x)
         if not self.strain <= rig.most_strain or (np.isfinite(readings) & ~usable).any():
@@ -154,6 +152,7 @@ class RigLoop(Loop):
         if not np.isfinite(x).all() or (rig.envelope is not None and rig.envelope.distance(x) > LOST):
             self._restart()
             rig.estimator.correct(self._estimate, readings)
+            self._estimate.strain = 0.0
 
     def _command(self) -> Array | None:
         rig, x, change = self._rig, self._estimate.x, self._estimate.change

@@ -62,11 +62,12 @@ class Sensors:
 @dataclass(frozen=True)
 class Recording:
     """A run of the full model: x = [mu, z] (steps + 1, n), the controls (steps, inputs), and what each of the
-    bench's candidates and then its outputs read without noise (steps + 1, count)."""
+    bench's candidates and then its outputs read without noise (steps + 1, count). Step `kick` began with one."""
 
     x: Array
     u: Array
     readings: Array
+    kick: int | None = None
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,9 @@ class _Contest:
                 self.results[plan, choice] = rigs[name], found
 
     def best(self, among: list[tuple[RigDesign, Choice]] | None = None) -> tuple[RigDesign, Choice]:
+        """The cheapest, of those that settle if any does."""
         among = among or list(self.results)
+        among = [entry for entry in among if self.results[entry][1].left <= _SETTLED] or among
         scores = np.array([self.results[entry][1].scores for entry in among])
         least = scores[:, -1].min()
         scores[:, -1] = np.maximum(scores[:, -1], least + (_LATE_ALLOWANCE - 1) * abs(least))

@@ -60,8 +60,7 @@ def by_regression(teacher: Controller, problem: DesignProblem) -> tuple[TensorTr
         fits = _ranked_fits(teacher, problem, training, held_out, [fit.shape for fit in fits[:2]], fits)
         if np.mean(fits[0].regrets) > 0.8 * np.mean(earlier.regrets):
             break  # more of the same data will not help
-    shares = np.array([item.stake / (abs(item.cost) or 1.0) or 1.0 for item in held_out])
-    fits = [fit for fit in fits if np.mean(shares * fit.regrets > _LOST) <= 0.25]
+    fits = [fit for fit in fits if not _has_failed(fit.regrets, held_out)]
     if not fits:
         raise NumericalError(
             "The fitted tensor train diverges, or is far behind its teacher, on held-out states. "
@@ -85,6 +84,11 @@ class _Fit:
     shape: tuple[int, float]
     train: TensorTrain
     regrets: list[float]
+
+
+def _has_failed(regrets: Sequence[float], held_out: Sequence[Demonstration]) -> bool:
+    shares = np.array([item.stake / (abs(item.cost) or 1.0) or 1.0 for item in held_out])
+    return bool(np.mean(shares * regrets > _LOST) > 0.25)
 
 
 def _best_in_long_runs(
@@ -130,7 +134,8 @@ def _refined(
         regrets = problem.map(partial(regret, model, train), held_out, "Held-out runs of tt")
         fits.insert(0, _Fit(imitation.shape, train, regrets))
         problem.say(f"A round of refinement lowered the cost of tt by {fall:.2%}")
-        if np.mean(regrets) <= _BEHIND or fall < _SMALLEST_FALL:
+        hopeless = len(fits) > _FEWEST_ROUNDS and _has_failed(regrets, held_out)
+        if np.mean(regrets) <= _BEHIND or fall < _SMALLEST_FALL or hopeless:
             break
     for fit in fits[:-1]:
         fit.train.info = imitation.train.info | {"refined": True}
