@@ -33,6 +33,8 @@ _OPEN_SHARE = 0.05
 # A gain counts as at least and at most these multiples of the cost: it starts at zero, and may be infinite.
 _LEAST_GAIN, _MOST_GAIN = 0.01, 3.0
 _NARROWINGS = 6
+# What a hasty caller waits for: an iteration that wins these shares of the cost.
+_WHOLE_PLAN, _FIRST_STEP = 0.05, 5e-4
 
 
 @dataclass(frozen=True)
@@ -79,13 +81,7 @@ def optimize(
     rather than return a point that has not converged, or whose cost an accurate run does not reproduce.
     """
     model.bounds.require_inputs()
-    if start is None:
-        candidates = model.starts(as_vector(y0), model.grid.steps if steps is None else steps)
-        start = min(candidates, key=lambda trajectory: trajectory.cost, default=None)
-    if start is None:
-        raise NumericalError(
-            "Optimal control found no starting run that stays finite. Raise time.steps or shorten time.end."
-        )
+    start = start or cheapest_start(model, as_vector(y0), model.grid.steps if steps is None else steps)
     narrowed, controls = model, start.controls
     for remaining in reversed(range(_NARROWINGS)):
         search = _Search(narrowed, start, uncontrolled)
@@ -110,18 +106,34 @@ def optimize(
     return replace(optimum, limits=narrowed.bounds)
 
 
-def improve(model: Model, start: Trajectory, iterations: int, tolerance: float) -> tuple[Trajectory, Gains, bool]:
+def cheapest_start(model: Model, y0: Array, steps: int) -> Trajectory:
+    if (start := min(model.starts(y0, steps), key=lambda trajectory: trajectory.cost, default=None)) is None:
+        raise NumericalError(
+            "Optimal control found no starting run that stays finite. Raise time.steps or shorten time.end."
+        )
+    return start
+
+
+def improve(
+    model: Model, start: Trajectory, iterations: int, tolerance: float, *, hasty: bool = False
+) -> tuple[Trajectory, Gains, bool]:
     """A run that is no dearer than `start`, its gains, and whether it has converged within so many iterations.
 
     This serves predictive control, whose stability needs each plan to improve on the last, and no optimum: Scokaert,
-    Mayne and Rawlings, IEEE Trans. Automat. Control 44 (1999).
+    Mayne and Rawlings, IEEE Trans. Automat. Control 44 (1999). A `hasty` caller comes back in the next time step, so
+    it waits only while iterations change the whole plan or its first control much.
     """
     search = _Search(model, start, None)
     for _ in range(iterations):
         direction = search.direction()
         if search.decrement * search.surprise <= tolerance:
             return search.trajectory, search.gains, True
+        before, scale = search.trajectory, search.scale
         search.move(direction)
+        change = search.trajectory.controls[0] - before.controls[0]
+        first = change @ np.linalg.pinv(search.gains.inverse_curvature[0]) @ change / 2
+        if hasty and before.cost - search.trajectory.cost < _WHOLE_PLAN * scale and first < _FIRST_STEP * scale:
+            break
     return search.trajectory, search.gains, False
 
 

@@ -13,21 +13,21 @@ from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.design import DesignProblem
 from spod_fenicsx.feedback.interface import Controller, Policy
 from spod_fenicsx.feedback.laws.open_loop import step_index
-from spod_fenicsx.optimal import Optimum, Trajectory, optimize, simulate
+from spod_fenicsx.optimal import Trajectory, optimize, simulate
 from spod_fenicsx.optimal.gains import design_gains
 from spod_fenicsx.optimal.model import Law
+from spod_fenicsx.optimal.optimiser import cheapest_start, improve
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import StoredArrays
 
-_TOLERANCE = 1e-5
+_TOLERANCE, _ITERATIONS = 1e-5, 300
 # The last digits of a signed cost are won where the reduced model is wrong, in hundreds of iterations.
 _SIGNED_TOLERANCE = 2e-2
 
 
-def tracking_gains(system: ReducedSystem, optimum: Optimum) -> Array:
+def tracking_gains(system: ReducedSystem, path: Trajectory) -> Array:
     """(steps, inputs, modes): time-varying LQR about an optimum. Unlike Newton's, these gains always stabilise."""
-    path = optimum.trajectory
     on_bound = (path.controls <= system.bounds.lower) | (path.controls >= system.bounds.upper)
     return design_gains(system, path.states, path.controls, on_bound).feedback
 
@@ -35,24 +35,25 @@ def tracking_gains(system: ReducedSystem, optimum: Optimum) -> Array:
 class Planner(Controller):
     """Plans the reduced optimum from the measured state to the end of the horizon, and tracks it.
 
-    With `interval` it plans again after that many steps; a new plan that does not converge leaves the last
-    converged one in force. Past the horizon it plans a whole horizon ahead and renews that halfway.
+    With `interval` it plans again after that many steps; a new plan that fails leaves the last one in force. If it is
+    `hasty`, it spreads a plan's last iterations over the next calls. Past the horizon it plans a whole horizon ahead
+    and renews that halfway.
     """
 
     law = "planner"
     uses_time = True
 
-    def __init__(self, model: ReducedModel, interval: int | None = None) -> None:
+    def __init__(self, model: ReducedModel, interval: int | None = None, *, hasty: bool = False) -> None:
         super().__init__(model.measurement, model.bounds)
-        self.model, self.interval = model, interval
+        self.model, self.interval, self.hasty = model, interval, hasty
 
     @classmethod
-    def replanning(cls, model: ReducedModel) -> Self:
+    def replanning(cls, model: ReducedModel, *, hasty: bool = False) -> Self:
         """The planner that plans ten times in a horizon."""
-        return cls(model, max(1, model.grid.steps // 10))
+        return cls(model, max(1, model.grid.steps // 10), hasty=hasty)
 
     def policy(self) -> Policy:
-        return _Plans(self.model, self.interval)
+        return _Plans(self.model, self.interval, self.hasty)
 
     def _control(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
         """With an interval, a fresh optimum from (t, z). Without, the plan from the model's initial state."""
@@ -63,21 +64,23 @@ class Planner(Controller):
         return _nominal_law(self.model, tuple(self.measurement.augmented(mu)[1:]))(k, z)
 
     def _arrays(self) -> dict[str, Any]:
-        return {"interval": self.interval or 0, **self.model.arrays("model_")}
+        return {"interval": self.interval or 0, "hasty": self.hasty, **self.model.arrays("model_")}
 
     @classmethod
     def _from_arrays(cls, stored: StoredArrays) -> Self:
-        return cls(ReducedModel.from_arrays(stored.section("model_")), int(stored["interval"]) or None)
+        model = ReducedModel.from_arrays(stored.section("model_"))
+        return cls(model, int(stored["interval"]) or None, hasty=bool(stored.get("hasty", False)))
 
 
 class _Plans:
     """The plan of one run. It is dropped when time restarts or mu changes."""
 
-    def __init__(self, model: ReducedModel, interval: int | None) -> None:
-        self.model, self.interval = model, interval
+    def __init__(self, model: ReducedModel, interval: int | None, hasty: bool) -> None:
+        self.model, self.interval, self._hasty = model, interval, hasty
         self._mu = b""
         self._first = self._latest = self._renewal = self._end = 0
         self._follow: Law | None = None
+        self._converged = True
 
     def __call__(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
         k = step_index(t, self.model.grid.dt)
@@ -103,7 +106,8 @@ class _Plans:
         horizon = self.model.grid.steps
         steps = horizon - k if k < horizon else horizon
         start = None
-        if (follow := self._follow) is not None and k < horizon:
+        if (follow := self._follow) is not None and (k < horizon or not self._converged):
+            steps = self._end - k
             with suppress(NumericalError):
                 start = simulate(
                     self._system,
@@ -112,9 +116,14 @@ class _Plans:
                     steps=steps,
                     accuracy=_TOLERANCE,
                 )
-        self._follow = _optimal_law(self._system, z, steps, start)
-        self._first, self._end = k, k + steps
-        self._renewal = k + min(self.interval or steps, steps if k < horizon else steps // 2 + 1)
+        wait = min(self.interval or steps, steps if k < horizon else steps // 2 + 1)
+        if not self._hasty:
+            self._follow = _optimal_law(self._system, z, steps, start)
+        else:
+            start = start or cheapest_start(self._system, z, steps)
+            path, gains, self._converged = improve(self._system, start, _ITERATIONS, _TOLERANCE, hasty=True)
+            self._follow, wait = (_tracked(self._system, path), wait) if self._converged else (gains.about(path), 1)
+        self._first, self._end, self._renewal = k, k + steps, k + wait
 
     def _with_half_steps(self, z: Array, k: int, mu: ArrayLike | None) -> Array:
         """One control from a plan with half the time step: for large states a reduced step may have no solution."""
@@ -127,7 +136,10 @@ class _Plans:
 
 
 def design(problem: DesignProblem, name: str) -> Planner:
-    return Planner.replanning(problem.model) if name == "mpc" else Planner(problem.model)
+    # A run that comes to rest is decided in its first steps, and a signed cost has a loose tolerance anyway.
+    model = problem.model
+    hasty = not model.rests_at_origin and not model.at().signed_cost
+    return Planner.replanning(model, hasty=hasty) if name == "mpc" else Planner(model)
 
 
 @lru_cache(maxsize=64)
@@ -137,7 +149,9 @@ def _nominal_law(model: ReducedModel, mu: tuple[float, ...]) -> Law:
 
 def _optimal_law(system: ReducedSystem, z: Array, steps: int, start: Trajectory | None = None) -> Law:
     tolerance = _SIGNED_TOLERANCE if system.signed_cost else _TOLERANCE
-    optimum = optimize(system, z, steps=steps, start=start, tolerance=tolerance)
-    states, controls = optimum.trajectory.states, optimum.trajectory.controls
-    gains = tracking_gains(system, optimum)
-    return lambda k, state: controls[k] + gains[k] @ (state - states[k])
+    return _tracked(system, optimize(system, z, steps=steps, start=start, tolerance=tolerance).trajectory)
+
+
+def _tracked(system: ReducedSystem, path: Trajectory) -> Law:
+    gains = tracking_gains(system, path)
+    return lambda k, state: path.controls[k] + gains[k] @ (state - path.states[k])

@@ -102,7 +102,7 @@ def _by_the_clock(
     start = min(starts, key=lambda run: run.cost)
     optimum = optimize(system, scenario.z, start=start, tolerance=1e-5, max_iterations=60)
     run = optimum.trajectory
-    gains = tracking_gains(system, optimum) if teacher.interval is None else optimum.gains.feedback
+    gains = tracking_gains(system, run) if teacher.interval is None else optimum.gains.feedback
     x, nudges = _with_neighbours(model, run, scenario, 0.0, modes, seed)
     u, weights = _labels(optimum, gains, nudges, np.full(len(run.controls), abs(run.cost) or 1.0))
     return Demonstration(scenario, x, u, weights, len(run.controls), run.cost, abs(run.cost))
