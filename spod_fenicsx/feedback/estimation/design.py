@@ -28,7 +28,7 @@ _STARTS = 24
 _READING_SHARE = 0.1
 # A predictive law plans half a horizon ahead, or as much of a whole one as so many steps cover. It renews its plan
 # this often within the plan's length.
-_PLANNED_STEPS, _RENEWALS = 75, 12
+_PLANNED_STEPS, _RENEWALS = 75, 24
 
 
 @dataclass(frozen=True)
