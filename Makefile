@@ -11,7 +11,7 @@ $(READY): pyproject.toml constraints.txt scripts/setup.sh
 	touch $@
 
 demo: $(READY)
-	$(BIN)/mpirun -n 2 $(BIN)/python demos/flow.py cylinder runs/cylinder sensors.count=3 --limit 30
+	$(BIN)/mpirun -n 2 $(BIN)/python demos/flow.py cylinder runs/demo --coarse --limit 30
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -3,11 +3,12 @@
 import json
 import shutil
 import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from measuring import RELEASE, Row, in_turns, script, spod, stored_optima
+from measuring import RELEASE, Row, in_turns, measured, script, spod, stored_optima
 
 import spod_fenicsx
 
@@ -82,6 +83,12 @@ def studies(folder: Path) -> list[Row]:
         note = "shares of the gain: " + ", ".join(shares)
         rows.append(Row(f"`spod run {case}`, 2 ranks", design + rest, megabytes=max(first, second), note=note))
     return rows
+
+
+def demo(folder: Path) -> list[Row]:
+    flow = Path(__file__).parents[1] / "demos/flow.py"
+    seconds, megabytes = measured(sys.executable, flow, "cylinder", _fresh(folder / "demo"), "--coarse", ranks=2)
+    return [Row("`make demo`", seconds, megabytes=megabytes)]
 
 
 def pod(folder: Path) -> list[Row]:

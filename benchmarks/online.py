@@ -2,6 +2,7 @@
 
 import ctypes
 import json
+import shutil
 import subprocess
 import sys
 from collections.abc import Callable
@@ -77,8 +78,8 @@ def latency(folder: Path) -> list[Row]:
 
 
 def mpc(folder: Path) -> list[Row]:
-    """Both versions run the file that `release` wrote."""
-    path = folder / "step-release/controllers/mpc.npz"
+    """Both versions plan on the model that `release` wrote."""
+    path = folder / "step-release/model.npz"
     runs = [json.loads(script("planning.py", path, source=source)) for source in (None, folder / "first-release")]
     ours, theirs = (np.quantile(run["seconds"], 0.99) for run in runs)
     note = "the mean cost is {:.2f} against {:.2f}".format(*(np.mean(run["costs"]) for run in runs))
@@ -86,16 +87,24 @@ def mpc(folder: Path) -> list[Row]:
 
 
 def rig(folder: Path) -> list[Row]:
-    """The step's rig on the readings of a training run, in C and in Python. It reuses the run of `studies`."""
-    if not (path := folder / "step/controllers/rig.npz").exists():
+    """The step's rig and a predictive one in its place. It reuses the run of `studies`."""
+    if not (folder / "step/controllers/rig.npz").exists():
         spod("fit", "step", "-o", folder / "step", ranks=2)
+    shutil.copytree(folder / "step", folder / "step-predictive", dirs_exist_ok=True)
+    spod("fit", "step", "-o", folder / "step-predictive", "--set=sensors.law=predictive", ranks=2)
+    return [_rig_row(folder / name) for name in ("step", "step-predictive")]
+
+
+def _rig_row(folder: Path) -> Row:
+    """On the readings of a training run, in C and in Python."""
+    path = folder / "controllers/rig.npz"
     controller = spod_fenicsx.load_controller(path)
     source, shared = folder / "rig.c", folder.resolve() / "rig.so"
     spod_fenicsx.export(path, source)
     subprocess.run(["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", shared], check=True)
     library = ctypes.CDLL(str(shared))
-    states = np.load(min(folder.glob("step/snapshots/train-*.npz")))["states"]
-    readings, memory, u = controller.measurement(states).copy(), np.zeros(2**17), np.zeros(controller.bounds.inputs)
+    states = np.load(min(folder.glob("snapshots/train-*.npz")))["states"]
+    readings, memory, u = controller.measurement(states).copy(), np.zeros(2**22), np.zeros(controller.bounds.inputs)
     loop_at, u_at, *rows = (ctypes.c_void_p(array.ctypes.data) for array in (memory, u, *readings))
     seconds = []
     for _ in range(10):
@@ -106,9 +115,9 @@ def rig(folder: Path) -> list[Row]:
         np.testing.assert_allclose(u, controls[-1], rtol=1e-6)
         seconds.append([in_c, in_python])
     ours, theirs = np.median(seconds, axis=(0, 2))
-    work = f"one rig step in C, {controller.info['modes']} modes, {readings.shape[1]} sensors"
+    work = f"one step of a {controller.info['law']} rig in C, {controller.info['modes']} modes, {readings.shape[1]} sensors"
     note = f"99% within {1e6 * np.quantile(np.array(seconds)[:, 0], 0.99):.0f} us"
-    return [Row(work, ours, "Python", theirs, note=note)]
+    return Row(work, ours, "Python", theirs, note=note)
 
 
 def tt_fit(folder: Path) -> list[Row]:

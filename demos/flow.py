@@ -12,15 +12,20 @@ import spod_fenicsx as spod
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.study.closed_loop import Feedback
 
+# The cylinder still sheds on this mesh.
+COARSE = ["mesh.size=0.1", "time.end=2.5", "time.steps=100", "initial.develop=3", "sensors.count=3"]
+COARSE += ["basis.size=40", "feedback.tt.samples=24"]
+
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("case")
 parser.add_argument("folder", type=Path)
 parser.add_argument("overrides", nargs="*")
 parser.add_argument("--horizons", type=float, default=1.5)
+parser.add_argument("--coarse", action="store_true", help="a small study of the cylinder, with three sensors")
 parser.add_argument("--limit", type=float, help="the end of the colour scale")
 arguments = parser.parse_args()
 
-overrides = ["feedback.controllers=tt", *arguments.overrides]
+overrides = ["feedback.controllers=receding,tt", *COARSE * arguments.coarse, *arguments.overrides]
 with spod.Study(arguments.case, arguments.folder, overrides=overrides) as study:
     rig, full = study.fit()["rig"], study.full_model
     if MPI.COMM_WORLD.rank == 0:

@@ -96,6 +96,7 @@ CHANGES = {
     "sensors.where": "x > 0.9",
     "sensors.wall": ["top"],
     "sensors.noise": 0.2,
+    "sensors.law": "predictive",
     "evaluation.thorough": True,
     "evaluation.count": 2,
     "evaluation.long_count": 0,

@@ -22,8 +22,9 @@ _LATE_ALLOWANCE = 1.3
 # A loop loses trust at this multiple of the largest strain in validation.
 _STRAIN_MARGIN = 4.0
 _DITHER = 0.3
-# A long run has settled once the first share of its excess cost is left. Beyond the second, a law is given up.
-_SETTLED, _HOPELESS = 0.005, 0.1
+# Shares of a long run's excess cost that are left at its end: the filter has learnt enough; a rig is stuck; and a law
+# of the state is given up.
+_SETTLED, _STUCK, _HOPELESS = 0.005, 0.03, 0.1
 # Batches of a rig's own runs that its filter may learn from.
 _BATCHES = 4
 _PREDICTIVE_EFFORT = 4.0
@@ -46,7 +47,7 @@ class _Contest:
     def best(self, among: list[tuple[RigDesign, Choice]] | None = None) -> tuple[RigDesign, Choice]:
         """The cheapest, of those that settle if any does."""
         among = among or list(self.results)
-        among = [entry for entry in among if self.results[entry][1].left <= _SETTLED] or among
+        among = [entry for entry in among if self.results[entry][1].left <= _STUCK] or among
         scores = np.array([self.results[entry][1].scores for entry in among])
         least = scores[:, -1].min()
         scores[:, -1] = np.maximum(scores[:, -1], least + (_LATE_ALLOWANCE - 1) * abs(least))
@@ -58,7 +59,7 @@ class _Contest:
         if not self.results:
             return False
         verdict = self.results[self.best()][1]
-        return verdict.left <= _SETTLED and verdict.scores[-1] - verdict.scores[0] <= abs(verdict.scores[0])
+        return verdict.left <= _STUCK and verdict.scores[-1] - verdict.scores[0] <= abs(verdict.scores[0])
 
     def vary(self, plan: RigDesign, base: Choice, changes: dict[str, float]) -> None:
         """Each change alone, and then together all those that helped."""
