@@ -103,7 +103,7 @@ def compute_samples(
     """Solve the samples that have no intact file, and return why each one that failed twice did.
 
     With sampling.warm_start each starts from the reduced model of those before it, and of `known`.
-    `starts` may give a better start; so does a file of format 1 that is still a run of this problem.
+    `starts` may give a better start; so does an earlier release's file that is still a run of this problem.
     """
     workers, full = context.workers, context.full
     share = samples[workers.world.rank :: workers.world.size]
@@ -139,7 +139,7 @@ def compute_samples(
             except NumericalError as again:
                 full.forget()
                 return str(again)
-        figures = figures | {"seconds": time.perf_counter() - started}
+        figures = {"stake": np.nan} | figures | {"seconds": time.perf_counter() - started}
         write_run(full, sample.path, vars(trajectory) | {"mu": sample.mu} | figures)
         return ""
 
@@ -148,14 +148,12 @@ def compute_samples(
 
 
 def _released_run(context: Context, sample: Sample) -> Trajectory | None:
-    """Format 1 named its files by a key that could not tell all equations apart, so each step is checked."""
+    """Such a file has no stake. Format 1 had a key that could not tell all equations apart, so each step is checked."""
 
     def stored() -> list[Trajectory]:
         paths = sorted(sample.path.parent.glob(f"{sample.name}-*.npz"))
         files = [intact(path, lambda path: read_arrays(path, "trajectory")) for path in paths if is_ours(path)]
-        same = [
-            file for file in files if file and file["format_version"] == 1 and np.array_equal(file["mu"], sample.mu)
-        ]
+        same = [file for file in files if file and "stake" not in file and np.array_equal(file["mu"], sample.mu)]
         return [trajectory_of(file) for file in same]
 
     full = context.full
