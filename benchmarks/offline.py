@@ -130,19 +130,6 @@ def more_samples(folder: Path) -> list[Row]:
     ]
 
 
-def more_dofs(folder: Path) -> list[Row]:
-    """One optimum from a cold start over the first eighth of the horizon, on the step's mesh and on a finer one."""
-    short = ["--set=time.end=2.5", "--set=time.steps=10"]
-    rows = []
-    for name, mesh in (
-        ("11,801", []),
-        ("about 120,000", ["--set=mesh.file=builtin:step.geo", "--set=mesh.size=0.031"]),
-    ):
-        seconds, megabytes = spod("optimize", "step", *short, *mesh)
-        rows.append(Row(f"`spod optimize step`, 10 steps, {name} unknowns", seconds, megabytes=megabytes))
-    return rows
-
-
 def start_up(folder: Path) -> list[Row]:
     seconds, megabytes = np.median([spod("--help") for _ in range(5)], axis=0)
     return [Row("`spod --help`", seconds, megabytes=megabytes)]

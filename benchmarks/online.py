@@ -115,7 +115,8 @@ def _rig_row(folder: Path) -> Row:
         np.testing.assert_allclose(u, controls[-1], rtol=1e-6)
         seconds.append([in_c, in_python])
     ours, theirs = np.median(seconds, axis=(0, 2))
-    work = f"one step of a {controller.info['law']} rig in C, {controller.info['modes']} modes, {readings.shape[1]} sensors"
+    law, modes = controller.info["law"], controller.info["modes"]
+    work = f"one step of a {law} rig in C, {modes} modes, {readings.shape[1]} sensors"
     note = f"99% within {1e6 * np.quantile(np.array(seconds)[:, 0], 0.99):.0f} us"
     return Row(work, ours, "Python", theirs, note=note)
 

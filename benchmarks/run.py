@@ -30,7 +30,8 @@ MODULE_OF = {
     "rig": "online",
     "start_up": "offline",
 }
-BY_NAME_ONLY = {"tt_fit": "online", "more_samples": "offline", "more_dofs": "offline"}
+BY_NAME_ONLY = {"tt_fit": "online", "more_samples": "offline"}
+BY_NAME_ONLY |= dict.fromkeys(("more_dofs", "three_dimensions", "shared_mesh"), "scaling")
 
 
 def measure(name: str, folder: Path) -> None:

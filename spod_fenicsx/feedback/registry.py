@@ -69,7 +69,7 @@ CONTROLLERS = {
         builds_on=("lqr-reference",),
         options=(*_TUNING, "reference"),
     ),
-    "tracking": Entry("Follows the reduced optimum of one horizon with time-varying gains.", *_PLANNER),
+    "tracking": Entry("Follows the reduced optimum of one horizon with time-varying gains.", *_PLANNER, version=2),
     "mpc": Entry("Plans to the end of the horizon on the reduced model, again and again.", *_PLANNER, version=2),
     "receding": Entry(
         "Plans a fixed time ahead, towards the best steady state. It has no clock.",

@@ -23,7 +23,9 @@ from spod_fenicsx.storage import StoredArrays
 
 _TOLERANCE, _ITERATIONS = 1e-5, 300
 # The last digits of a signed cost are won where the reduced model is wrong, in hundreds of iterations.
-_SIGNED_TOLERANCE = 2e-2
+_SIGNED_TOLERANCE, _SIGNED_ITERATIONS = 2e-2, 20
+# Steps of one run that may fall back on a plan with half the time step.
+_RESCUES = 5
 
 
 def tracking_gains(system: ReducedSystem, path: Trajectory) -> Array:
@@ -78,7 +80,7 @@ class _Plans:
     def __init__(self, model: ReducedModel, interval: int | None, hasty: bool) -> None:
         self.model, self.interval, self._hasty = model, interval, hasty
         self._mu = b""
-        self._first = self._latest = self._renewal = self._end = 0
+        self._first = self._latest = self._renewal = self._end = self._rescues = 0
         self._follow: Law | None = None
         self._converged = True
 
@@ -93,6 +95,9 @@ class _Plans:
             try:
                 self._plan(z, k)
             except NumericalError:
+                if (rescues := self._rescues * (k > 0)) == _RESCUES:
+                    raise
+                self._rescues = rescues + 1
                 return self._with_half_steps(z, k, mu)
         elif k >= self._renewal:
             self._renewal = k + (self.interval or 1)
@@ -132,7 +137,7 @@ class _Plans:
             self.model, grid=replace(grid, dt=grid.dt / 2, steps=2 * grid.steps), typical_controls=np.zeros(0)
         )
         steps = 2 * (grid.steps - k if k < grid.steps else grid.steps)
-        return optimize(finer.at(mu), z, steps=steps, tolerance=_TOLERANCE).trajectory.controls[:2].mean(axis=0)
+        return _planned(finer.at(mu), z, steps).controls[:2].mean(axis=0)
 
 
 def design(problem: DesignProblem, name: str) -> Planner:
@@ -148,8 +153,13 @@ def _nominal_law(model: ReducedModel, mu: tuple[float, ...]) -> Law:
 
 
 def _optimal_law(system: ReducedSystem, z: Array, steps: int, start: Trajectory | None = None) -> Law:
-    tolerance = _SIGNED_TOLERANCE if system.signed_cost else _TOLERANCE
-    return _tracked(system, optimize(system, z, steps=steps, start=start, tolerance=tolerance).trajectory)
+    return _tracked(system, _planned(system, z, steps, start))
+
+
+def _planned(system: ReducedSystem, z: Array, steps: int, start: Trajectory | None = None) -> Trajectory:
+    if system.signed_cost:
+        return improve(system, start or cheapest_start(system, z, steps), _SIGNED_ITERATIONS, _SIGNED_TOLERANCE)[0]
+    return optimize(system, z, steps=steps, start=start, tolerance=_TOLERANCE).trajectory
 
 
 def _tracked(system: ReducedSystem, path: Trajectory) -> Law:
