@@ -14,7 +14,7 @@ from spod_fenicsx.study.closed_loop import Feedback
 
 # The cylinder still sheds on this mesh.
 COARSE = ["mesh.size=0.1", "time.end=2.5", "time.steps=100", "initial.develop=3", "sensors.count=3"]
-COARSE += ["basis.size=40", "feedback.tt.samples=24"]
+COARSE += ["basis.size=40", "feedback.tt.samples=24", "feedback.controllers=receding,tt"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("case")
@@ -25,7 +25,7 @@ parser.add_argument("--coarse", action="store_true", help="a small study of the 
 parser.add_argument("--limit", type=float, help="the end of the colour scale")
 arguments = parser.parse_args()
 
-overrides = ["feedback.controllers=receding,tt", *COARSE * arguments.coarse, *arguments.overrides]
+overrides = [*COARSE * arguments.coarse, *arguments.overrides]
 with spod.Study(arguments.case, arguments.folder, overrides=overrides) as study:
     rig, full = study.fit()["rig"], study.full_model
     if MPI.COMM_WORLD.rank == 0:
