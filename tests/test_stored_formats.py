@@ -60,8 +60,10 @@ def test_a_run_folder_is_taken_up_with_its_optima_and_gives_the_costs_that_it_ga
     assert all(f"{name} starts from its optimum" in caplog.text for name in renewed)
     assert {path: path.read_bytes() for path in optima} == optima
     assert before.keys() <= after.keys()
-    for name in ("uncontrolled", "optimal", "replay", "lqr", "sdre", "mpc"):
-        assert after[name]["costs"] == pytest.approx(before[name]["costs"], rel=1e-5)
+    # An enriched basis holds closed loops of today's controllers, so it is not the one that was stored.
+    on_the_basis = dict.fromkeys(("lqr", "sdre", "mpc"), 1e-3 if study.case.feedback.enrich else 1e-5)
+    for name, within in (dict.fromkeys(("uncontrolled", "optimal", "replay"), 1e-5) | on_the_basis).items():
+        assert after[name]["costs"] == pytest.approx(before[name]["costs"], rel=within)
 
 
 def test_its_optima_do_not_serve_another_problem(stored, tmp_path, caplog):

@@ -114,6 +114,16 @@ def test_a_train_of_the_sdre_matches_it_rests_exactly_and_stays_linear_outside()
     np.testing.assert_allclose(far[2] - far[1], far[1] - far[0], rtol=1e-9)
 
 
+def test_a_cross_for_one_mu_has_the_state_alone_as_coordinates():
+    model, mu = random_model(2, parameters=2, growth=0.2), np.array([0.15, -0.1])
+    teacher = Regulator(model, state_dependent=True)
+    starts = [replace(scenario, mu=mu) for scenario in scenarios(model, 20, 0)]
+    train = fit_train(teacher, problem_of(model, starts, method="cross"))
+    assert len(train.info["nodes"]) == model.modes
+    for z in (start.z / 2 for start in starts):
+        np.testing.assert_allclose(train(z, mu=mu), teacher(z, mu=mu), atol=2e-3)
+
+
 @pytest.mark.parametrize("parameters", [0, 2])
 def test_one_regression_serves_all_times_and_parameters(parameters):
     model = random_model(2, parameters=parameters, growth=0.2)

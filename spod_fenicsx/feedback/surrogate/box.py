@@ -36,10 +36,9 @@ class Box:
         return box_coordinates(np.eye(self.visited.shape[1])[self.variables], self.visited)
 
     def points(self, s: Array) -> Array:
-        """x at box coordinates s (points, d); the other entries of t, mu and z are zero."""
+        """x at box coordinates s (points, d); the other entries are those of the first visited point."""
         coordinates = self.coordinates
-        x = np.zeros((len(s), coordinates.shape[1]))
-        x[:, 0] = 1.0
+        x = np.tile(self.visited[0], (len(s), 1))
         x[:, self.variables] = (s - coordinates[:, 0]) / coordinates[np.arange(s.shape[1]), self.variables]
         return x
 

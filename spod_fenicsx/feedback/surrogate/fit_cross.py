@@ -54,7 +54,8 @@ def fit_by_cross(
     fitting, held_out = np.random.default_rng(seed).uniform(-1, 1, (2, _HELD_OUT, len(box.variables)))
     values = sample(fitting)
     limit, size = _POLE * np.abs(values).max(), float(np.sqrt(np.mean(values**2))) or 1.0
-    linear = np.linalg.lstsq(box.points(fitting), values)[0].T
+    linear, varied = np.zeros((values.shape[1], box.visited.shape[1])), np.r_[0, box.variables]
+    linear[:, varied] = np.linalg.lstsq(box.points(fitting)[:, varied], values)[0].T
 
     def correction(s: Array) -> Array:
         return sample(s) - box.points(s) @ linear.T

@@ -103,6 +103,8 @@ def _by_cross(teacher: Controller, problem: DesignProblem) -> TensorTrain:
     if model.rests_at_origin:
         paths[0] = np.vstack([paths[0], np.eye(1, paths[0].shape[1])])
     variables = np.arange(1 if teacher.uses_time else 2, paths[0].shape[1])
+    # A parameter that all scenarios share is no coordinate, so the teacher is designed for it once.
+    variables = np.setdiff1d(variables, 2 + np.flatnonzero(np.ptp(np.vstack(paths), axis=0)[2 : -pupil.modes] == 0))
     function = partial(ask, teacher)
 
     def serial_fit(_: None) -> tuple[TrainLaw, dict[str, Any]] | NumericalError:
