@@ -69,6 +69,10 @@ def _against_cross(
     which has no clock either; and it is not made if that law is itself no better than the regression.
     """
     model, reference = problem.model, None if problem.model.rests_at_origin else teacher.anchor[1]
+
+    def wins(rival: Controller, label: str) -> bool:
+        return bool(best_of([*problem.long_runs({"regression": train, "rival": rival}, label).values()]))
+
     try:
         sdre = Regulator(model, state_dependent=True, discount=teacher.discount, reference=reference)
         heats = [(law, item) for law in (train, sdre) for item in held_out[:_HEATS]]
@@ -76,11 +80,14 @@ def _against_cross(
         if not rival < own - _AHEAD:
             train.info["cross"] = "not made, since the SDRE is no better on held-out runs"
             return train
+        if not wins(sdre, "Long runs of the SDRE"):
+            train.info["cross"] = "not made, since the SDRE is no better on the validation samples"
+            return train
         cross = _by_cross(sdre, problem)
     except NumericalError as error:
         train.info["cross"] = f"failed. {error}"
         return train
-    if best_of([*problem.long_runs({"regression": train, "cross": cross}, "Long runs of both fits").values()]):
+    if wins(cross, "Long runs of both fits"):
         cross.info |= {
             "regression": "lost on the validation samples",
             "teacher": "sdre" + "-reference" * (reference is not None),
