@@ -8,13 +8,13 @@ import logging
 import sys
 from pathlib import Path
 
-from reproduction import burgers, step
+from reproduction import burgers, causes, step
 from reproduction.lab import COMM, Lab
 from reproduction.page import write_page
 
 import spod_fenicsx as spod
 
-EXPERIMENTS = burgers.EXPERIMENTS | step.EXPERIMENTS
+EXPERIMENTS = burgers.EXPERIMENTS | step.EXPERIMENTS | causes.EXPERIMENTS
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join(EXPERIMENTS)}")

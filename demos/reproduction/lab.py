@@ -74,10 +74,13 @@ class Lab:
     def sized[T](self, full: T, quick: T) -> T:
         return quick if self.quick else full
 
+    def case(self, name: str, settings: Settings | None = None) -> Any:
+        small = self.sized({}, _QUICK_STEP if name == "step" else _QUICK_BURGERS)
+        return spod.load_case(name, _PAPER[name] | small | (settings or {}))
+
     def study(self, case: str, settings: Settings | None = None, folder: str = "") -> spod.Study:
         """Studies of a case share one folder, where each finds the optima that the others have computed."""
-        small = self.sized({}, _QUICK_STEP if case == "step" else _QUICK_BURGERS)
-        return spod.Study(case, self.folder / (folder or case), overrides=_PAPER[case] | small | (settings or {}))
+        return spod.Study(self.case(case, settings), self.folder / (folder or case))
 
     def model(self, case: str, source: str, samples: int, modes: int) -> spod.ReducedModel:
         """On one of the paper's three bases, with fewer modes if the snapshots' rank is lower."""

@@ -29,7 +29,8 @@ def write_page(lab: Lab, names: list[str], folder: Path) -> str:
         picture(results).savefig(folder / "img" / f"paper-{picture.__name__.replace('_', '-')}.png", dpi=90)
     environment = Environment(undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
     environment.filters |= {"small": _small, "fixed": _fixed, "verdict": verdict, "finding": finding}
-    environment.globals |= {"zip": zip, "cost_factor": COST_FACTOR}
+    environment.filters["median"] = lambda values: np.median(list(values))
+    environment.globals |= {"zip": zip, "inf": np.inf, "cost_factor": COST_FACTOR}
     template = environment.from_string(Path(__file__).with_name("page.md.j2").read_text(encoding="utf-8"))
     page = template.render(r=results, quick=lab.quick, sample_seconds=lab.sample_seconds())
     (folder / "paper.md").write_text(page, encoding="utf-8")

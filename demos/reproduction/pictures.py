@@ -13,8 +13,8 @@ FLOWS = {
     "none": "no control",
     "replay": "the mean inflow's optimum, replayed",
     "lqr": "LQR as printed",
-    "tt-controlled": "TT, one trajectory's basis",
-    "tt-statistical": "TT, statistical basis",
+    "sdre": "SDRE as printed",
+    "sdre-reference": "SDRE about a steady state",
     "optimal": "optimal",
 }
 _CASES = {"stable": "stable Burgers", "unstable": "unstable Burgers", "step": "step"}
@@ -99,7 +99,7 @@ def flows(results: Results) -> Figure:
     grid.set_mask((x[grid.triangles].mean(axis=1) < 0) & (y[grid.triangles].mean(axis=1) < 0))
     figure = Figure(figsize=(10.5, 5.6), layout="constrained")
     for axes, (name, title) in zip(figure.subplots(3, 2).ravel(), FLOWS.items(), strict=True):
-        flow = found["flows"][name]
+        flow = found["flows"].get(name) or found["laws"][f"{name} statistical {found['sizes'][-1]}"]["law"]
         axes.set(title=f"{title}: J = {flow['cost']:.1f}", aspect="equal", xticks=[], yticks=[])
         if flow["velocity"]:
             speed = np.hypot(flow["velocity"][::2], flow["velocity"][1::2])
