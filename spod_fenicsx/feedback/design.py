@@ -166,15 +166,15 @@ class DesignProblem(ABC):
         """Each candidate's cost over one horizon from each validation start, on the best model at hand."""
         return {name: closed_loop_costs(self.model, law, self.validation) for name, law in candidates.items()}
 
-    def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
-        """Each candidate's `long_run_score` from some validation starts, on the best model at hand."""
+    def long_runs(self, candidates: Mapping[str, Controller], label: str, count: int = 4) -> dict[str, list[float]]:
+        """Each candidate's `long_run_score` from up to `count` validation starts, on the best model at hand."""
         horizon = self.model.grid.steps
 
         def score(controller: Controller, scenario: Scenario) -> float:
             run = closed_loop(self.model, controller, scenario, 2 * horizon)
             return np.inf if run is None else long_run_score(run.running_cost, horizon)
 
-        return {name: [score(law, start) for start in self.validation[:4]] for name, law in candidates.items()}
+        return {name: [score(law, start) for start in self.validation[:count]] for name, law in candidates.items()}
 
     @cached_property
     def calibrated(self) -> Self:

@@ -207,11 +207,10 @@ class StudyProblem(DesignProblem):
 
         return [found for found in self.map(run, range(4), "Runs from the steady state") if found is not None]
 
-    @cached_property
-    def long_trials(self) -> list[Trial]:
+    def long_trials(self, count: int = _LONG_TRIALS) -> list[Trial]:
         """After one horizon, a kick and a new mu. Each starts at an end of the range."""
         case, steps = self.context.case, self.model.grid.steps
-        mus = [draw_within_reach(case, "validation", index) for index in range(_LONG_TRIALS + 1)]
+        mus = [draw_within_reach(case, "validation", index) for index in range(count + 1)]
         later = [mu if self.model.parameters else None for mu in mus[1:]]
         if self.model.parameters:
             mus = [at_end_of_range(case, mu, upper=index % 2 == 0) for index, mu in enumerate(mus)]
@@ -230,14 +229,18 @@ class StudyProblem(DesignProblem):
         costs = self.map(cost, [(name, index) for index in range(count) for name in candidates], label)
         return {name: costs[offset :: len(candidates)] for offset, name in enumerate(candidates)}
 
-    def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
-        return {name: found.scores for name, found in self._verdicts(candidates, self.long_trials, label).items()}
+    def long_runs(
+        self, candidates: Mapping[str, Controller], label: str, count: int = _LONG_TRIALS
+    ) -> dict[str, list[float]]:
+        verdicts = self._verdicts(candidates, self.long_trials(count), label)
+        return {name: found.scores for name, found in verdicts.items()}
 
     def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, Verdict]:
         """The long trials, one horizon within the case's own range, and the first again with a late actuator."""
         case, steps = self.context.case, self.model.grid.steps
         plain = Trial(draw_parameters(case, "validation", _LONG_TRIALS + 1), steps)
-        return self._verdicts(rigs, [*self.long_trials, plain, replace(self.long_trials[0], actuator="late")], label)
+        long = self.long_trials()
+        return self._verdicts(rigs, [*long, plain, replace(long[0], actuator="late")], label)
 
     def _verdicts(
         self, candidates: Mapping[str, Controller], trials: Sequence[Trial], label: str
@@ -331,7 +334,7 @@ class StudyProblem(DesignProblem):
         model, rest = self.model, self.model.bounds.clip(np.zeros(self.model.inputs))
         if not is_unstable(model):
             return Bounds(rest, rest)
-        trial = Trial(self.long_trials[0].mu, 2 * model.grid.steps)
+        trial = Trial(self.long_trials()[0].mu, 2 * model.grid.steps)
         (drift,) = self.map(lambda _: outcome_of(self.context, model, trial, None), [None], "A run without control")
         if drift.status == "finished" and np.abs(drift.running_cost).max() <= 3 * model.provenance["peak_running_cost"]:
             return Bounds(rest, rest)

@@ -45,8 +45,11 @@ class _Contest:
                 self.results[plan, choice] = rigs[name], found
 
     def best(self, among: list[tuple[RigDesign, Choice]] | None = None) -> tuple[RigDesign, Choice]:
-        """The cheapest, of those that settle if any does."""
+        """The cheapest, of those that settle if any does. Settling is not worth twice the cost within the range."""
         among = among or list(self.results)
+        plain = {entry: self.results[entry][1].scores[-2] for entry in among}
+        lowest = min(plain.values())
+        among = [entry for entry in among if plain[entry] <= lowest + abs(lowest)]
         among = [entry for entry in among if self.results[entry][1].left <= _STUCK] or among
         scores = np.array([self.results[entry][1].scores for entry in among])
         least = scores[:, -1].min()

@@ -26,6 +26,8 @@ logger = logging.getLogger(__name__)
 _BOX_SHARES = (1.0, 0.8, 0.6)
 # To be worth a cross, the SDRE must lose this much less of the stake than the regression, on so many held-out runs.
 _AHEAD, _HEATS = 0.002, 2
+# Beyond this size a cross takes minutes, and its pivots find a pole of the SDRE.
+_MOST_CROSSED_MODES = 40
 
 
 def design(problem: DesignProblem, name: str) -> TensorTrain:
@@ -69,6 +71,10 @@ def _against_cross(
     which has no clock either; and it is not made if that law is itself no better than the regression.
     """
     model, reference = problem.model, None if problem.model.rests_at_origin else teacher.anchor[1]
+
+    if model.modes > _MOST_CROSSED_MODES:
+        train.info["cross"] = f"not made above {_MOST_CROSSED_MODES} modes"
+        return train
 
     def wins(rival: Controller, label: str) -> bool:
         return bool(best_of([*problem.long_runs({"regression": train, "rival": rival}, label).values()]))

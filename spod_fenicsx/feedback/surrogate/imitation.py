@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.design import DesignProblem, Scenario, best_of, closed_loop, decays_along_a_line
+from spod_fenicsx.feedback.design import DesignProblem, Scenario, best_of, closed_loop, decays_along_a_line, is_unstable
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.surrogate.pupil import as_controller, pupil_of, saturated
@@ -17,7 +17,7 @@ from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
 from spod_fenicsx.feedback.surrogate.training_data import Demonstration, demonstrate
 from spod_fenicsx.reduced import ReducedModel
 
-_HELD_OUT_EVERY = 6
+_HELD_OUT_EVERY, _UNHELD_TRIALS = 6, 8
 # A train is behind if it loses the first share of what is at stake, and has failed at the second of the whole cost.
 _BEHIND, _LOST = 0.03, 0.5
 _FEWEST_ROUNDS, _MOST_ROUNDS, _SMALLEST_FALL = 2, 4, 1e-3
@@ -98,12 +98,18 @@ def _best_in_long_runs(
     training: Sequence[Demonstration],
     held_out: Sequence[Demonstration],
 ) -> _Fit:
-    """Of the first three. If each fails a run, gains that ignore the state join them: they have no gaps in the data."""
+    """Of the first three. If each fails a run, gains that ignore the state join them: they have no gaps in the data.
+
+    With no terminal cost to hold it, a refined train may have a costly orbit. So all rounds get more runs.
+    """
+    unheld = fits[0].train.info.get("refined") and not is_unstable(problem.model)
+    options = {"count": _UNHELD_TRIALS} if unheld else {}
 
     def scores(entrants: list[_Fit]) -> list[list[float]]:
-        return [*problem.long_runs({str(i): fit.train for i, fit in enumerate(entrants)}, "Long runs of tt").values()]
+        trains = {str(index): fit.train for index, fit in enumerate(entrants)}
+        return [*problem.long_runs(trains, "Long runs of tt", **options).values()]
 
-    found = scores(fits := fits[:3])
+    found = scores(fits := fits if unheld else fits[:3])
     if not np.isfinite(found).all(axis=1).any():
         plain = _ranked_fits(teacher, problem, training, held_out, [(0, 1e-5)])
         fits, found = fits + plain, found + scores(plain)
