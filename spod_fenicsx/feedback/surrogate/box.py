@@ -38,7 +38,7 @@ class Box:
     def points(self, s: Array) -> Array:
         """x at box coordinates s (points, d); the other entries are those of the first visited point."""
         coordinates = self.coordinates
-        x = np.tile(self.visited[0], (len(s), 1))
+        x = np.tile(self.visited[0].astype(float), (len(s), 1))
         x[:, self.variables] = (s - coordinates[:, 0]) / coordinates[np.arange(s.shape[1]), self.variables]
         return x
 
