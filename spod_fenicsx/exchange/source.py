@@ -157,6 +157,7 @@ def _rig_values(rig: Rig) -> dict[str, object]:
         "patience": envelope.patience,
         "lets_go": int(np.array_equal(fallback.lower, fallback.upper)),
         "second_order": int(dynamics.second_order),
+        "iterations": dynamics.iterations,
         "dt": repr(dynamics.dt),
         "lead": repr(float(rig.lead)),
         "floor": repr(estimator.floor),

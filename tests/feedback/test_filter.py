@@ -1,5 +1,6 @@
 """The rig's filter, its model and its sensors' places, on systems whose answers are known."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -66,6 +67,21 @@ def test_two_readings_reveal_the_state_and_mu_of_a_nonlinear_system(scheme):
         estimator.correct(estimate, readings[[0, 2]])
         estimator.predict(estimate, u)
     np.testing.assert_allclose(estimate.x, plant.measure(run.x)[-1], atol=5e-3)
+
+
+@pytest.mark.parametrize("scheme", ["implicit-euler", "bdf2"])
+def test_a_step_is_iterated_only_where_the_model_is_better_than_one_iteration(scheme):
+    model = random_model(2, growth=-0.3, scheme=scheme)
+    run = recorded(model, 1)
+    plant = filter_model(model, [run]).converged()
+    x = plant.measure(run.x)
+    errors = [
+        np.abs(x[2] + dynamics.step(x[2], x[2] - x[1], run.u[2])[0] - x[3]).max()
+        for dynamics in (plant.dynamics, replace(plant.dynamics, iterations=1))
+    ]
+    assert errors[0] < 1e-8 < 1e-6 < errors[1]
+    blurred = replace(run, x=run.x + np.random.default_rng(0).normal(0, 0.02, run.x.shape))
+    assert filter_model(model, [blurred]).converged().dynamics.iterations == 1
 
 
 def test_the_transition_of_bdf2_is_of_second_order():

@@ -49,6 +49,5 @@ def test_unstable_feedback_holds_a_hundred_samples_and_keeps_trust(study):
         assert np.max(np.divide(controllers[name]["costs"], controllers["optimal"]["costs"])) < 1.03
 
 
-@pytest.mark.xfail(reason="docs/controllers.md has the figure")
 def test_five_noisy_sensors_cost_at_most_ten_percent(study):
     assert study("burgers-unstable", "", UNSTABLE)[1]["rig"]["excess"] <= 0.1

@@ -92,7 +92,7 @@ class RigDesign:
     def plant(self) -> FilterModel:
         read = self.bench.candidates, self.bench.settings.outputs
         modes = _MOST_PREDICTIVE_MODES if self.predictive else _MOST_MODES
-        return FilterModel.compressed(self.model, *read, self.target, self.recordings, modes).corrected()
+        return FilterModel.compressed(self.model, *read, self.target, self.recordings, modes).corrected().converged()
 
     @cached_property
     def errors(self) -> ModelErrors:

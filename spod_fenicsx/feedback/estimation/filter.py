@@ -20,11 +20,15 @@ MEMORY = 0.2
 
 @dataclass(frozen=True)
 class Dynamics:
-    """dz/dt = w' hessians[i] w / 2 with w = [1, mu, z, u], stepped by one Newton iteration of the model's scheme."""
+    """dz/dt = w' hessians[i] w / 2 with w = [1, mu, z, u], stepped by the model's scheme.
+
+    A step takes a fixed count of Newton `iterations` from the last step's change, so that its time is fixed too.
+    """
 
     hessians: Array
     dt: float
     second_order: bool
+    iterations: int = 1
 
     @property
     def theta(self) -> float:
@@ -33,19 +37,26 @@ class Dynamics:
 
     def step(self, x: Array, change: Array, u: Array) -> tuple[Array, Array, Array]:
         """The change of z in the step from x, given that in the last; M = (I - theta dt df/dz)^-1; dt df/dw."""
-        matrix, jacobian, defect = self._newton(x, change, u)
+        guess = self._iterated(x, change, u, self.iterations - 1)
+        matrix, jacobian, defect = self._newton(x, change, u, guess)
         resolvent = np.linalg.inv(matrix)
-        return change + self.theta * (resolvent @ defect), resolvent, jacobian
+        return guess + resolvent @ defect, resolvent, jacobian
 
     def next_change(self, x: Array, change: Array, u: Array) -> Array:
         """The first result of `step` alone, which needs no inverse."""
-        matrix, _, defect = self._newton(x, change, u)
-        return change + self.theta * np.linalg.solve(matrix, defect)
+        return self._iterated(x, change, u, self.iterations)
 
-    def _newton(self, x: Array, change: Array, u: Array) -> tuple[Array, Array, Array]:
-        w = np.concatenate([[1.0], x[: -len(change)], x[-len(change) :] + change, u])
+    def _iterated(self, x: Array, change: Array, u: Array, count: int) -> Array:
+        guess = change
+        for _ in range(count):
+            matrix, _, defect = self._newton(x, change, u, guess)
+            guess = guess + np.linalg.solve(matrix, defect)
+        return guess
+
+    def _newton(self, x: Array, change: Array, u: Array, guess: Array) -> tuple[Array, Array, Array]:
+        w = np.concatenate([[1.0], x[: -len(change)], x[-len(change) :] + guess, u])
         matrix, jacobian = self.linearised(w, len(u))
-        return matrix, jacobian, jacobian @ w / 2 - change
+        return matrix, jacobian, self.theta * (jacobian @ w / 2 - change) + (change - guess)
 
     def linearised(self, w: Array, inputs: int) -> tuple[Array, Array]:
         """I - theta dt df/dz and dt df/dw, at w (..., len(w))."""
@@ -176,7 +187,8 @@ class Filter:
 
     @classmethod
     def from_arrays(cls, stored: StoredArrays) -> Self:
-        dynamics = Dynamics(stored["hessians"], float(stored["dt"]), bool(stored["second_order"]))
+        scheme = float(stored["dt"]), bool(stored["second_order"]), int(stored.get("iterations", 1))
+        dynamics = Dynamics(stored["hessians"], *scheme)
         arrays: dict[str, Any] = {field.name: stored[field.name] for field in fields(cls)[1:-1]}
         arrays |= {"floor": float(arrays["floor"]), "doubt": float(stored.get("doubt", 0.0))}
         if arrays["unresolved"].ndim == 1:  # errors that were taken to be independent

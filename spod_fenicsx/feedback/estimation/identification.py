@@ -26,6 +26,7 @@ _KEPT_MISSES = 2000
 # In new runs, readings err on their own by this share of their variance.
 _INDEPENDENT = 0.003
 _FLOORS = (3e-3, 3e-2, 0.3, 3.0)
+_MOST_ITERATIONS = 4
 
 
 @dataclass(frozen=True)
@@ -141,6 +142,29 @@ class FilterModel:
             rows=self.rows + np.vstack([fit(design, misses[:, :plain])[:, 0], outputs[:, 0]]),
             forms=self.forms + shift[:, None] * outputs[:, 1:],
         )
+
+    def converged(self) -> Self:
+        """With the fewest Newton iterations that leave less of a step's error than the model itself does.
+
+        The filter knows the model's errors alone. If long steps add larger ones, it is sure of a wrong estimate.
+        """
+        steps, split = [], self.parameters
+        for run in self.recordings:
+            changes = np.diff(run.x, axis=0, prepend=run.x[:1])
+            # The first steps change fastest. BDF2 begins with one of another scheme.
+            chosen = [k for k in range(self.dynamics.second_order, len(run.u)) if k < 4 or k % 16 == 0]
+            chosen = [k for k in chosen if run.kick not in (k - 1, k) and not changes[k : k + 2, :split].any()]
+            steps += [(run.x[k], changes[k, split:], run.u[k], changes[k + 1, split:]) for k in chosen]
+        true = np.array([step[3] for step in steps])
+
+        def predicted(iterations: int) -> Array:
+            dynamics = replace(self.dynamics, iterations=iterations)
+            return np.array([dynamics.next_change(*step[:3]) for step in steps])
+
+        exact = predicted(_MOST_ITERATIONS + 1)
+        allowed = np.linalg.norm(exact - true)
+        enough = (count for count in range(1, _MOST_ITERATIONS) if np.linalg.norm(predicted(count) - exact) <= allowed)
+        return replace(self, dynamics=replace(self.dynamics, iterations=next(enough, _MOST_ITERATIONS)))
 
     def errors(self) -> "ModelErrors":
         dynamics, split, modes = self.dynamics, self.parameters, len(self.rest)

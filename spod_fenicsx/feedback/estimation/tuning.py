@@ -99,7 +99,7 @@ def design(problem: DesignProblem, name: str) -> Rig:
     period = rig.timing.hold * model.grid.dt
     rig.info = rig.sensors.describe(model) | {"period": period, "noise": np.sqrt(rig.estimator.noise).tolist()}
     rig.info |= {"modes": len(plan.plant.rest), "effort": plan.receding.effort, **vars(choice)}
-    rig.info["law"] = "predictive" if plan.predictive else "train"
+    rig.info |= {"law": "predictive" if plan.predictive else "train", "iterations": plan.plant.dynamics.iterations}
     return rig
 
 
