@@ -87,7 +87,9 @@ def studies(folder: Path) -> list[Row]:
 
 def demo(folder: Path) -> list[Row]:
     flow = Path(__file__).parents[1] / "demos/flow.py"
-    seconds, megabytes = measured(sys.executable, flow, "cylinder", _fresh(folder / "demo"), "--coarse", ranks=2)
+    seconds, megabytes = measured(
+        sys.executable, flow, "cylinder", _fresh(folder / "demo"), "--coarse", "--limit=30", ranks=2
+    )
     return [Row("`make demo`", seconds, megabytes=megabytes)]
 
 

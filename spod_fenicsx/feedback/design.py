@@ -116,6 +116,11 @@ def long_run_score(running_cost: Array, horizon: int) -> float:
     return float(running_cost[:horizon].sum() + 4 * horizon * late_mean(running_cost) * (len(running_cost) > horizon))
 
 
+def long_closed_loop_score(model: ReducedModel, controller: Controller, horizons: int, scenario: Scenario) -> float:
+    run = closed_loop(model, controller, scenario, horizons * model.grid.steps)
+    return np.inf if run is None else long_run_score(run.running_cost, model.grid.steps)
+
+
 def late_mean(values: Array) -> Array:
     """The mean over the last fifth of the steps, along the first axis."""
     return values[-max(1, len(values) // 5) :].mean(axis=0)
@@ -166,15 +171,12 @@ class DesignProblem(ABC):
         """Each candidate's cost over one horizon from each validation start, on the best model at hand."""
         return {name: closed_loop_costs(self.model, law, self.validation) for name, law in candidates.items()}
 
-    def long_runs(self, candidates: Mapping[str, Controller], label: str, count: int = 4) -> dict[str, list[float]]:
-        """Each candidate's `long_run_score` from up to `count` validation starts, on the best model at hand."""
-        horizon = self.model.grid.steps
-
-        def score(controller: Controller, scenario: Scenario) -> float:
-            run = closed_loop(self.model, controller, scenario, 2 * horizon)
-            return np.inf if run is None else long_run_score(run.running_cost, horizon)
-
-        return {name: [score(law, start) for start in self.validation[:count]] for name, law in candidates.items()}
+    def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
+        """Each candidate's `long_run_score` from a few validation starts, on the best model at hand."""
+        return {
+            name: [long_closed_loop_score(self.model, law, 2, start) for start in self.validation[:4]]
+            for name, law in candidates.items()
+        }
 
     @cached_property
     def calibrated(self) -> Self:

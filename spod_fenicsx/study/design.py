@@ -207,10 +207,10 @@ class StudyProblem(DesignProblem):
 
         return [found for found in self.map(run, range(4), "Runs from the steady state") if found is not None]
 
-    def long_trials(self, count: int = _LONG_TRIALS) -> list[Trial]:
+    def long_trials(self) -> list[Trial]:
         """After one horizon, a kick and a new mu. Each starts at an end of the range."""
         case, steps = self.context.case, self.model.grid.steps
-        mus = [draw_within_reach(case, "validation", index) for index in range(count + 1)]
+        mus = [draw_within_reach(case, "validation", index) for index in range(_LONG_TRIALS + 1)]
         later = [mu if self.model.parameters else None for mu in mus[1:]]
         if self.model.parameters:
             mus = [at_end_of_range(case, mu, upper=index % 2 == 0) for index, mu in enumerate(mus)]
@@ -229,10 +229,8 @@ class StudyProblem(DesignProblem):
         costs = self.map(cost, [(name, index) for index in range(count) for name in candidates], label)
         return {name: costs[offset :: len(candidates)] for offset, name in enumerate(candidates)}
 
-    def long_runs(
-        self, candidates: Mapping[str, Controller], label: str, count: int = _LONG_TRIALS
-    ) -> dict[str, list[float]]:
-        verdicts = self._verdicts(candidates, self.long_trials(count), label)
+    def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
+        verdicts = self._verdicts(candidates, self.long_trials(), label)
         return {name: found.scores for name, found in verdicts.items()}
 
     def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, Verdict]:

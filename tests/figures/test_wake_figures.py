@@ -4,6 +4,8 @@ import pytest
 
 pytestmark = pytest.mark.slow
 CYLINDER = {"feedback.controllers": "tt", "sensors.count": 3}
+# The rigs of the defaults, without the laws that they do not build on.
+PINBALL, CONVECTION = {"feedback.controllers": "tt"}, {"feedback.controllers": "receding,tt"}
 MU = "--mu=0.5,-0.7"
 STEADY_DRAG = 2.9406
 
@@ -34,13 +36,13 @@ def test_three_taps_take_the_drag_to_the_steady_flows_for_fifty_periods(study, s
 
 
 @pytest.mark.parametrize("reynolds", [40, 50, 60, 70, 80])
-def test_the_pinball_is_calmed_without_being_told_its_reynolds_number(study, simulated, reynolds):
-    folder, mu = study("pinball")[0], f"--mu={3 - 160 / reynolds}"
+def test_the_pinball_is_calmed_without_being_told_its_reynolds_number(design, simulated, reynolds):
+    folder, mu = design("pinball", "", PINBALL), f"--mu={3 - 160 / reynolds}"
     assert simulated(folder, "rig", mu, "--duration=240")["late_cost"] < simulated(folder, None, mu)["late_cost"] / 10
 
 
 @pytest.mark.parametrize("name", ["receding", "rig"])
-def test_the_heaters_cut_the_nusselt_number_by_more_than_a_third(study, simulated, name):
-    folder = study("convection")[0]
+def test_the_heaters_cut_the_nusselt_number_by_more_than_a_third(design, simulated, name):
+    folder = design("convection", "", CONVECTION)
     none, late = (simulated(folder, law, MU, "--duration=150")["outputs"]["nusselt"] for law in (None, name))
     assert late < 0.67 * none

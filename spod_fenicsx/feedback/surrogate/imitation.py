@@ -7,7 +7,15 @@ from functools import partial
 import numpy as np
 
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.design import DesignProblem, Scenario, best_of, closed_loop, decays_along_a_line, is_unstable
+from spod_fenicsx.feedback.design import (
+    DesignProblem,
+    Scenario,
+    best_of,
+    closed_loop,
+    decays_along_a_line,
+    is_unstable,
+    long_closed_loop_score,
+)
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.surrogate.pupil import as_controller, pupil_of, saturated
@@ -17,7 +25,9 @@ from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
 from spod_fenicsx.feedback.surrogate.training_data import Demonstration, demonstrate
 from spod_fenicsx.reduced import ReducedModel
 
-_HELD_OUT_EVERY, _UNHELD_TRIALS = 6, 8
+_HELD_OUT_EVERY = 6
+# Long runs of the reduced model that screen the rounds of a refinement: how many, how long, and their first start.
+_SCREENED, _SCREENED_HORIZONS, _FIRST_SCREENED = 32, 3, 10**5
 # A train is behind if it loses the first share of what is at stake, and has failed at the second of the whole cost.
 _BEHIND, _LOST = 0.03, 0.5
 _FEWEST_ROUNDS, _MOST_ROUNDS, _SMALLEST_FALL = 2, 4, 1e-3
@@ -100,20 +110,29 @@ def _best_in_long_runs(
 ) -> _Fit:
     """Of the first three. If each fails a run, gains that ignore the state join them: they have no gaps in the data.
 
-    With no terminal cost to hold it, a refined train may have a costly orbit. So all rounds get more runs.
+    On a stable plant a refined train may have a costly orbit that few starts reach. So many runs of the reduced model
+    choose two of all rounds first.
     """
-    unheld = fits[0].train.info.get("refined") and not is_unstable(problem.model)
-    options = {"count": _UNHELD_TRIALS} if unheld else {}
+    screening = fits[0].train.info.get("refined") and not is_unstable(problem.model)
+    starts = problem.scenarios(range(_FIRST_SCREENED, _FIRST_SCREENED + _SCREENED), lasting=False) if screening else []
 
-    def scores(entrants: list[_Fit]) -> list[list[float]]:
+    def screened(fit: _Fit) -> list[float]:
+        score = partial(long_closed_loop_score, problem.model, fit.train, _SCREENED_HORIZONS)
+        return problem.map(score, starts, "")
+
+    def judged(entrants: list[_Fit]) -> list[list[float]]:
         trains = {str(index): fit.train for index, fit in enumerate(entrants)}
-        return [*problem.long_runs(trains, "Long runs of tt", **options).values()]
+        return [*problem.long_runs(trains, "Long runs of tt").values()]
 
-    found = scores(fits := fits if unheld else fits[:3])
+    earlier = [screened(fit) for fit in fits]
+    if screening:
+        ranked = [(fits.pop(index := best_of(earlier)), earlier.pop(index)) for _ in range(min(2, len(fits)))]
+        fits, earlier = [fit for fit, _ in ranked], [scores for _, scores in ranked]
+    found = judged(fits := fits[:3])
     if not np.isfinite(found).all(axis=1).any():
         plain = _ranked_fits(teacher, problem, training, held_out, [(0, 1e-5)])
-        fits, found = fits + plain, found + scores(plain)
-    return fits[best_of(found)]
+        return (fits + plain)[best_of(found + judged(plain))]
+    return fits[best_of([[*first, *second] for first, second in zip(earlier, found, strict=False)])]
 
 
 def _refined(

@@ -101,7 +101,8 @@ class Refinement:
                     return None
                 start = replace(start, z=run.states[-1])
             try:
-                terminal = self._terminal(start, is_later)
+                # Without the target's cost to go, a train gains early by unsettling the flow for good.
+                terminal = self._teacher.goal(start.mu).system.terminal if is_later or is_unstable(model) else None
             except NumericalError:
                 return None
             noise = generator.standard_normal((model.grid.steps, train.modes))
@@ -110,14 +111,6 @@ class Refinement:
             return _Task(start, terminal, size * noise)
 
         return [found for found in problem.map(task, range(len(indices)), "Starts to refine tt on") if found]
-
-    def _terminal(self, start: Scenario, is_later: bool) -> TerminalCost | None:
-        """A stable plant needs no holding, and the curvature would only keep it from a cheaper periodic orbit."""
-        if not (is_unstable(self._model) or is_later):
-            return None
-        terminal = self._teacher.goal(start.mu).system.terminal
-        assert terminal is not None
-        return terminal if is_unstable(self._model) else replace(terminal, curvature=0 * terminal.curvature)
 
     def _evaluate(self, train: TensorTrain, tasks: list[_Task], *, gradient: bool = True) -> list[tuple[float, Array]]:
         """Each run's cost, and its derivative in the coefficients of `_regressors` (inputs, count)."""
