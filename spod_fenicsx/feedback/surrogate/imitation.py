@@ -158,9 +158,9 @@ def _refined(
         (train, fall), asked = refinement.improve(train, asked), asked + RUNS
         regrets = problem.map(partial(regret, model, train), held_out, "Held-out runs of tt")
         fits.insert(0, _Fit(imitation.shape, train, regrets))
-        problem.say(f"A round of refinement lowered the cost of tt by {fall:.2%}")
+        problem.say(f"A round of refinement changed the cost of tt by {-fall:+.2%}")
         hopeless = len(fits) > _FEWEST_ROUNDS and _has_failed(regrets, held_out)
-        if np.mean(regrets) <= _BEHIND or fall < _SMALLEST_FALL or hopeless:
+        if np.mean(regrets) <= _BEHIND or abs(fall) < _SMALLEST_FALL or hopeless:
             break
     for fit in fits[:-1]:
         fit.train.info = imitation.train.info | {"refined": True}

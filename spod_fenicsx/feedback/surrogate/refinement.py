@@ -9,7 +9,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError, NumericalError
@@ -22,8 +21,9 @@ from spod_fenicsx.optimal.gains import design_gains
 from spod_fenicsx.optimal.model import TerminalCost
 from spod_fenicsx.optimal.sweeps import adjoint_sweep
 
-RUNS = 30
-_EVALUATIONS = 14
+# New starts in a round, its steps, and the runs of a step.
+RUNS, _STEPS, _BATCH = 45, 40, 8
+_FIRST_LENGTH, _SHORTENING, _MOMENTUM, _AVERAGING = 0.6, 0.7, 0.8, 0.15
 # Noise on the measured state, as a share of a typical state, keeps the gains from growing where they gain little.
 _NOISE, _NOISE_MEMORY = 0.02, 0.8
 # A step of unit length changes the cost by about this share.
@@ -42,47 +42,61 @@ class _Task:
 
 
 class Refinement:
-    """Rounds of L-BFGS on the mean relative cost of closed loops of the reduced model, each on new starts.
+    """Stochastic descent on the mean relative cost of closed loops of the reduced model. Each round adds starts.
 
-    Half start from the case's initial states, and half from later states, the full model's and the train's own.
-    `points` (count, len(x)) are where the train is used.
+    A line search on a fixed set would fit its few runs, and unsettle others. Half of the runs start from the case's
+    initial states, and half from later states, the full model's and the train's own. `points` (count, len(x)) are where
+    the train is used.
     """
 
     def __init__(self, teacher: Receding, problem: DesignProblem, points: Array) -> None:
         self._teacher, self._problem, self._model, self._points = teacher, problem, problem.model, points
+        self._pool: list[tuple[_Task, float]] = []
+        self._length = _FIRST_LENGTH
 
     def best_start(self, trains: Sequence[TensorTrain], first: int) -> TensorTrain:
-        tasks = self._tasks(trains[0], range(first, first + RUNS // 3), own_states=False)
-        costs = np.array([[cost for cost, _ in self._evaluate(train, tasks, gradient=False)] for train in trains])
+        tasks = self._tasks(trains[0], range(first, first + _BATCH), own_states=False)
+        costs = np.array([self._costs(train, tasks) for train in trains])
         finite = np.isfinite(costs)
         return trains[np.lexsort((np.where(finite.all(axis=0), costs, 0).sum(axis=1), (~finite).sum(axis=1)))[0]]
 
     def improve(self, train: TensorTrain, first: int) -> tuple[TensorTrain, float]:
-        """The train after one round on the design starts from `first` on, and the share by which their cost fell."""
+        """The train after one round with the design starts from `first` on, and the share by which their cost fell."""
         tasks = self._tasks(train, range(first, first + RUNS), own_states=True)
-        before = self._evaluate(train, tasks)
-        held = [index for index, (cost, _) in enumerate(before) if np.isfinite(cost)]
-        if not held:
+        costs = self._costs(train, tasks)
+        if not (held := np.isfinite(costs)).any():
             return train, 0.0
-        tasks, before = [tasks[index] for index in held], [before[index] for index in held]
-        costs = np.array([cost for cost, _ in before])
+        tasks, costs = [task for task, kept in zip(tasks, held, strict=True) if kept], costs[held]
         sizes = np.maximum(np.abs(costs), 0.1 * np.abs(costs).mean() or 1.0)
-        changed, pulled_back = self._whitened(train, float(np.median(sizes)))
-        best = (0.0, train)
+        self._pool += zip(tasks, sizes, strict=True)
+        train = self._descended(train, float(np.median(sizes)), np.random.default_rng(self._problem.seed + first))
+        self._length *= _SHORTENING
+        return train, -float(np.minimum((self._costs(train, tasks) - costs) / sizes, _DIVERGED).mean())
 
-        def objective(step: Array) -> tuple[float, Array]:
-            nonlocal best
-            moved = changed(step)
-            results = self._evaluate(moved, tasks) if step.any() else before
-            rises = np.minimum((np.array([cost for cost, _ in results]) - costs) / sizes, _DIVERGED)
-            gradient = sum(slope / size for (_, slope), size in zip(results, sizes, strict=True)) / len(tasks)
-            best = min(best, (float(rises.mean()), moved), key=lambda pair: pair[0])
-            return rises.mean() / _UNIT, pulled_back(np.asarray(gradient)) / _UNIT
+    def _descended(self, train: TensorTrain, cost: float, generator: np.random.Generator) -> TensorTrain:
+        """Steps with momentum on batches of the pool, and their running mean. No run's slope outweighs the others'."""
+        changed, pulled_back = self._whitened(train, cost)
+        position = velocity = mean = np.zeros(self._model.inputs * _regressors(train.train, self._points[:1]).size)
+        typical = 0.0
+        for _ in range(_STEPS):
+            batch = [self._pool[index] for index in generator.permutation(len(self._pool))[:_BATCH]]
+            # A train would learn a start's own noise by heart.
+            tasks = [replace(task, noise=self._pool[generator.integers(len(self._pool))][0].noise) for task, _ in batch]
+            results = zip(self._evaluate(changed(position), tasks), batch, strict=True)
+            slopes = np.array([pulled_back(slope / size) for (_, slope), (_, size) in results if slope.any()])
+            if not len(slopes):
+                position, velocity = (position + mean) / 2, 0 * velocity
+                continue
+            norms = np.linalg.norm(slopes, axis=1)
+            typical += (0.1 if typical else 1.0) * (np.median(norms) - typical)
+            direction = np.minimum(1 / typical, 2 / norms) @ slopes / len(slopes)
+            velocity = _MOMENTUM * velocity + (1 - _MOMENTUM) * direction
+            position = position - self._length * velocity
+            mean = mean + _AVERAGING * (position - mean)
+        return changed(mean)
 
-        # The best point that was evaluated counts, however L-BFGS ends.
-        start = np.zeros(np.size(before[0][1]))
-        minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxfun": _EVALUATIONS, "maxls": 4})
-        return best[1], -best[0]
+    def _costs(self, train: TensorTrain, tasks: list[_Task]) -> Array:
+        return np.array([cost for cost, _ in self._evaluate(train, tasks, gradient=False)])
 
     def _tasks(self, train: TensorTrain, indices: range, *, own_states: bool) -> list[_Task]:
         model, problem = self._model, self._problem
