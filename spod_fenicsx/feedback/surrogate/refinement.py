@@ -23,7 +23,7 @@ from spod_fenicsx.optimal.sweeps import adjoint_sweep
 
 # New starts in a round, its steps, and the runs of a step.
 RUNS, _STEPS, _BATCH = 45, 40, 8
-_FIRST_LENGTH, _SHORTENING, _MOMENTUM, _AVERAGING = 0.6, 0.7, 0.8, 0.15
+_FIRST_LENGTH, _LONGEST, _SHORTENING, _MOMENTUM, _AVERAGING = 0.6, 50.0, 0.7, 0.8, 0.15
 # Noise on the measured state, as a share of a typical state, keeps the gains from growing where they gain little.
 _NOISE, _NOISE_MEMORY = 0.02, 0.8
 # A step of unit length changes the cost by about this share.
@@ -63,20 +63,38 @@ class Refinement:
     def improve(self, train: TensorTrain, first: int) -> tuple[TensorTrain, float]:
         """The train after one round with the design starts from `first` on, and the share by which their cost fell."""
         tasks = self._tasks(train, range(first, first + RUNS), own_states=True)
-        costs = self._costs(train, tasks)
-        if not (held := np.isfinite(costs)).any():
+        runs = [(task, *run) for task, run in zip(tasks, self._evaluate(train, tasks), strict=True) if run[0] < np.inf]
+        if not runs:
             return train, 0.0
-        tasks, costs = [task for task, kept in zip(tasks, held, strict=True) if kept], costs[held]
+        tasks, costs = [task for task, _, _ in runs], np.array([cost for _, cost, _ in runs])
         sizes = np.maximum(np.abs(costs), 0.1 * np.abs(costs).mean() or 1.0)
         self._pool += zip(tasks, sizes, strict=True)
-        train = self._descended(train, float(np.median(sizes)), np.random.default_rng(self._problem.seed + first))
-        self._length *= _SHORTENING
-        return train, -float(np.minimum((self._costs(train, tasks) - costs) / sizes, _DIVERGED).mean())
+        changed, pulled_back = self._whitened(train, float(np.median(sizes)))
 
-    def _descended(self, train: TensorTrain, cost: float, generator: np.random.Generator) -> TensorTrain:
-        """Steps with momentum on batches of the pool, and their running mean. No run's slope outweighs the others'."""
-        changed, pulled_back = self._whitened(train, cost)
-        position = velocity = mean = np.zeros(self._model.inputs * _regressors(train.train, self._points[:1]).size)
+        def fall(moved: TensorTrain) -> float:
+            return -float(np.minimum((self._costs(moved, tasks) - costs) / sizes, _DIVERGED).mean())
+
+        # Far from the optimum the cost falls over a long way, and the steps must be longer.
+        uphill = pulled_back(np.tensordot(1 / sizes, [slope for _, _, slope in runs], 1))
+        uphill /= np.linalg.norm(uphill) or 1.0
+        length, best, trial = self._length, 0.0, 4 * self._length
+        while trial < _LONGEST and (found := fall(changed(-trial * uphill))) > best:
+            length, best, trial = trial, found, 2 * trial
+        generator = np.random.default_rng(self._problem.seed + first)
+        train = changed(self._descent(changed, pulled_back, 0 * uphill, length, generator))
+        self._length *= _SHORTENING
+        return train, fall(train)
+
+    def _descent(
+        self,
+        changed: Callable[[Array], TensorTrain],
+        pulled_back: Callable[[Array], Array],
+        start: Array,
+        length: float,
+        generator: np.random.Generator,
+    ) -> Array:
+        """The running mean of steps with momentum on batches of the pool. No run's slope outweighs the others'."""
+        position, velocity, mean = start, 0 * start, start
         typical = 0.0
         for _ in range(_STEPS):
             batch = [self._pool[index] for index in generator.permutation(len(self._pool))[:_BATCH]]
@@ -91,9 +109,9 @@ class Refinement:
             typical += (0.1 if typical else 1.0) * (np.median(norms) - typical)
             direction = np.minimum(1 / typical, 2 / norms) @ slopes / len(slopes)
             velocity = _MOMENTUM * velocity + (1 - _MOMENTUM) * direction
-            position = position - self._length * velocity
+            position = position - length * velocity
             mean = mean + _AVERAGING * (position - mean)
-        return changed(mean)
+        return mean
 
     def _costs(self, train: TensorTrain, tasks: list[_Task]) -> Array:
         return np.array([cost for cost, _ in self._evaluate(train, tasks, gradient=False)])
