@@ -1,4 +1,4 @@
-# Upstream DOLFINx, for macOS, ARM and clusters. Untried: see docs/install.md.
+# Upstream DOLFINx, for macOS, ARM and clusters. See docs/install.md.
 #   conda env create -f environment.yml && conda activate spod && pip install --no-deps .
 name: spod
 channels:
