@@ -28,7 +28,7 @@ def more_dofs(folder: Path) -> list[Row]:
 def three_dimensions(folder: Path) -> list[Row]:
     """Two time steps of step-3d, on its own mesh and on one with ten times the unknowns."""
     _optimum(folder, "step-3d", *_SHORT, "mesh.size=0.6")  # compiles
-    meshes = ((), (_GMRES,), ("mesh.size=0.085",))
+    meshes = ((), (_GMRES,), ("mesh.size=0.084",))
     return [_optimum(folder, "step-3d", *_SHORT, *mesh) for mesh in meshes]
 
 
