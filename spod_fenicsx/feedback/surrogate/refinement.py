@@ -24,6 +24,8 @@ from spod_fenicsx.optimal.sweeps import adjoint_sweep
 # New starts in a round, its steps, and the runs of a step.
 RUNS, _STEPS, _BATCH = 45, 40, 8
 _FIRST_LENGTH, _LONGEST, _SHORTENING, _MOMENTUM, _AVERAGING = 0.6, 50.0, 0.7, 0.8, 0.15
+# Only a train whose cost falls by this share along one line takes longer steps: they would spoil a good one.
+_FAR = 0.1
 # Noise on the measured state, as a share of a typical state, keeps the gains from growing where they gain little.
 _NOISE, _NOISE_MEMORY = 0.02, 0.8
 # A step of unit length changes the cost by about this share.
@@ -52,7 +54,7 @@ class Refinement:
     def __init__(self, teacher: Receding, problem: DesignProblem, points: Array) -> None:
         self._teacher, self._problem, self._model, self._points = teacher, problem, problem.model, points
         self._pool: list[tuple[_Task, float]] = []
-        self._length = _FIRST_LENGTH
+        self._length, self._began_far = _FIRST_LENGTH, False
 
     def best_start(self, trains: Sequence[TensorTrain], first: int) -> TensorTrain:
         tasks = self._tasks(trains[0], range(first, first + _BATCH), own_states=False)
@@ -80,6 +82,8 @@ class Refinement:
         length, best, trial = self._length, 0.0, 4 * self._length
         while trial < _LONGEST and (found := fall(changed(-trial * uphill))) > best:
             length, best, trial = trial, found, 2 * trial
+        self._began_far |= best > _FAR
+        length = length if self._began_far else self._length
         generator = np.random.default_rng(self._problem.seed + first)
         train = changed(self._descent(changed, pulled_back, 0 * uphill, length, generator))
         self._length *= _SHORTENING
