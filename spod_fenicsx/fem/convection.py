@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -20,6 +21,9 @@ from spod_fenicsx.fem.layout import Layout
 _BATCH = 128
 # The three arguments of c(a, y, v), as columns of a table of terms.
 _A, _Y, _V = 0, 1, 2
+
+# The terms of a matrix between two components: for each pair of derivatives, the slots of x and their weights' indices.
+type _Block = tuple[tuple[tuple[int, int], tuple[tuple[int, int], ...]], ...]
 
 
 class Convection:
@@ -48,8 +52,11 @@ class Convection:
         volumes = weights[:, None] * np.abs(np.linalg.det(jacobians))
         volumes[:, len(nodes) :] = 0
         terms = _reference_terms(monomials(integrand, arguments), np.linalg.inv(jacobians))
-        self._weights = np.array([volumes * factor for factor in terms.values()])
-        self._terms = np.array([(*slots, index) for index, slots in enumerate(terms)])
+        # The components share their weights, and reading those takes much of the kernel's time.
+        distinct = {factor.tobytes(): factor for factor in terms.values()}
+        indices = {key: index for index, key in enumerate(distinct)}
+        self._weights = np.array([volumes * factor for factor in distinct.values()])
+        self._terms = np.array([(*slots, indices[factor.tobytes()]) for slots, factor in terms.items()])
         self._forward = self._roles((_V, _A, _Y))
         self._backward = self._roles((_A, _V, _Y), (_Y, _V, _A))
         self._frozen = self._by_block(self._roles((_V, _Y, _A)))
@@ -72,44 +79,55 @@ class Convection:
 
     def tensor(self, test: Array, columns: Array, precision: type) -> Array:
         """T[i, j, k] = c(columns[:, j], columns[:, k], test[:, i])."""
-        rows, cols = self._entries(self._frozen)
-        keys, place = np.unique(rows * self.size + cols, return_inverse=True)
-        pattern = sparse.csr_array((np.ones(len(keys)), np.divmod(keys, self.size)), shape=(len(test), len(test)))
+        starts, indices, place = self._frozen_pattern
         left: Array = np.ascontiguousarray(test.T, precision)
         right: Array = np.ascontiguousarray(columns, precision)
         images = np.empty_like(right)
         tensor = np.empty((len(left), right.shape[1], right.shape[1]))
         for j, column in enumerate(np.ascontiguousarray(columns.T)):
-            values: Array = np.bincount(place, self._values(self._frozen, column)).astype(precision)
-            _sparse_times_dense(pattern.indptr, pattern.indices, values, right, images)
+            values: Array = _summed(place, self._values(self._frozen, column), np.zeros(len(indices), precision))
+            _sparse_times_dense(starts, indices, values, right, images)
             tensor[:, j] = left @ images
         return tensor
+
+    @cached_property
+    def _frozen_pattern(self) -> tuple[Array, Array, Array]:
+        """The row starts and columns of the matrix of c(x, ., .), and where each cell's values go in it."""
+        rows, columns = self._entries(self._frozen)
+        keys, place = np.unique(rows * self.size + columns, return_inverse=True)
+        rows, columns = np.divmod(keys, self.size)
+        return np.searchsorted(rows, np.arange(self.size + 1)), columns.astype(np.uint32), place.astype(np.uint32)
 
     def _roles(self, *orders: tuple[int, int, int]) -> Array:
         return np.ascontiguousarray(np.vstack([self._terms[:, [*order, 3]] for order in orders]))
 
-    def _by_block(self, terms: Array) -> dict[tuple[int, int], tuple[Array, Array]]:
-        """For each pair of components, its terms and their products of shape functions (nodes^2, terms * points)."""
-        components, derivatives = np.divmod(terms[:, :2], len(self._tables))
-        blocks = {}
-        for pair in sorted(set(map(tuple, components.tolist()))):
-            chosen = (components == pair).all(axis=1)
-            test, trial = self._tables[derivatives[chosen].T]
-            blocks[pair] = terms[chosen], np.einsum("tqi,tqj->ijtq", test, trial).reshape(test.shape[2] ** 2, -1)
-        return blocks
+    def _by_block(self, terms: Array) -> dict[tuple[int, int], _Block]:
+        """For each pair of components."""
+        blocks: dict[Any, dict[Any, list[tuple[int, int]]]] = defaultdict(lambda: defaultdict(list))
+        for test, trial, slot, index in sorted(terms.tolist()):
+            components, derivatives = zip(*(divmod(each, len(self._tables)) for each in (test, trial)), strict=True)
+            blocks[components][derivatives].append((slot, index))
+        return {pair: tuple((key, tuple(items)) for key, items in block.items()) for pair, block in blocks.items()}
 
     def _entries(self, blocks: dict[tuple[int, int], Any]) -> tuple[Array, Array]:
         pairs = [np.broadcast_arrays(self._dofs[row][:, None], self._dofs[column]) for row, column in blocks]
         rows, columns = np.array(pairs, dtype=np.int64).swapaxes(0, 1)
         return rows.ravel(), columns.ravel()
 
-    def _values(self, blocks: dict[tuple[int, int], tuple[Array, Array]], x: Array) -> Array:
+    def _values(self, blocks: dict[tuple[int, int], _Block], x: Array) -> Array:
         nodal, count = x[self._dofs], len(self._tables)
         values = np.empty((len(blocks), nodal.shape[1] ** 2, nodal.shape[2]))
-        slots = {slot for terms, _ in blocks.values() for slot in terms[:, 2]}
+        slots = {slot for block in blocks.values() for _, terms in block for slot, _ in terms}
         fields = {slot: self._tables[slot % count] @ nodal[slot // count] for slot in slots}
-        for block, (terms, shapes) in zip(values, blocks.values(), strict=True):
-            np.matmul(shapes, np.vstack([self._weights[index] * fields[slot] for *_, slot, index in terms]), out=block)
+        known: dict[_Block, Array] = {}
+        for result, block in zip(values, blocks.values(), strict=True):
+            if block in known:
+                result[:] = known[block]
+                continue
+            test, trial = self._tables[np.transpose([derivatives for derivatives, _ in block])]
+            shapes = np.einsum("tqi,tqj->ijtq", test, trial).reshape(len(result), -1)
+            factors = [sum(self._weights[index] * fields[slot] for slot, index in terms) for _, terms in block]
+            known[block] = np.matmul(shapes, np.vstack(factors), out=result)
         return values.ravel()
 
 
@@ -147,22 +165,17 @@ def _reference_terms(polynomial: Monomials, inverses: Array) -> dict[tuple[int, 
 
 
 @kernel
-def _at_points(x: Array, dofs: Array, start: int, tables: Array, used: Array, nodal: Array, fields: Array) -> None:
+def _at_points(x: Array, dofs: Array, start: int, tables: Array, spans: Array, nodal: Array, fields: Array) -> None:
     derivatives, points, nodes = tables.shape
     for component in range(len(dofs)):
-        for node in range(nodes):
-            index = dofs[component, node, start:]
-            for cell in range(_BATCH):
-                nodal[node, cell] = x[index[cell]]
-        for derivative in range(derivatives):
-            slot = component * derivatives + derivative
-            for point in range(points if used[slot] else 0):
+        low, high = spans[component, 0], spans[component, 1]
+        if low < high:
+            for node in range(nodes):
+                index = dofs[component, node, start:]
                 for cell in range(_BATCH):
-                    fields[slot, point, cell] = 0.0
-                for node in range(nodes):
-                    shape = tables[derivative, point, node]
-                    for cell in range(nodal.shape[1]):
-                        fields[slot, point, cell] += shape * nodal[node, cell]
+                    nodal[node, cell] = x[index[cell]]
+            slots = fields[component * derivatives + low : component * derivatives + high]
+            np.dot(tables[low:high].reshape(-1, nodes), nodal, slots.reshape(-1, _BATCH))
 
 
 @kernel
@@ -171,36 +184,41 @@ def _subtract_products(
 ) -> None:
     """Each row of `terms` holds the slots of the result, of `first` and of `second`, and the index of its weights."""
     derivatives, points, nodes = tables.shape
-    slots = len(dofs) * derivatives
-    used = np.zeros((3, slots))
+    # For each of the three and each component, the range of derivatives in use.
+    spans = np.zeros((3, len(dofs), 2), np.int64)
+    spans[:, :, 0] = derivatives
     for term in range(len(terms)):
         for role in range(3):
-            used[role, terms[term, role]] = 1
-    nodal = np.zeros((nodes, _BATCH))
-    left, right = np.zeros((slots, points, _BATCH)), np.zeros((slots, points, _BATCH))
+            span, derivative = spans[role, terms[term, role] // derivatives], terms[term, role] % derivatives
+            span[0], span[1] = min(span[0], derivative), max(span[1], derivative + 1)
+    nodal, shape = np.zeros((nodes, _BATCH)), (len(dofs) * derivatives, points, _BATCH)
+    left, right, sums = np.zeros(shape), np.zeros(shape), np.zeros(shape)
     for start in range(0, dofs.shape[2], _BATCH):
-        _at_points(first, dofs, start, tables, used[1], nodal, left)
-        _at_points(second, dofs, start, tables, used[2], nodal, right)
-        sums = np.zeros((slots, points, _BATCH))
-        for term in range(len(terms)):
-            target, one, other = terms[term, 0], terms[term, 1], terms[term, 2]
-            for point in range(points):
-                weight = weights[terms[term, 3], point, start:]
+        _at_points(first, dofs, start, tables, spans[1], nodal, left)
+        _at_points(second, dofs, start, tables, spans[2], nodal, right)
+        for point in range(points):
+            for term in range(len(terms)):
+                weight, total = weights[terms[term, 3], point, start:], sums[terms[term, 0], point]
+                one, other = left[terms[term, 1], point], right[terms[term, 2], point]
                 for cell in range(nodal.shape[1]):
-                    sums[target, point, cell] += weight[cell] * left[one, point, cell] * right[other, point, cell]
+                    total[cell] += weight[cell] * one[cell] * other[cell]
         for component in range(len(dofs)):
-            for node in range(nodes):
-                for cell in range(_BATCH):
-                    nodal[node, cell] = 0.0
-                for derivative in range(derivatives):
-                    slot = component * derivatives + derivative
-                    for point in range(points if used[0, slot] else 0):
-                        shape = tables[derivative, point, node]
-                        for cell in range(nodal.shape[1]):
-                            nodal[node, cell] += shape * sums[slot, point, cell]
-                index = dofs[component, node, start:]
-                for cell in range(_BATCH):
-                    result[index[cell]] -= nodal[node, cell]
+            low, high = spans[0, component, 0], spans[0, component, 1]
+            if low < high:
+                slots = sums[component * derivatives + low : component * derivatives + high].reshape(-1, _BATCH)
+                np.dot(tables[low:high].reshape(-1, nodes).T, slots, nodal)
+                slots[:] = 0.0
+                for node in range(nodes):
+                    index = dofs[component, node, start:]
+                    for cell in range(_BATCH):
+                        result[index[cell]] -= nodal[node, cell]
+
+
+@kernel
+def _summed(places: Array, values: Array, sums: Array) -> Array:
+    for entry in range(len(places)):
+        sums[places[entry]] += values[entry]
+    return sums
 
 
 @kernel
@@ -209,7 +227,15 @@ def _sparse_times_dense(starts: Array, columns: Array, values: Array, dense: Arr
     for row in range(len(result)):
         for j in range(dense.shape[1]):
             result[row, j] = 0
-        for entry in range(starts[row], starts[row + 1]):
-            value, column = values[entry], columns[entry]
+        entry, end, total = starts[row], starts[row + 1], result[row]
+        # Four entries a pass, because the rows of `dense` are short.
+        while entry + 4 <= end:
+            a, b, c, d = values[entry], values[entry + 1], values[entry + 2], values[entry + 3]
+            p, q, r, s = columns[entry], columns[entry + 1], columns[entry + 2], columns[entry + 3]
             for j in range(dense.shape[1]):
-                result[row, j] += value * dense[column, j]
+                total[j] += a * dense[p, j] + b * dense[q, j] + c * dense[r, j] + d * dense[s, j]
+            entry += 4
+        for rest in range(entry, end):
+            value, column = values[rest], columns[rest]
+            for j in range(dense.shape[1]):
+                total[j] += value * dense[column, j]

@@ -22,6 +22,8 @@ from spod_fenicsx.fem.solvers.prefetch import prefetch
 
 # Fronts between the request for a block and its use.
 _AHEAD = 2
+# Pivots from which LAPACK's blocked inverse is the faster one.
+_LARGE_FRONT = 96
 
 
 class Multifrontal:
@@ -46,7 +48,10 @@ class Multifrontal:
         fronts, positions = self._analysis
         with np.errstate(all="ignore"):
             blocks = np.bincount(positions, self.residual.jacobian_values(x, rate), fronts.offsets[-1] + 1)
-            _eliminate(blocks, fronts.offsets, fronts.pivots, fronts.borders, fronts.parents, fronts.in_parent)
+            try:
+                _eliminate(blocks, fronts.offsets, fronts.pivots, fronts.borders, fronts.parents, fronts.in_parent)
+            except np.linalg.LinAlgError:
+                blocks[:] = np.nan
             return FrontalFactors(fronts, blocks.astype(precision), self.ties)
 
 
@@ -129,7 +134,10 @@ def _eliminate(blocks: Array, offsets: Array, pivots: Array, borders: Array, par
             for j in range(m):
                 b[i, j] += gathered[i, k + j]
                 c[i, j] += gathered[k + j, i]
-        _invert(a)
+        if k < _LARGE_FRONT:
+            _invert(a)
+        else:
+            a[:] = np.linalg.inv(a.T).T
         if m > 0:
             upper, lower = np.dot(a, b), np.dot(a.T, c)
             update = np.dot(c.T, upper)

@@ -19,6 +19,8 @@ from spod_fenicsx.fem.solvers.petsc import PetscFactoriser
 
 # Error reduction a chord step must reach. While memory lasts, new factors are an investment in later sweeps.
 _EAGER_RATE, _PATIENT_RATE, _FRESH_RATE = 0.25, 0.45, 0.9
+# In three dimensions an LU factorisation costs a hundred chord steps, so old factors serve much longer.
+_SOLID_RATE = 0.7
 # Unknowns, by dimension. Beyond these MUMPS takes over, or for an isothermal flow in three dimensions GMRES.
 _LARGEST_MULTIFRONTAL = {1: 300_000, 2: 300_000, 3: 70_000}
 # Up to here LU factors stand in where GMRES stalls, and serve the many accurate solves of `inverse`.
@@ -223,6 +225,8 @@ class Newton:
 
     @property
     def _required_rate(self) -> float:
+        if self.assembler.domain.dimension == 3 and not self.krylov:
+            return _SOLID_RATE
         return _EAGER_RATE if self.factors.has_room else _PATIENT_RATE
 
     def _chord(
