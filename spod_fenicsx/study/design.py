@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -12,8 +11,6 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.sampling import (
     Stream,
-    at_end_of_range,
-    draw_parameters,
     draw_within_reach,
     is_widened,
     sample_generator,
@@ -25,29 +22,20 @@ from spod_fenicsx.feedback.design import (
     Scenario,
     decays_along_a_line,
     is_unstable,
-    late_mean,
-    long_run_score,
     scenario_from,
 )
 from spod_fenicsx.feedback.estimation.identification import calibrated
-from spod_fenicsx.feedback.estimation.sensors import Recording, Verdict
+from spod_fenicsx.feedback.estimation.sensors import Recording
 from spod_fenicsx.feedback.estimation.trust import Envelope
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.optimal import Bounds, simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.baselines import best_constant
-from spod_fenicsx.study.closed_loop import Run, Trial, dither_for, kick, outcome_of, run_trial, timing_of
-from spod_fenicsx.study.enrichment import run_of
+from spod_fenicsx.study.bench import StudyBench
+from spod_fenicsx.study.closed_loop import Trial, kick, outcome_of, run_trial
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
-from spod_fenicsx.study.sensing import sensor_candidates
 from spod_fenicsx.study.snapshots import mean_sample
 from spod_fenicsx.study.workspace.context import Context
-from spod_fenicsx.study.workspace.trajectory_files import read_part
-
-_LONG_TRIALS = 2
-_HORIZONS = 3
-# A release lasts until the fastest mode has grown by e to this power.
-_GROWTH = 3.0
 
 
 class StudyProblem(DesignProblem):
@@ -57,6 +45,11 @@ class StudyProblem(DesignProblem):
         case = context.case
         super().__init__(model, case.feedback, case.sampling.seed, context.workers.map, case.budget.tt_samples or 0)
         self.context, self.training = context, training
+        self._bench = StudyBench(context, model)
+
+    @property
+    def bench(self) -> StudyBench:
+        return self._bench
 
     @cached_property
     def validation(self) -> list[Scenario]:
@@ -75,7 +68,7 @@ class StudyProblem(DesignProblem):
 
     def scenarios(self, indices: range, *, lasting: bool) -> list[Scenario]:
         """Every third of a lasting set is a state of the full model's runs, with mu moved towards another."""
-        runs = self.runs if lasting or self.context.case.initial.develop else []
+        runs = self.bench.runs if lasting or self.context.case.initial.develop else []
         covered = self._covered() if indices.start == 0 else []
         if lasting and decays_along_a_line(self.model):
             covered += self.map(self._kicked_rest, indices, "")
@@ -135,87 +128,6 @@ class StudyProblem(DesignProblem):
         states = [share * (model.projector @ field) for field in fields for share in (0.25, 0.5, 0.75, 1.0)]
         return [scenario_from(model, z, None) for z in states]
 
-    @cached_property
-    def candidates(self) -> Array:
-        return sensor_candidates(self.context.full)
-
-    @cached_property
-    def runs(self) -> list[Recording]:
-        """The finished runs that the basis was built from."""
-        self.candidates  # noqa: B018  (collective)
-        folder, names = self.context.folder.snapshots, self.model.provenance["files"]
-
-        def recording(name: str) -> Recording | None:
-            stored = read_part(self.context.full, folder / name)
-            return None if stored is None else self._recording(run_of(stored))
-
-        found = self.map(recording, names[:: -(-len(names) // 40)], "Reading runs")
-        return [run for run in found if run is not None]
-
-    def _recording(self, run: Run) -> Recording | None:
-        if run.status != "finished":
-            return None
-        model, states, mus = self.model, run.trajectory.states, run.parameters(self.model.parameters)
-        full, layout = self.context.full, self.context.full.layout
-        z = layout.sum(states @ layout.share(model.projector.T))
-        z -= np.insert(mus, 0, 1.0, axis=1) @ model.measurement.offset.T
-        readings = layout.entries(states, self.candidates)
-        if names := self.context.case.sensors.outputs:
-            outputs = run.outputs(full)[:, [full.output_names.index(name) for name in names]]
-            readings = np.hstack([readings, np.vstack([outputs[:1], outputs])])
-        return Recording(
-            np.hstack([mus, z]),
-            run.trajectory.controls,
-            readings.astype(np.float32),
-            run.trial.switch if run.trial.kicked else None,
-        )
-
-    def record(self, controller: Controller, dither: float, number: int) -> tuple[list[Recording], Verdict]:
-        case, steps = self.context.case, _HORIZONS * self.model.grid.steps
-
-        def run(index: int) -> tuple[Recording | None, Verdict]:
-            first = 2 * 10**7 + 4 * number + 2 * index
-            mu, other = (draw_within_reach(case, "design", first + leg) for leg in (0, 1))
-            # Every other batch has two horizons to recover from a kick, and the rest as long at an end of the range.
-            mu, other = (at_end_of_range(case, mu, upper=bool(index)), other) if self.model.parameters else (mu, mu)
-            trial = Trial(mu, steps, 2 * steps // 3, other, dither=dither)
-            if number % 2:
-                trial = Trial(other, steps, steps // 3, mu, kicked=True, dither=dither)
-            found = run_trial(self.context.full, self.model, trial, controller, 1e-5)
-            return self._recording(found), self._verdict(found)
-
-        self.candidates  # noqa: B018  (collective)
-        recordings, verdicts = zip(*self.map(run, range(2), "Runs for the filter to learn from"), strict=True)
-        return [found for found in recordings if found is not None], _joined(verdicts)
-
-    def releases(self) -> list[Recording]:
-        """Short runs from an unstable steady state under a weak dither alone: a closed loop hides what grows."""
-        model, full, known = self.model, self.context.full, self.model.provenance
-        if "eigenvalues" not in known or not is_unstable(model):
-            return []
-        growth, rest = max(real for real, _ in known["eigenvalues"]), np.array(known["steady"]["u"])
-        steps = int(np.clip(_GROWTH / (growth * model.grid.dt), 4, model.grid.steps))
-
-        def run(index: int) -> Recording | None:
-            trial = Trial(draw_within_reach(self.context.case, "design", 3 * 10**7 + index), steps)
-            controls = rest + 0.1 * np.array(known["control_rms"]) * dither_for(trial, model.inputs, model.grid.steps)
-            with suppress(NumericalError):
-                y = full.steady_state(trial.mu, rest)
-                path = simulate(full.at(trial.mu), y, lambda k, _: controls[k], steps=steps, accuracy=1e-7)
-                return self._recording(Run(trial, path))
-            return None
-
-        return [found for found in self.map(run, range(4), "Runs from the steady state") if found is not None]
-
-    def long_trials(self) -> list[Trial]:
-        """After one horizon, a kick and a new mu. Each starts at an end of the range."""
-        case, steps = self.context.case, self.model.grid.steps
-        mus = [draw_within_reach(case, "validation", index) for index in range(_LONG_TRIALS + 1)]
-        later = [mu if self.model.parameters else None for mu in mus[1:]]
-        if self.model.parameters:
-            mus = [at_end_of_range(case, mu, upper=index % 2 == 0) for index, mu in enumerate(mus)]
-        return [Trial(mu, _HORIZONS * steps, steps, then, kicked=True) for mu, then in zip(mus, later, strict=False)]
-
     def costs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
         context, count = self.context, self.settings.validation_count
 
@@ -230,39 +142,8 @@ class StudyProblem(DesignProblem):
         return {name: costs[offset :: len(candidates)] for offset, name in enumerate(candidates)}
 
     def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
-        verdicts = self._verdicts(candidates, self.long_trials(), label)
+        verdicts = self.bench.verdicts(candidates, self.bench.long_trials(), label)
         return {name: found.scores for name, found in verdicts.items()}
-
-    def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, Verdict]:
-        """The long trials, one horizon within the case's own range, and the first again with a late actuator."""
-        case, steps = self.context.case, self.model.grid.steps
-        plain = Trial(draw_parameters(case, "validation", _LONG_TRIALS + 1), steps)
-        long = self.long_trials()
-        return self._verdicts(rigs, [*long, plain, replace(long[0], actuator="late")], label)
-
-    def _verdicts(
-        self, candidates: Mapping[str, Controller], trials: Sequence[Trial], label: str
-    ) -> dict[str, Verdict]:
-        def attempt(task: tuple[str, Trial]) -> Verdict:
-            return self._verdict(run_trial(self.context.full, self.model, task[1], candidates[task[0]]))
-
-        found = self.map(attempt, [(name, trial) for trial in trials for name in candidates], label)
-        return {name: _joined(found[offset :: len(candidates)]) for offset, name in enumerate(candidates)}
-
-    def _verdict(self, run: Run) -> Verdict:
-        if run.status != "finished":
-            return Verdict([np.inf], 0.0, np.inf)
-        full, running, steps, left = self.context.full, run.trajectory.running_cost, self.model.grid.steps, 0.0
-        known, mu = self.model.provenance.get("steady"), run.trial.legs[-1][2]
-        if known and is_unstable(self.model) and len(running) > steps and run.trial.actuator == "stated":
-            with suppress(NumericalError):
-                steady = full.at(mu).running_cost(full.steady_state(mu, known["u"]), np.array(known["u"]))
-                left = float(late_mean(running) - steady) / max(running[: 1 + steps // 8].mean() - steady, 1e-300)
-        return Verdict([long_run_score(running, steps)], run.strain, float(left))
-
-    @cached_property
-    def bench(self) -> "_Bench":
-        return _Bench(self)
 
     @cached_property
     def calibrated(self) -> Self:
@@ -276,7 +157,7 @@ class StudyProblem(DesignProblem):
         mus = np.array([start.mu for start in self.validation])[:, : model.parameters]
         with suppress(NumericalError):
             target = Receding.about(model, steady_guesses(model, []), 1.0, self.settings.discount).linear_targets(mus)
-            twin.bench, twin.calibrated = self.bench, twin
+            twin.calibrated = twin
             twin.model = calibrated(model, target, self.bench.recordings)
             return twin
         return self
@@ -318,7 +199,9 @@ class StudyProblem(DesignProblem):
     def _seen(self) -> Array:
         model, full = self.model, self.context.full
         starts = self.scenarios(range(60), lasting=False)
-        x = np.vstack([*(run.x for run in self.runs), [[*model.measurement.augmented(s.mu)[1:], *s.z] for s in starts]])
+        x = np.vstack(
+            [*(run.x for run in self.bench.runs), [[*model.measurement.augmented(s.mu)[1:], *s.z] for s in starts]]
+        )
         kicks = [model.projector @ kick(full, model, np.random.default_rng(seed)) for seed in range(4)]
         shifts = np.pad(kicks, ((0, 0), (model.parameters, 0)))
         return np.vstack([x, *(x[::10] + sign * shift for shift in shifts for sign in (-1, 1))])
@@ -332,22 +215,9 @@ class StudyProblem(DesignProblem):
         model, rest = self.model, self.model.bounds.clip(np.zeros(self.model.inputs))
         if not is_unstable(model):
             return Bounds(rest, rest)
-        trial = Trial(self.long_trials()[0].mu, 2 * model.grid.steps)
+        trial = Trial(self.bench.long_trials()[0].mu, 2 * model.grid.steps)
         (drift,) = self.map(lambda _: outcome_of(self.context, model, trial, None), [None], "A run without control")
         if drift.status == "finished" and np.abs(drift.running_cost).max() <= 3 * model.provenance["peak_running_cost"]:
             return Bounds(rest, rest)
-        largest = 2 * np.abs(np.vstack([run.u for run in self.runs])).max(axis=0)
+        largest = 2 * np.abs(np.vstack([run.u for run in self.bench.runs])).max(axis=0)
         return Bounds(model.bounds.clip(-largest), model.bounds.clip(largest))
-
-
-def _joined(verdicts: Sequence[Verdict]) -> Verdict:
-    scores = [score for verdict in verdicts for score in verdict.scores]
-    return Verdict(scores, max(verdict.strain for verdict in verdicts), max(verdict.left for verdict in verdicts))
-
-
-class _Bench:
-    def __init__(self, problem: StudyProblem) -> None:
-        self.settings, self.timing = problem.context.case.sensors, timing_of(problem.context.full)
-        self.candidates = problem.candidates
-        self.recordings = [*problem.runs, *problem.releases()]
-        self.record, self.trials = problem.record, problem.trials
