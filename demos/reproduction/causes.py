@@ -17,23 +17,27 @@ type Run = tuple[Any, spod.Trajectory]  # mu, and its optimum
 _VARIANTS: dict[str, Settings] = {
     "built-in": {},
     "measure": {},
-    "viscosity": {"viscosity": 0.01},
     "mesh": {"mesh.file": "builtin:step.geo", "mesh.size": 0.15},
+    "viscosity": {"viscosity": 0.01},
     "horizon": {"time.end": 5, "time.steps": 20},
 }
 
 
 def causes(lab: Lab) -> Result:
     """[row]: the relative projection error and E_J / J of each test sample."""
-    found = shared(partial(_variant, lab), list(_VARIANTS))
+    with lab.study("step", {"sampling.count": lab.sized(15, 2)}) as study:
+        known = [np.load(path)["controls"] for path in study.snapshots()]
+    found = shared(partial(_variant, lab, known), list(_VARIANTS))
     return {"rows": {name: row for rows in found for name, row in rows.items()}}
 
 
-def _variant(lab: Lab, name: str) -> Result:
+def _variant(lab: Lab, known: list[Any], name: str) -> Result:
+    """`known` are the optimal controls of the built-in case's training samples."""
     with spod.FullModel(lab.case("step", lab.sized(_VARIANTS[name], {}))) as full:
         if name == "measure":
             full.state_cost = printed_vorticity(full)
-        training, tests = _optima(full, "train", lab.sized(15, 2)), _optima(full, "test", lab.sized(4, 1))
+        training = _optima(full, "train", known if name == "built-in" else [None] * len(known))
+        tests = _optima(full, "test", [None] * lab.sized(4, 1))
         states = np.hstack([_states(full, run) for run in training])
         model = _model(full, states, 70)
         rows = {name: [_errors(full, model, run) for run in tests]}
@@ -53,11 +57,15 @@ def _variant(lab: Lab, name: str) -> Result:
         }
 
 
-def _optima(full: spod.FullModel, stream: str, count: int) -> list[Run]:
+def _optima(full: spod.FullModel, stream: str, known: list[Any]) -> list[Run]:
     runs = []
-    for index in range(count):
+    for index, controls in enumerate(known):
         mu = spod.draw_parameters(full.case, stream, index)
-        run = spod.optimize(full.at(mu), full.initial_state(mu), tolerance=full.case.solver.tolerance).trajectory
+        system, y0 = full.at(mu), full.initial_state(mu)
+        if controls is None:
+            run = spod.optimize(system, y0, tolerance=full.case.solver.tolerance).trajectory
+        else:
+            run = spod.replay(system, y0, controls)
         full.running_pod.add(run, mu)
         runs.append((mu, run))
     return runs

@@ -111,6 +111,12 @@ def best_of(costs: Sequence[Sequence[float]]) -> int:
     return int(np.lexsort((np.where(finite, regret, 0.0).sum(axis=1), (~finite).sum(axis=1)))[0])
 
 
+def ranking(costs: Sequence[Sequence[float]]) -> list[int]:
+    """The rows of costs, each the `best_of` those that are left."""
+    left = list(range(len(costs)))
+    return [left.pop(best_of([costs[row] for row in left]) if len(left) > 1 else 0) for _ in costs]
+
+
 def long_run_score(running_cost: Array, horizon: int) -> float:
     """The cost of the first horizon plus that of the last fifth held for four more, over dt: what a long run costs."""
     return float(running_cost[:horizon].sum() + 4 * horizon * late_mean(running_cost) * (len(running_cost) > horizon))

@@ -9,7 +9,6 @@ from typing import Any
 import basix
 import numpy as np
 import ufl
-from scipy import sparse
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from spod_fenicsx.arrays import Array
@@ -166,7 +165,7 @@ def _reference_terms(polynomial: Monomials, inverses: Array) -> dict[tuple[int, 
 
 @kernel
 def _at_points(x: Array, dofs: Array, start: int, tables: Array, spans: Array, nodal: Array, fields: Array) -> None:
-    derivatives, points, nodes = tables.shape
+    derivatives, _, nodes = tables.shape
     for component in range(len(dofs)):
         low, high = spans[component, 0], spans[component, 1]
         if low < high:

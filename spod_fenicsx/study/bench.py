@@ -39,7 +39,7 @@ class StudyBench:
     """Every method is collective, and so is the first use of a property."""
 
     def __init__(self, context: Context, model: ReducedModel) -> None:
-        self.context, self.model = context, model
+        self.context, self.model, self._map = context, model, context.workers.map
         self.settings, self.timing = context.case.sensors, timing_of(context.full)
 
     @cached_property
@@ -56,7 +56,7 @@ class StudyBench:
             stored = read_part(self.context.full, folder / name)
             return None if stored is None else self._recording(run_of(stored))
 
-        found = self.context.workers.map(recording, names[:: -(-len(names) // 40)], "Reading runs")
+        found = self._map(recording, names[:: -(-len(names) // 40)], "Reading runs")
         return [run for run in found if run is not None]
 
     @cached_property
@@ -96,9 +96,7 @@ class StudyBench:
             return self._recording(found), self._verdict(found)
 
         self.candidates  # noqa: B018  (collective)
-        recordings, verdicts = zip(
-            *self.context.workers.map(run, range(2), "Runs for the filter to learn from"), strict=True
-        )
+        recordings, verdicts = zip(*self._map(run, range(2), "Runs for the filter to learn from"), strict=True)
         return [found for found in recordings if found is not None], _joined(verdicts)
 
     def _releases(self) -> list[Recording]:
@@ -118,11 +116,7 @@ class StudyBench:
                 return self._recording(Run(trial, path))
             return None
 
-        return [
-            found
-            for found in self.context.workers.map(run, range(4), "Runs from the steady state")
-            if found is not None
-        ]
+        return [found for found in self._map(run, range(4), "Runs from the steady state") if found is not None]
 
     def long_trials(self) -> list[Trial]:
         """After one horizon, a kick and a new mu. Each starts at an end of the range."""
@@ -144,7 +138,7 @@ class StudyBench:
         def attempt(task: tuple[str, Trial]) -> Verdict:
             return self._verdict(run_trial(self.context.full, self.model, task[1], candidates[task[0]]))
 
-        found = self.context.workers.map(attempt, [(name, trial) for trial in trials for name in candidates], label)
+        found = self._map(attempt, [(name, trial) for trial in trials for name in candidates], label)
         return {name: _joined(found[offset :: len(candidates)]) for offset, name in enumerate(candidates)}
 
     def _verdict(self, run: Run) -> Verdict:

@@ -199,9 +199,8 @@ class StudyProblem(DesignProblem):
     def _seen(self) -> Array:
         model, full = self.model, self.context.full
         starts = self.scenarios(range(60), lasting=False)
-        x = np.vstack(
-            [*(run.x for run in self.bench.runs), [[*model.measurement.augmented(s.mu)[1:], *s.z] for s in starts]]
-        )
+        points = [[*model.measurement.augmented(start.mu)[1:], *start.z] for start in starts]
+        x = np.vstack([*(run.x for run in self.bench.runs), points])
         kicks = [model.projector @ kick(full, model, np.random.default_rng(seed)) for seed in range(4)]
         shifts = np.pad(kicks, ((0, 0), (model.parameters, 0)))
         return np.vstack([x, *(x[::10] + sign * shift for shift in shifts for sign in (-1, 1))])

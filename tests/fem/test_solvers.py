@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 from scipy.sparse.linalg import spsolve
-from toy import TINY_STEP
+from toy import TINY_STEP, TINY_STEP_3D
 
 from spod_fenicsx import FullModel, load_case, simulate
 from spod_fenicsx.fem.residual import AssembledResidual, CachedResidual
 from spod_fenicsx.fem.solvers.multifrontal import Multifrontal
 
 
-@pytest.fixture(scope="module", params=["burgers", "cylinder"])
+@pytest.fixture(scope="module", params=["burgers", "cylinder", "step-3d"])
 def model(request):
-    with FullModel(load_case(request.param)) as built:
+    with FullModel(load_case(request.param, TINY_STEP_3D if request.param == "step-3d" else {})) as built:
         yield built
 
 
@@ -36,6 +36,12 @@ def test_the_multifrontal_lu_solves_as_superlu_does(model, cached):
         expected = np.zeros(size)
         expected[free] = spsolve(operator, right[free])
         assert factors.solve(right, transposed) == pytest.approx(expected, abs=1e-9 * np.abs(expected).max())
+
+
+def test_a_state_that_overflowed_gives_factors_that_are_not_finite(model):
+    size = model.layout.size
+    factoriser = Multifrontal(model.residual, size, model.dofs, model.boundary.dofs, model.boundary.ties)
+    assert not np.isfinite(factoriser.factorise(np.full(size, np.inf), 50.0).solve(np.ones(size))).all()
 
 
 def test_loose_steps_follow_a_decay_to_the_end():

@@ -150,10 +150,9 @@ class FilterModel:
         """
         steps, split = [], self.parameters
         for run in self.recordings:
-            changes = np.diff(run.x, axis=0, prepend=run.x[:1])
+            changes, calm = np.diff(run.x, axis=0, prepend=run.x[:1]), run.calm(split)
             # The first steps change fastest. BDF2 begins with one of another scheme.
-            chosen = [k for k in range(self.dynamics.second_order, len(run.u)) if k < 4 or k % 16 == 0]
-            chosen = [k for k in chosen if run.kick not in (k - 1, k) and not changes[k : k + 2, :split].any()]
+            chosen = [k for k in range(self.dynamics.second_order, len(run.u)) if calm[k] and (k < 4 or k % 16 == 0)]
             steps += [(run.x[k], changes[k, split:], run.u[k], changes[k + 1, split:]) for k in chosen]
         true = np.array([step[3] for step in steps])
 
@@ -198,10 +197,7 @@ class FilterModel:
         dynamics, split = self.dynamics, self.parameters
         points, slopes, readings, jumps = [], [], [], []
         for run in self.recordings:
-            changes = np.diff(run.x, axis=0)
-            # A kick or a jump of mu is a shock, not an error of the model.
-            shocks = changes[:, :split].any(axis=1) | (np.arange(len(changes)) == run.kick)
-            calm = ~(shocks[1:] | shocks[:-1])
+            changes, calm = np.diff(run.x, axis=0), run.calm(split)[1:]
             points.append(np.column_stack([np.ones(len(run.u)), run.x[1:], run.u])[1:][calm])
             slopes.append((changes[1:] - (1 - dynamics.theta) * changes[:-1])[calm, split:])
             readings.append(run.readings[2:][calm])

@@ -69,6 +69,12 @@ class Recording:
     readings: Array
     kick: int | None = None
 
+    def calm(self, parameters: int) -> Array:
+        """(steps,): no kick or jump of mu in a step or the one before. Those are no errors of a model."""
+        jumps = np.diff(self.x[:, :parameters], axis=0).any(axis=1)
+        shocks = jumps | (np.arange(len(jumps)) == self.kick)
+        return ~(shocks | np.insert(shocks[:-1], 0, False))
+
 
 @dataclass(frozen=True)
 class Verdict:

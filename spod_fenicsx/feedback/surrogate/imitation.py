@@ -15,6 +15,7 @@ from spod_fenicsx.feedback.design import (
     decays_along_a_line,
     is_unstable,
     long_closed_loop_score,
+    ranking,
 )
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.receding import Receding
@@ -126,8 +127,8 @@ def _best_in_long_runs(
 
     earlier = [screened(fit) for fit in fits]
     if screening:
-        ranked = [(fits.pop(index := best_of(earlier)), earlier.pop(index)) for _ in range(min(2, len(fits)))]
-        fits, earlier = [fit for fit, _ in ranked], [scores for _, scores in ranked]
+        kept = ranking(earlier)[:2]
+        fits, earlier = [fits[index] for index in kept], [earlier[index] for index in kept]
     found = judged(fits := fits[:3])
     if not np.isfinite(found).all(axis=1).any():
         plain = _ranked_fits(teacher, problem, training, held_out, [(0, 1e-5)])
@@ -202,6 +203,4 @@ def _ranked_fits(
         return _Fit(shape, train, [regret(model, train, item) for item in held_out])
 
     fits = [*problem.map(attempt, shapes, "TT regression"), *earlier]
-    if len(fits) == 1:
-        return fits
-    return [fits.pop(best_of([1 + np.array(fit.regrets) for fit in fits])) for _ in range(len(fits))]
+    return [fits[index] for index in ranking([[1 + regret for regret in fit.regrets] for fit in fits])]

@@ -85,7 +85,7 @@ class Refinement:
         self._began_far |= best > _FAR
         length = length if self._began_far else self._length
         generator = np.random.default_rng(self._problem.seed + first)
-        train = changed(self._descent(changed, pulled_back, 0 * uphill, length, generator))
+        train = changed(self._descent(changed, pulled_back, len(uphill), length, generator))
         self._length *= _SHORTENING
         return train, fall(train)
 
@@ -93,12 +93,12 @@ class Refinement:
         self,
         changed: Callable[[Array], TensorTrain],
         pulled_back: Callable[[Array], Array],
-        start: Array,
+        unknowns: int,
         length: float,
         generator: np.random.Generator,
     ) -> Array:
         """The running mean of steps with momentum on batches of the pool. No run's slope outweighs the others'."""
-        position, velocity, mean = start, 0 * start, start
+        position, velocity, mean = np.zeros((3, unknowns))
         typical = 0.0
         for _ in range(_STEPS):
             batch = [self._pool[index] for index in generator.permutation(len(self._pool))[:_BATCH]]
