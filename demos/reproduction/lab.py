@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 import spod_fenicsx as spod
+from spod_fenicsx.parallel import wait_idly
 from spod_fenicsx.stack import MPI
 
 COMM = MPI.COMM_WORLD
 type Result = dict[str, Any]
 type Settings = dict[str, Any]
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 # The experiments state their sizes and tolerances, whatever the package's defaults are. The paper has no sensors.
 _BURGERS = {"sampling.count": 20, "solver.tolerance": 1e-10, "evaluation.count": 10, "sensors.count": 0}
 _PAPER: dict[str, Settings] = {
@@ -108,19 +109,14 @@ class Lab:
             return None
         return stored if (stored["format_version"], stored["quick"]) == (_FORMAT_VERSION, self.quick) else None
 
-    def sample_seconds(self) -> float:
-        """One core's time for all full-order samples, which experiments share and a resumed run finds stored."""
-        paths = [*self.folder.glob("*/snapshots/[!.]*.npz"), *self.folder.glob("*/evaluation/[bt]*.npz")]
-        return sum(float(np.load(path)["seconds"]) for path in paths)
-
     def run(self, name: str, experiment: Callable[["Lab"], Result]) -> None:
         if COMM.bcast(COMM.rank == 0 and self.result(name) is not None):
             return
-        earlier, started = self.sample_seconds(), time.monotonic()
+        started = time.process_time()
         result = experiment(self)
-        about = {"format_version": _FORMAT_VERSION, "quick": self.quick}
+        seconds = COMM.allreduce(time.process_time() - started)
+        about = {"format_version": _FORMAT_VERSION, "quick": self.quick, "cpu_seconds": seconds}
         if COMM.rank == 0:
-            about["other_seconds"] = COMM.size * (time.monotonic() - started) - (self.sample_seconds() - earlier)
             self.path(name).write_text(json.dumps(result | about))
             print(f"Finished {name}", flush=True)
 
@@ -141,7 +137,9 @@ def leading(model: spod.ReducedModel, modes: int) -> spod.ReducedModel:
 
 def shared[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """function(item) for all items, dealt out to the ranks."""
-    shares = COMM.allgather([function(item) for item in items[COMM.rank :: COMM.size]])
+    share = [function(item) for item in items[COMM.rank :: COMM.size]]
+    wait_idly(COMM)
+    shares = COMM.allgather(share)
     return [shares[index % COMM.size][index // COMM.size] for index in range(len(items))]
 
 

@@ -32,6 +32,6 @@ def write_page(lab: Lab, names: list[str], folder: Path) -> str:
     environment.filters["median"] = lambda values: np.median(list(values))
     environment.globals |= {"zip": zip, "inf": np.inf, "cost_factor": COST_FACTOR}
     template = environment.from_string(Path(__file__).with_name("page.md.j2").read_text(encoding="utf-8"))
-    page = template.render(r=results, quick=lab.quick, sample_seconds=lab.sample_seconds())
+    page = template.render(r=results, quick=lab.quick)
     (folder / "paper.md").write_text(page, encoding="utf-8")
     return f"The page is {folder / 'paper.md'}"

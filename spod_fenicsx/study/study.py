@@ -120,7 +120,7 @@ class Study:
     def reduction_errors(
         self, model: ReducedModel | None = None, *, mu: Iterable[ArrayLike] | None = None, tracked: bool = False
     ) -> dict[str, list[float]]:
-        """E_J, E_y and the projection error of a model on this mesh (the study's), for each `mu` or test sample.
+        """E_J, E_y, E_y2 and the projection error of a model on this mesh (the study's), for each `mu` or test sample.
 
         Its optimal control is replayed on the full model, or with `tracked` held by time-varying LQR, as an
         unstable system needs. An error is infinite if that run diverges or there is no reduced optimum.

@@ -24,11 +24,12 @@ def test_the_errors_follow_their_definitions(tiny_run):
         errors, y0 = study.reduction_errors(model, mu=[mu]), full.initial_state(mu)
         best = optimize(full.at(mu), y0).trajectory
         run = replay(full.at(mu), y0, optimize(model.at(), model.measure(y0)).trajectory.controls)
-        distance = sum(0.5 * np.sqrt(gap @ full.mass @ gap) for gap in run.states - best.states)
+        squares = np.array([gap @ full.mass @ gap for gap in run.states - best.states])
         gaps = best.states - best.states @ model.projector.T @ model.basis.T
         missed = np.sqrt(np.vdot(gaps.T, full.mass @ gaps.T) / np.vdot(best.states.T, full.mass @ best.states.T))
     assert errors["E_J"] == [pytest.approx(run.cost - best.cost, 1e-4)]
-    assert errors["E_y"] == [pytest.approx(distance, 1e-3)]
+    assert errors["E_y"] == [pytest.approx(0.5 * np.sqrt(squares).sum(), 1e-3)]
+    assert errors["E_y2"] == [pytest.approx(0.5 * squares.sum(), 2e-3)]
     assert errors["projection"] == [pytest.approx(missed, 1e-3)]
 
 

@@ -9,7 +9,7 @@ from spod_fenicsx.basis.projection import split
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.laws.planner import Planner
-from spod_fenicsx.optimal import Trajectory, optimize, replay, simulate
+from spod_fenicsx.optimal import optimize, replay, simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.closed_loop import Feedback
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver, require_all
@@ -21,11 +21,12 @@ def reduction_errors(
 ) -> dict[str, list[float]]:
     """E_J = |J(u*) - J(u_red)| and E_y = dt sum_k |y_k(u*) - y_k(u_red)|, in the mass norm, for each sample.
 
-    "projection" is the relative root-mean-square error of the optimum's snapshots in the basis.
+    "E_y2" is that sum with the norms squared, and "projection" the relative root-mean-square error of the optimum's
+    snapshots in the basis.
     """
     full = context.whole
 
-    def errors(sample: Sample) -> tuple[float, float, float]:
+    def errors(sample: Sample) -> tuple[float, float, float, float]:
         best, mu = sample.trajectory(), sample.mu
         y0, follow = best.states[0], Feedback(full, Planner(model), mu, actuator="ideal")
         inside, outside = split(full.homogeneous(best.states, best.controls, mu), model.basis, full.mass)
@@ -36,19 +37,16 @@ def reduction_errors(
             else:
                 run = replay(full.at(mu), y0, optimize(model.at(mu), model.measure(y0, mu)).trajectory.controls)
         except NumericalError:
-            return np.inf, np.inf, missed
-        return abs(run.cost - best.cost), _distance(context, run, best), missed
+            return np.inf, np.inf, np.inf, missed
+        gaps = (run.states[1:] - best.states[1:]).T
+        squares, dt = np.einsum("ij,ij->j", gaps, full.mass @ gaps), full.grid.dt
+        return abs(run.cost - best.cost), float(dt * np.sqrt(squares).sum()), float(dt * squares.sum()), missed
 
     require_all(
         compute_samples(context, samples, optimal_solver(context, None), "Optima to compare with"), len(samples)
     )
     found = context.workers.map(errors, samples, f"Errors with {model.modes} modes")
-    return {name: [row[column] for row in found] for column, name in enumerate(("E_J", "E_y", "projection"))}
-
-
-def _distance(context: Context, first: Trajectory, second: Trajectory) -> float:
-    gaps = (first.states[1:] - second.states[1:]).T
-    return float(context.full.grid.dt * np.sqrt(np.einsum("ij,ij->j", gaps, context.whole.mass @ gaps)).sum())
+    return {name: [row[column] for row in found] for column, name in enumerate(("E_J", "E_y", "E_y2", "projection"))}
 
 
 def tt_errors(context: Context, train: Controller, teacher: Controller, mus: Sequence[Array]) -> list[float]:
