@@ -167,7 +167,7 @@ def _judge_samples(held_out: float, training: float, tolerance: float) -> tuple[
 def _judge_modes(by_size: Array, optimal: float, empirical: float, tolerance: float) -> tuple[bool, str]:
     sought, size = tolerance**2, len(by_size) - 1
     if empirical > sought:
-        cure = "add modes" if optimal > sought else "build the basis from these samples"
+        cure = "add modes" if optimal > sought else "add modes, or build the basis from these samples alone"
         return False, (
             f"The basis of size {size} misses {_percent(empirical)} even of these samples, "
             f"more than the {_percent(sought)} sought, so {cure}."

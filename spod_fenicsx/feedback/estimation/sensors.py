@@ -89,12 +89,16 @@ class Verdict:
 
 
 class Bench(Protocol):
-    """`candidates` are the entries of the state where a sensor may sit, or those that the case has chosen."""
-
     settings: "Settings"
     timing: Timing
-    candidates: Array
-    recordings: list[Recording]
+
+    @property
+    def candidates(self) -> Array:
+        """The entries of the state where a sensor may sit, or those that the case has chosen."""
+
+    @property
+    def recordings(self) -> list[Recording]:
+        """The runs that the study already has."""
 
     def record(self, controller: Controller, dither: float, number: int) -> tuple[list[Recording], Verdict]:
         """Batch `number` of new runs under the controller. `dither` is a share of the control's usual size."""
