@@ -1,5 +1,6 @@
 """Put our figures beside the paper's. The numbers come from the results, and the verdicts from the numbers."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,11 @@ def _fixed(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if np.isfinite(value) else "diverged"
 
 
+def _stopped_at(failure: str) -> str:
+    error = re.search(r"error of (\S+)", failure)
+    return f" ({_small(float(error[1]))})" if error else ""
+
+
 def write_page(lab: Lab, names: list[str], folder: Path) -> str:
     results = {name: lab.result(name) for name in names}
     if missing := [name for name, result in results.items() if result is None]:
@@ -29,6 +35,8 @@ def write_page(lab: Lab, names: list[str], folder: Path) -> str:
         picture(results).savefig(folder / "img" / f"paper-{picture.__name__.replace('_', '-')}.png", dpi=90)
     environment = Environment(undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
     environment.filters |= {"small": _small, "fixed": _fixed, "verdict": verdict, "finding": finding}
+    environment.filters["stopped_at"] = _stopped_at
+    environment.filters["finite"] = lambda pairs: [pair for pair in pairs if np.isfinite(pair).all()]
     environment.filters["median"] = lambda values: np.median(list(values))
     environment.globals |= {"zip": zip, "inf": np.inf, "cost_factor": COST_FACTOR}
     template = environment.from_string(Path(__file__).with_name("page.md.j2").read_text(encoding="utf-8"))

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 import spod_fenicsx as spod
-from reproduction.lab import Lab, Result, basis_settings, closed_loop, leading, shared
+from reproduction.lab import Lab, Result, Settings, basis_settings, closed_loop, leading, shared
 from reproduction.vorticity import printed_vorticity
 
 MU_STAR = np.array([0.0984, -0.3838, -0.1259, 0.0398, -0.4314, 0.1589, 0.2323, 0.0947])
-_CROSS = {"method": "cross", "nodes": 6, "tolerance": 1e-3, "samples": 4}
+_FITS: dict[str, Settings] = {"cross": {"nodes": 6, "tolerance": 1e-3, "samples": 4}, "regression": {"samples": 24}}
 _COARSE = {
     "mesh.file": "builtin:step.geo",
     "mesh.size": 0.25,
@@ -55,7 +55,7 @@ def greedy(lab: Lab) -> Result:
 
 
 def feedback(lab: Lab) -> Result:
-    """The flows at mu*: under the SDRE as printed and about a steady state, and under the TT-cross of each."""
+    """The flows at mu*: under the SDRE as printed and about a steady state, and under the trains of each."""
     sizes, models = lab.sized((5, 10, 20), (3,)), _bases(lab)
     with lab.study("step", {"basis.source": "controlled"}) as study:
         mean_controls = np.load(study.snapshots()[0])["controls"]
@@ -71,20 +71,20 @@ def feedback(lab: Lab) -> Result:
             return {"cost": run.cost, "paper_cost": printed, "velocity": run.states[-1].round(4).tolist()}
 
         def regulated(task: tuple[str, str, int]) -> Result:
-            """The law's closed loop and its train's, or why there is none."""
+            """The law's closed loop, and those of its trains or why there is none."""
             name, model = task[0], leading(models[task[1]], task[2])
-            found = {"law": summary(None), "train": summary(None), "rank": None, "failure": ""}
-            try:
-                law = spod.design_controller(model, name, y0, mu=MU_STAR)
-                found["law"] = summary(closed_loop(full, law, y0, MU_STAR))
-                if name != "lqr":
-                    train = spod.fit_tensor_train(law, model, y0, mu=MU_STAR, **_CROSS)
-                    found |= {"train": summary(closed_loop(full, train, y0, MU_STAR)), "rank": train.info["rank"]}
-            except spod.NumericalError as error:
-                found["failure"] = str(error).split(". ")[0]
+            law = spod.design_controller(model, name, y0, mu=MU_STAR)
+            found = {"law": summary(closed_loop(full, law, y0, MU_STAR))}
+            for method, settings in _FITS.items() if name != "lqr" else ():
+                try:
+                    train = spod.fit_tensor_train(law, model, y0, mu=MU_STAR, method=method, **settings)
+                except spod.NumericalError as error:
+                    found[method] = summary(None) | {"failure": str(error).split(". ")[0]}
+                else:
+                    found[method] = summary(closed_loop(full, train, y0, MU_STAR)) | {"rank": train.info["rank"]}
             return found
 
-        tasks = [(name, source, size) for size in sizes for name in ("sdre", "sdre-reference") for source in models]
+        tasks = [(name, source, size) for size in sizes for source in models for name in ("sdre", "sdre-reference")]
         tasks.append(("lqr", "statistical", sizes[-1]))
         flows = {
             "optimal": lambda: spod.optimize(full.at(MU_STAR), y0, tolerance=study.case.solver.tolerance).trajectory,
