@@ -75,7 +75,9 @@ def test_refinement_takes_a_poor_train_close_to_the_optimum():
     poor = good.with_law(replace(good.train, linear=0 * good.train.linear, head=0 * good.train.head))
     points = np.array([[1, 0, *start.mu, *start.z] for start in starts(model, 200, seed=2)])
     refinement = Refinement(problem.controller("receding"), problem, points)
-    refined, fall = refinement.improve(refinement.improve(poor, 24)[0], 54)
+    (_, usual_fall), (far, far_fall) = refinement.improve(poor, 24)
+    assert far_fall > usual_fall
+    refined, fall = refinement.improve(far, 54)[-1]
     none, after, best = (sum(closed_loop(model, law, s).cost for s in unseen) for law in (poor, refined, good))
     assert fall > 0
     assert after - best < 0.1 * (none - best)

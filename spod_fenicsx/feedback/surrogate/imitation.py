@@ -156,8 +156,10 @@ def _refined(
     starts = [train.with_law(replace(law, linear=affine_law(linear).linear, head=0 * law.head)) for linear in plain]
     train, fits = refinement.best_start([train, *starts], asked), [imitation]
     while len(fits) <= _FEWEST_ROUNDS or (len(fits) <= _MOST_ROUNDS and asked + RUNS <= problem.most_runs):
-        (train, fall), asked = refinement.improve(train, asked), asked + RUNS
-        regrets = problem.map(partial(regret, model, train), held_out, "Held-out runs of tt")
+        outcomes, asked = refinement.improve(train, asked), asked + RUNS
+        judged = [problem.map(partial(regret, model, moved), held_out, "Held-out runs of tt") for moved, _ in outcomes]
+        winner = min(range(len(judged)), key=lambda index: (_has_failed(judged[index], held_out), -outcomes[index][1]))
+        (train, fall), regrets = outcomes[winner], judged[winner]
         fits.insert(0, _Fit(imitation.shape, train, regrets))
         problem.say(f"A round of refinement changed the cost of tt by {-fall:+.2%}")
         hopeless = len(fits) > _FEWEST_ROUNDS and _has_failed(regrets, held_out)

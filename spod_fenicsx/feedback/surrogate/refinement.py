@@ -24,8 +24,6 @@ from spod_fenicsx.optimal.sweeps import adjoint_sweep
 # New starts in a round, its steps, and the runs of a step.
 RUNS, _STEPS, _BATCH = 45, 40, 8
 _FIRST_LENGTH, _LONGEST, _SHORTENING, _MOMENTUM, _AVERAGING = 0.6, 50.0, 0.7, 0.8, 0.15
-# Only a train whose cost falls by this share along one line takes longer steps: they would spoil a good one.
-_FAR = 0.1
 # Noise on the measured state, as a share of a typical state, keeps the gains from growing where they gain little.
 _NOISE, _NOISE_MEMORY = 0.02, 0.8
 # A step of unit length changes the cost by about this share.
@@ -54,7 +52,7 @@ class Refinement:
     def __init__(self, teacher: Receding, problem: DesignProblem, points: Array) -> None:
         self._teacher, self._problem, self._model, self._points = teacher, problem, problem.model, points
         self._pool: list[tuple[_Task, float]] = []
-        self._length, self._began_far = _FIRST_LENGTH, False
+        self._length = _FIRST_LENGTH
 
     def best_start(self, trains: Sequence[TensorTrain], first: int) -> TensorTrain:
         tasks = self._tasks(trains[0], range(first, first + _BATCH), own_states=False)
@@ -62,12 +60,15 @@ class Refinement:
         finite = np.isfinite(costs)
         return trains[np.lexsort((np.where(finite.all(axis=0), costs, 0).sum(axis=1), (~finite).sum(axis=1)))[0]]
 
-    def improve(self, train: TensorTrain, first: int) -> tuple[TensorTrain, float]:
-        """The train after one round with the design starts from `first` on, and the share by which their cost fell."""
+    def improve(self, train: TensorTrain, first: int) -> list[tuple[TensorTrain, float]]:
+        """Trains after one round with the design starts from `first` on, and the share by which their cost fell.
+
+        The first took the usual steps. A second took longer ones, which may also spoil a train where it has not run.
+        """
         tasks = self._tasks(train, range(first, first + RUNS), own_states=True)
         runs = [(task, *run) for task, run in zip(tasks, self._evaluate(train, tasks), strict=True) if run[0] < np.inf]
         if not runs:
-            return train, 0.0
+            return [(train, 0.0)]
         tasks, costs = [task for task, _, _ in runs], np.array([cost for _, cost, _ in runs])
         sizes = np.maximum(np.abs(costs), 0.1 * np.abs(costs).mean() or 1.0)
         self._pool += zip(tasks, sizes, strict=True)
@@ -82,12 +83,10 @@ class Refinement:
         length, best, trial = self._length, 0.0, 4 * self._length
         while trial < _LONGEST and (found := fall(changed(-trial * uphill))) > best:
             length, best, trial = trial, found, 2 * trial
-        self._began_far |= best > _FAR
-        length = length if self._began_far else self._length
-        generator = np.random.default_rng(self._problem.seed + first)
-        train = changed(self._descent(changed, pulled_back, len(uphill), length, generator))
+        seed, lengths = self._problem.seed + first, sorted({self._length, length})
+        trains = [changed(self._descent(changed, pulled_back, len(uphill), each, seed)) for each in lengths]
         self._length *= _SHORTENING
-        return train, fall(train)
+        return [(moved, fall(moved)) for moved in trains]
 
     def _descent(
         self,
@@ -95,11 +94,11 @@ class Refinement:
         pulled_back: Callable[[Array], Array],
         unknowns: int,
         length: float,
-        generator: np.random.Generator,
+        seed: int,
     ) -> Array:
         """The running mean of steps with momentum on batches of the pool. No run's slope outweighs the others'."""
         position, velocity, mean = np.zeros((3, unknowns))
-        typical = 0.0
+        typical, generator = 0.0, np.random.default_rng(seed)
         for _ in range(_STEPS):
             batch = [self._pool[index] for index in generator.permutation(len(self._pool))[:_BATCH]]
             # A train would learn a start's own noise by heart.
