@@ -28,6 +28,8 @@ _SETTLED, _STUCK, _HOPELESS = 0.005, 0.03, 0.1
 # Batches of a rig's own runs that its filter may learn from.
 _BATCHES = 4
 _PREDICTIVE_EFFORT = 4.0
+# A predictive rig that costs this share more than a doubted law, within the range, has to beat the trains after all.
+_DEARER = 0.1
 
 
 class _Contest:
@@ -75,16 +77,23 @@ class _Contest:
 def design(problem: DesignProblem, name: str) -> Rig:
     """A tensor train is the fastest law, so an unstable plant gets a predictive one only if no train settles."""
     problem = problem.calibrated
-    model, contest, plan = problem.model, _Contest(problem), RigDesign.first(problem)
-    kind, recordings = problem.bench.settings.law, plan.recordings
-    if kind == "train" or (kind == "auto" and _is_promising(plan)):
-        recordings = _try_trains(contest, plan)
+    model, contest, first = problem.model, _Contest(problem), RigDesign.first(problem)
+    kind, recordings = problem.bench.settings.law, first.recordings
+    doubt = _doubt(first) if kind == "auto" else None
+    if kind != "predictive" and doubt is None:
+        recordings = _try_trains(contest, first)
     if kind == "predictive" or (kind == "auto" and is_unstable(model) and not contest.is_decided):
         with suppress(*[NumericalError] * bool(contest.results)):
-            receding = plan.receding.with_effort(_PREDICTIVE_EFFORT if is_unstable(model) else 1.0)
+            receding = first.receding.with_effort(_PREDICTIVE_EFFORT if is_unstable(model) else 1.0)
             choice = Choice(lead=0.0)
             plan = _relearnt(RigDesign(problem, receding, None, recordings, predictive=True), choice)
             contest.enter(plan, [choice])
+    if doubt is not None:
+        # A law that only slips at the edge of the range may still make the better rig.
+        within = doubt.scores[-2]
+        if contest.results[contest.best()][1].scores[-2] > within + _DEARER * abs(within):
+            with suppress(NumericalError):
+                _try_trains(contest, first)
     plan, choice = contest.best()
     for (tried, option), (_, verdict) in contest.results.items():
         logger.debug("Predictive %s, effort %g, %s: %s", tried.predictive, tried.receding.effort, option, verdict)
@@ -103,11 +112,12 @@ def design(problem: DesignProblem, name: str) -> Rig:
     return rig
 
 
-def _is_promising(plan: RigDesign) -> bool:
-    """Whether the law holds the full model when it is given the state."""
+def _doubt(plan: RigDesign) -> Verdict | None:
+    """The law's trials, if it does not hold the full model although it is given the state."""
     if not is_unstable(plan.model):
-        return True
-    return plan.bench.trials({"law": plan.law}, "Trials of the rig's law")["law"].left <= _HOPELESS
+        return None
+    verdict = plan.bench.trials({"law": plan.law}, "Trials of the rig's law")["law"]
+    return None if verdict.left <= _HOPELESS else verdict
 
 
 def _try_trains(contest: _Contest, plan: RigDesign) -> list[Recording]:
