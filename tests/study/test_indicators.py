@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from toy import TINY_BURGERS
@@ -37,4 +39,7 @@ def test_the_tt_error_is_the_gap_between_two_closed_loop_costs(tiny_run, tiny_re
     train, teacher = (load_controller(tiny_run / f"controllers/{name}.npz") for name in ("tt", "lqr"))
     with Study("burgers", tiny_run, overrides=TINY_BURGERS) as study:
         gaps = np.abs(np.subtract(tiny_results["tt"]["costs"], tiny_results["lqr"]["costs"]))
+        assert study.tt_errors(train, teacher) == pytest.approx(gaps, rel=1e-3)
+        # Loops that lose trust at once must not hide the gap.
+        train.envelope = teacher.envelope = replace(train.envelope, coordinates=1e9 * train.envelope.coordinates)
         assert study.tt_errors(train, teacher) == pytest.approx(gaps, rel=1e-3)

@@ -1,6 +1,7 @@
 """The paper's error indicators, on the full model."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -51,7 +52,8 @@ def reduction_errors(
 
 def tt_errors(context: Context, train: Controller, teacher: Controller, mus: Sequence[Array]) -> list[float]:
     """E_TT = |J(train) - J(teacher)| for each mu."""
-    full = context.full
+    full, train, teacher = context.full, copy(train), copy(teacher)
+    train.envelope = teacher.envelope = None  # Two loops that lose trust and let go would agree exactly.
 
     def cost(task: tuple[Controller, Array]) -> float:
         controller, mu = task
