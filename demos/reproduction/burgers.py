@@ -54,7 +54,8 @@ def foreign_states(lab: Lab) -> Result:
 def offline_time(lab: Lab) -> Result:
     """Seconds of one core for each sample, in folders that hold no earlier work."""
     seconds = {}
-    for name, warm in (("plain", False), ("warm", True)):
+    # The first run only compiles the kernels.
+    for name, warm in (("warm", True), ("plain", False), ("warm", True)):
         if COMM.rank == 0:
             shutil.rmtree(lab.folder / f"timing-{name}", ignore_errors=True)
         settings = {"sampling.warm_start": warm, "sampling.count": lab.sized(20, 2)}
