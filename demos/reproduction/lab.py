@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import spod_fenicsx as spod
-from spod_fenicsx.parallel import wait_idly
+from spod_fenicsx.parallel import together
 from spod_fenicsx.stack import MPI
 
 COMM = MPI.COMM_WORLD
@@ -137,8 +137,8 @@ def leading(model: spod.ReducedModel, modes: int) -> spod.ReducedModel:
 
 def shared[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """function(item) for all items, dealt out to the ranks."""
-    share = [function(item) for item in items[COMM.rank :: COMM.size]]
-    wait_idly(COMM)
+    with together(COMM):
+        share = [function(item) for item in items[COMM.rank :: COMM.size]]
     shares = COMM.allgather(share)
     return [shares[index % COMM.size][index // COMM.size] for index in range(len(items))]
 
