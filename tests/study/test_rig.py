@@ -10,6 +10,8 @@ from processes import execute, python, spod
 from toy import flags
 
 from spod_fenicsx import FullModel, InputError, Study, export, load_case, load_controller, simulate
+from spod_fenicsx.feedback.estimation import tuning
+from spod_fenicsx.feedback.estimation.sensors import Verdict
 from spod_fenicsx.study.closed_loop import Feedback
 
 pytestmark = pytest.mark.xdist_group("rig")
@@ -233,3 +235,16 @@ def test_impossible_settings_are_refused_before_any_work(tmp_path, change, words
     with pytest.raises(InputError, match=words):
         Study("burgers", tmp_path / "run", overrides=PLANT | change)
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("cost_of_law", "tried"), [(1e-9, True), (1e9, False)])
+def test_a_doubted_law_gets_its_trains_only_if_the_predictive_rig_costs_more(
+    tmp_path, monkeypatch, caplog, cost_of_law, tried
+):
+    monkeypatch.setattr(tuning, "_doubt", lambda plan: Verdict([cost_of_law] * 4, 0.0, 1.0))
+    monkeypatch.setattr(tuning.logger, "handlers", [caplog.handler])
+    with caplog.at_level("DEBUG", tuning.logger.name), Study("burgers", tmp_path, overrides=PLANT) as study:
+        study.fit()
+    entrants = {record.args[0] for record in caplog.records if record.msg.startswith("Predictive")}
+    assert entrants == {True, not tried}
