@@ -23,7 +23,7 @@ from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_arrays, write_arrays
 from spod_fenicsx.study.workspace.context import Context
-from spod_fenicsx.study.workspace.keys import key_of
+from spod_fenicsx.study.workspace.keys import identity_of, key_of
 
 # A kick's size, as a share of a typical snapshot's.
 _KICK = 0.25
@@ -292,8 +292,8 @@ def stored_outcome(context: Context, trial: Trial, identity: object, run: Callab
 def outcome_of(
     context: Context, model: ReducedModel, trial: Trial, controller: Controller | None, tolerance: float = 1e-4
 ) -> Outcome:
-    """`run_trial`, kept in the run folder under the keys of the model and the controller."""
-    who = None if controller is None else controller.info["key"]
+    """`run_trial`, kept in the run folder under the identities of the model and the controller."""
+    who = None if controller is None else identity_of(controller)
     identity = who, tolerance, model.provenance["key"] if who or trial.kicked else None
     return stored_outcome(
         context, trial, identity, lambda: run_trial(context.full, model, trial, controller, tolerance)

@@ -14,6 +14,7 @@ from spod_fenicsx.storage import read_json, write_json
 from spod_fenicsx.study.design import StudyProblem
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.keys import digest_of, identity_of
 
 
 def json_costs(costs: Any) -> list[float | None]:
@@ -58,6 +59,7 @@ class _StoredProblem(StudyProblem):
             self.failed[name] = str(error)
             raise
         controller.info |= {"key": self.key(name), "model": self.model.provenance["key"]}
+        controller.info["digest"] = context.workers.on_root(digest_of, controller)
         if name in self.wanted:
             context.workers.on_root(controller.save, path)
             if name in ("tt", "rig"):
@@ -100,7 +102,7 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
         raise NumericalError(f"No feedback controller could be built. {reasons}")
 
     best = context.read_for_all(folder.controller("best"), read_controller)
-    if best is None or best.info.get("key") != problem.key(winner):
+    if best is None or "key" not in best.info or identity_of(best) != identity_of(built[winner]):
         workers.on_root(built[winner].save, folder.controller("best"))
     selection = {
         "key": key,

@@ -11,6 +11,8 @@ import spod_fenicsx as spod
 from spod_fenicsx.case.messages import KEYS
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import registry
+from spod_fenicsx.feedback.laws import regulator
+from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.study.closed_loop import Trial, outcome_of
 from spod_fenicsx.study.workspace import keys
 
@@ -166,6 +168,24 @@ def test_a_new_version_of_an_algorithm_renews_its_controller_and_those_built_on_
         study.fit()
     renewed = {name for name, stamp in stamps(used).items() if before.get(name, stamp) != stamp}
     assert renewed - {"best.npz"} == {"tt.npz", "rig.npz"}
+
+
+def test_a_deleted_controller_that_comes_out_otherwise_is_judged_by_its_own_runs(used, monkeypatch):
+    only = BASE | {"feedback.controllers": ["lqr"], "sensors.count": 0}
+    before, design = figures(used, only), regulator.design
+
+    def idle(problem, name):
+        law = design(problem, name)
+        law.bounds = Bounds(np.zeros(1), np.zeros(1))
+        return law
+
+    earlier = registry.read_controller(used / "controllers/best.npz").info["digest"]
+    monkeypatch.setattr(regulator, "design", idle)
+    (used / "controllers/lqr.npz").unlink()
+    after = figures(used, only)
+    assert before["lqr"][0] < 0.99 * before["uncontrolled"][0]
+    assert after["lqr"] == pytest.approx(after["uncontrolled"], rel=1e-4)  # the long runs' tolerance
+    assert registry.read_controller(used / "controllers/best.npz").info["digest"] != earlier
 
 
 def test_controllers_of_an_earlier_model_are_not_exported_beside_the_new_one(used):

@@ -30,7 +30,8 @@ def make_results(
 ) -> dict[str, Any]:
     folder, workers = context.folder, context.workers
     selection = workers.on_root(read_json, folder.selection)
-    key = context.keys.of("evaluation", selection["key"], selection["best"])
+    digests = [controller.info["digest"] for controller in controllers.values() if "digest" in controller.info]
+    key = context.keys.of("evaluation", selection["key"], selection["best"], *digests)
     results = context.read_for_all(folder.results, read_json)
     pictures = context.read_for_all(folder.pictures, lambda path: str(read_arrays(path, "pictures")["key"]))
     if results is None or results.get("key") != key or pictures != key:
@@ -94,7 +95,7 @@ def _evaluate(
         entries[name]["seconds"] = timing
     for name, controller in ((name, controllers[name]) for name in names[1:]):
         entries[name]["design"] = {
-            k: v for k, v in controller.info.items() if k not in ("key", "model", "dt", "flags", "test")
+            k: v for k, v in controller.info.items() if k not in ("key", "digest", "model", "dt", "flags", "test")
         }
     entries["best"] = entries[winner]
 

@@ -16,6 +16,7 @@ from spod_fenicsx.study.closed_loop import Trial, run_trial, smooth_field, store
 from spod_fenicsx.study.fitting import json_costs
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.keys import identity_of
 
 _SAMPLES = 2
 _NOISE = 0.05
@@ -38,7 +39,7 @@ def assess_robustness(
 
     def cost(plant: FullModel, trouble: str, index: int, name: str) -> float:
         sample, controller = optima[index], controllers.get(name)
-        identity = trouble, controller.info["key"] if controller else name, sample.path.name, model.provenance["key"]
+        identity = trouble, identity_of(controller) if controller else name, sample.path.name, model.provenance["key"]
         if name == "open-loop":
             controller = OpenLoop(model.measurement, model.bounds, sample.controls(), full.grid.dt)
         trial = (

@@ -13,6 +13,7 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import Case
+from spod_fenicsx.feedback import Controller
 
 # Raise a version when a change of the algorithm changes that kind of result. Controllers have theirs in the registry.
 VERSIONS = {
@@ -78,6 +79,20 @@ def key_of(*parts: Any) -> str:
     """A short digest of numbers, text, arrays, and lists or mappings of those."""
     text = json.dumps(parts, default=lambda part: (np.asarray(part) + 0.0).tolist(), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
+def digest_of(controller: Controller) -> str:
+    """Of its key and its numbers: ranks take tasks as they fall free, so two designs under one key can differ."""
+    digest = hashlib.sha256(controller.info["key"].encode())
+    for name, value in sorted(controller._entries().items()):
+        if not name.endswith(("info", "flags")):
+            digest.update(np.ascontiguousarray(value).tobytes())
+    return digest.hexdigest()[:12]
+
+
+def identity_of(controller: Controller) -> str:
+    """What a study's runs under this controller are stored by. Files without a digest have theirs under the key."""
+    return str(controller.info.get("digest") or controller.info["key"])
 
 
 def group_of(key: str) -> str | None:
