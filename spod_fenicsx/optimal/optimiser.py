@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spod_fenicsx.arrays import Array, as_vector
+from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.optimal.gains import Gains, StepProblem, bounded_step, design_gains, without_feedback
 from spod_fenicsx.optimal.model import FULL_ACCURACY, Bounds, Model, Trajectory, accuracy_for
-from spod_fenicsx.optimal.sweeps import Adjoint, adjoint_sweep, simulate
+from spod_fenicsx.optimal.sweeps import Adjoint, adjoint_sweep, as_state, simulate
 
 logger = logging.getLogger(__name__)
 
@@ -81,7 +81,7 @@ def optimize(
     rather than return a point that has not converged, or whose cost an accurate run does not reproduce.
     """
     model.bounds.require_inputs()
-    start = start or cheapest_start(model, as_vector(y0), model.grid.steps if steps is None else steps)
+    start = start or cheapest_start(model, as_state(model, y0), model.grid.steps if steps is None else steps)
     narrowed, controls = model, start.controls
     for remaining in reversed(range(_NARROWINGS)):
         search = _Search(narrowed, start, uncontrolled)

@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 
 from spod_fenicsx.arrays import Array, as_vector
-from spod_fenicsx.errors import DivergenceError, NumericalError
+from spod_fenicsx.errors import DivergenceError, InputError, NumericalError
 from spod_fenicsx.optimal.checkpoints import release
 from spod_fenicsx.optimal.model import FULL_ACCURACY, Law, Model, Trajectory
 
@@ -55,6 +55,17 @@ def step_cost(model: Model, y: Array, u: Array, previous: Array) -> float:
     return cost
 
 
+def as_state(model: Model, y: Array) -> Array:
+    """The vector y, if it is a state of this model or one number for all its entries."""
+    y, size = as_vector(y), model.allocate(0).shape[1]
+    if y.size > 1 and (y.size, y.shape[-1]) != (size, size):
+        raise InputError(
+            f"This system's state has {size} entries, and the start has the shape {y.shape}. A reduced model starts "
+            "from z = model.measure(y, mu), and the full model from y = model.reconstruct(z, mu=mu)."
+        )
+    return y
+
+
 def simulate(
     model: Model,
     y0: Array,
@@ -73,7 +84,7 @@ def simulate(
     step k. Raises DivergenceError once the cost overflows or passes `ceiling`, or the running cost passes
     `peak`, and a plain NumericalError if a step fails.
     """
-    y0 = as_vector(y0)
+    y0 = as_state(model, y0)
     steps = model.grid.steps if steps is None else steps
     states = model.allocate(steps + 1)
     controls = np.zeros((steps, model.bounds.inputs))

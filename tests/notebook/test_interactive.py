@@ -25,6 +25,13 @@ def test_a_column_is_a_state_and_results_print_in_a_line():
         assert repr(thing).startswith(f"<{type(thing).__name__}: ") and len(repr(thing)) < 120
 
 
+@pytest.mark.parametrize("run", [spod.simulate, spod.optimize])
+def test_a_full_state_for_a_reduced_model_is_refused_with_the_cure(run):
+    model = random_model(0)
+    with pytest.raises(spod.InputError, match=r"has 2 entries.*\(4,\).*model\.measure"):
+        run(model.truncated(2).at(), model.initial_state)
+
+
 def test_the_package_runs_as_a_module():
     assert python("-m", "spod_fenicsx", "--version").stdout.strip() == spod.__version__
 
