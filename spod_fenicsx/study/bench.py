@@ -41,6 +41,7 @@ class StudyBench:
     def __init__(self, context: Context, model: ReducedModel) -> None:
         self.context, self.model, self._map = context, model, context.workers.map
         self.settings, self.timing = context.case.sensors, timing_of(context.full)
+        self.overreaches = max(context.case.feedback.reach) > 1
 
     @cached_property
     def candidates(self) -> Array:
@@ -128,9 +129,14 @@ class StudyBench:
         return [Trial(mu, _HORIZONS * steps, steps, then, kicked=True) for mu, then in zip(mus, later, strict=False)]
 
     def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, Verdict]:
-        """The long trials, one horizon within the case's own range, and the first again with a late actuator."""
+        """The long trials, one run within the case's own range, and the first again with a late actuator.
+
+        That run lasts one horizon, unless it alone can show what settles within the range.
+        """
         case, steps = self.context.case, self.model.grid.steps
-        plain = Trial(draw_parameters(case, "validation", _LONG_TRIALS + 1), steps)
+        plain = Trial(
+            draw_parameters(case, "validation", _LONG_TRIALS + 1), steps * (_HORIZONS if self.overreaches else 1)
+        )
         long = self.long_trials()
         return self.verdicts(rigs, [*long, plain, replace(long[0], actuator="late")], label)
 

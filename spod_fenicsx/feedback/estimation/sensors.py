@@ -91,6 +91,7 @@ class Verdict:
 class Bench(Protocol):
     settings: "Settings"
     timing: Timing
+    overreaches: bool  # whether the long trials lie beyond the case's own range of mu
 
     @property
     def candidates(self) -> Array:

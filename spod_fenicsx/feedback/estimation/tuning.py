@@ -28,7 +28,7 @@ _SETTLED, _STUCK, _HOPELESS = 0.005, 0.03, 0.1
 # Batches of a rig's own runs that its filter may learn from.
 _BATCHES = 4
 _PREDICTIVE_EFFORT = 4.0
-# A predictive rig that costs this share more than a doubted law, within the range, has to beat the trains after all.
+# A rig is dearer than another if it costs this share more within the case's own range.
 _DEARER = 0.1
 
 
@@ -37,6 +37,7 @@ class _Contest:
 
     def __init__(self, problem: DesignProblem) -> None:
         self._bench = problem.bench
+        self._worth = _DEARER if problem.bench.overreaches else 1.0
         self.results: dict[tuple[RigDesign, Choice], tuple[Rig, Verdict]] = {}
 
     def enter(self, plan: RigDesign, choices: list[Choice]) -> None:
@@ -47,11 +48,14 @@ class _Contest:
                 self.results[plan, choice] = rigs[name], found
 
     def best(self, among: list[tuple[RigDesign, Choice]] | None = None) -> tuple[RigDesign, Choice]:
-        """The cheapest, of those that settle if any does. Settling is not worth twice the cost within the range."""
+        """The cheapest, of those that settle if any does.
+
+        Settling is not worth twice the cost within the case's range, and settling beyond it is worth a tenth.
+        """
         among = among or list(self.results)
         plain = {entry: self.results[entry][1].scores[-2] for entry in among}
         lowest = min(plain.values())
-        among = [entry for entry in among if plain[entry] <= lowest + abs(lowest)]
+        among = [entry for entry in among if plain[entry] <= lowest + self._worth * abs(lowest)]
         among = [entry for entry in among if self.results[entry][1].left <= _STUCK] or among
         scores = np.array([self.results[entry][1].scores for entry in among])
         least = scores[:, -1].min()
