@@ -34,11 +34,14 @@ _PLANNED_STEPS, _RENEWALS = 75, 24
 @dataclass(frozen=True)
 class Choice:
     """The model's errors are taken as `inflation` times those on the runs that it was fitted to: they persist
-    from step to step, and are larger elsewhere. `listening` and `lead` are the rig's."""
+    from step to step, and are larger elsewhere. Its errors in the readings count `caution` times more again, which
+    slows the filter: a quick one takes a delay's effect for a change of the state. `listening` and `lead` are the
+    rig's."""
 
     inflation: float = 30.0
     listening: int = 0
     lead: float = 0.5
+    caution: float = 1.0
 
 
 class RigDesign:
@@ -190,7 +193,7 @@ class RigDesign:
             dynamics,
             *self.plant.sensing(places),
             noise=sensors.deviations(bench.settings.noise) ** 2,
-            unresolved=_READING_SHARE * choice.inflation * errors.unresolved(places),
+            unresolved=_READING_SHARE * choice.inflation * choice.caution * errors.unresolved(places),
             plausible=np.array([readings.min(axis=0) - room, readings.max(axis=0) + room]),
             activity=errors.activity,
             floor=errors.floor,

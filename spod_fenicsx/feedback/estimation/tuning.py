@@ -28,6 +28,7 @@ _SETTLED, _STUCK, _HOPELESS = 0.005, 0.03, 0.1
 # Batches of a rig's own runs that its filter may learn from.
 _BATCHES = 4
 _PREDICTIVE_EFFORT = 4.0
+_CAUTION = 30.0
 # A rig is dearer than another if it costs this share more within the case's own range.
 _DEARER = 0.1
 
@@ -64,11 +65,14 @@ class _Contest:
 
     @property
     def is_decided(self) -> bool:
-        """Whether the best rig settles in every trial, and the late actuator did not undo the first."""
-        if not self.results:
-            return False
-        verdict = self.results[self.best()][1]
-        return verdict.left <= _STUCK and verdict.scores[-1] - verdict.scores[0] <= abs(verdict.scores[0])
+        """Whether the best rig settles in every trial, and bears a delay."""
+        return bool(self.results) and self.results[self.best()][1].left <= _STUCK and self.bears_delay
+
+    @property
+    def bears_delay(self) -> bool:
+        """Whether the late actuator left the best rig's first trial within twice its cost."""
+        scores = self.results[self.best()][1].scores
+        return scores[-1] - scores[0] <= abs(scores[0])
 
     def vary(self, plan: RigDesign, base: Choice, changes: dict[str, float]) -> None:
         """Each change alone, and then together all those that helped."""
@@ -131,6 +135,8 @@ def _try_trains(contest: _Contest, plan: RigDesign) -> list[Recording]:
     plan = _relearnt(plan, Choice()) if unstable else plan
     listening = max(1, plan.model.grid.steps // (16 * bench.timing.hold))
     contest.vary(plan, Choice(), {"inflation": 300.0, "listening": listening, "lead": 0.0})
+    if not contest.bears_delay:
+        contest.enter(plan, [replace(base, caution=_CAUTION) for base in (Choice(), contest.best()[1])])
     for effort in (effort for effort in EFFORTS if effort > plan.receding.effort and unstable):
         if contest.is_decided:
             break
