@@ -14,7 +14,7 @@ from spod_fenicsx.storage import read_json, write_json
 from spod_fenicsx.study.design import StudyProblem
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.workspace.context import Context
-from spod_fenicsx.study.workspace.keys import digest_of, identity_of
+from spod_fenicsx.study.workspace.keys import digest_of, identity_of, key_of
 
 
 def json_costs(costs: Any) -> list[float | None]:
@@ -59,7 +59,8 @@ class _StoredProblem(StudyProblem):
             self.failed[name] = str(error)
             raise
         controller.info |= {"key": self.key(name), "model": self.model.provenance["key"]}
-        controller.info["digest"] = context.workers.on_root(digest_of, controller)
+        # Ranks take tasks as they fall free, so two designs under one key can differ.
+        controller.info["digest"] = key_of(controller.info["key"], context.workers.on_root(digest_of, controller))
         if name in self.wanted:
             context.workers.on_root(controller.save, path)
             if name in ("tt", "rig"):

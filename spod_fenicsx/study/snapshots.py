@@ -1,6 +1,5 @@
 """Stage 1: the controlled trajectories of the training samples."""
 
-import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from spod_fenicsx.study.closed_loop import Feedback
 from spod_fenicsx.study.greedy import greedy_indices
 from spod_fenicsx.study.samples import Sample, SampleSolver, compute_samples, named_sample, optimal_solver, require_all
 from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.study.workspace.keys import digest_of
 
 
 def training_solver(context: Context) -> SampleSolver:
@@ -30,8 +30,7 @@ def training_solver(context: Context) -> SampleSolver:
     if control == "file":
         path = Path(str(case.sampling.controller))
         controller = on_root(context.workers.world, lambda: read_controller(path))
-        numbers = (np.asarray(value).tobytes() for name, value in controller._entries().items() if name != "info")
-        group, key = "loop", [hashlib.sha256(b"".join(numbers)).hexdigest(), str(case.sensors.noise)]
+        group, key = "loop", [digest_of(controller), str(case.sensors.noise)]
 
     def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, dict[str, float]]:
         law = sdre if control == "sdre" else Feedback(full, controller, mu) if control == "file" else None

@@ -82,12 +82,9 @@ def key_of(*parts: Any) -> str:
 
 
 def digest_of(controller: Controller) -> str:
-    """Of its key and its numbers: ranks take tasks as they fall free, so two designs under one key can differ."""
-    digest = hashlib.sha256(controller.info["key"].encode())
-    for name, value in sorted(controller._entries().items()):
-        if not name.endswith(("info", "flags")):
-            digest.update(np.ascontiguousarray(value).tobytes())
-    return digest.hexdigest()[:12]
+    """Of all that its file holds, but for its info."""
+    numbers = (np.asarray(value).tobytes() for name, value in controller._entries().items() if name != "info")
+    return hashlib.sha256(b"".join(numbers)).hexdigest()
 
 
 def identity_of(controller: Controller) -> str:
