@@ -28,6 +28,7 @@ _SETTLED, _STUCK, _HOPELESS = 0.005, 0.03, 0.1
 # Batches of a rig's own runs that its filter may learn from.
 _BATCHES = 4
 _PREDICTIVE_EFFORT = 4.0
+# Of the slower filters that compete if a delay undoes the best rig.
 _CAUTION = 30.0
 # A rig is dearer than another if it costs this share more within the case's own range.
 _DEARER = 0.1
