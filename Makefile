@@ -26,7 +26,7 @@ test: lint docs
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 test-slow: $(READY)
-	$(BIN)/pytest -v -rP -m slow
+	$(BIN)/pytest -v -rP -m slow -n 2 --dist loadgroup
 
 bench: $(READY)
 	SPOD_EXTRAS=dev,bench scripts/setup.sh

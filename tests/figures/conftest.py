@@ -1,4 +1,7 @@
-"""Paper-size runs. They start afresh, unless SPOD_RUNS names a folder to keep them in and resume from."""
+"""Paper-size runs. They start afresh, unless SPOD_RUNS names a folder to keep them in and resume from.
+
+Tests of one case share an `xdist_group`, so that one worker designs it, once.
+"""
 
 import json
 import os

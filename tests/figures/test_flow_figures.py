@@ -7,7 +7,7 @@ from toy import MU_STAR
 
 from spod_fenicsx import FullModel, draw_parameters, load_case, load_model, optimize, replay
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("step")]
 NONE, OPTIMAL = 448.3754, 377.7351
 STEP = {"feedback.controllers": "mpc,tt", "evaluation.robustness": False}
 

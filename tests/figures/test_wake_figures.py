@@ -20,6 +20,7 @@ STEADY_DRAG = 2.9406
         ("rig", ["--set=viscosity=0.0011"], 10),
     ],
 )
+@pytest.mark.xdist_group("cylinder")
 def test_the_wake_is_calm_after_ten_horizons(design, simulated, name, change, cut):
     folder = design("cylinder", "", CYLINDER)
     none = simulated(folder, None, MU, *change)["late_cost"]
@@ -36,12 +37,14 @@ def test_three_taps_take_the_drag_to_the_steady_flows_for_fifty_periods(study, s
 
 
 @pytest.mark.parametrize("reynolds", [40, 50, 60, 70, 80])
+@pytest.mark.xdist_group("pinball")
 def test_the_pinball_is_calmed_without_being_told_its_reynolds_number(design, simulated, reynolds):
     folder, mu = design("pinball", "", PINBALL), f"--mu={3 - 160 / reynolds}"
     assert simulated(folder, "rig", mu, "--duration=240")["late_cost"] < simulated(folder, None, mu)["late_cost"] / 10
 
 
 @pytest.mark.parametrize("name", ["receding", "rig"])
+@pytest.mark.xdist_group("convection")
 def test_the_heaters_cut_the_nusselt_number_by_more_than_a_third(design, simulated, name):
     folder = design("convection", "", CONVECTION)
     none, late = (simulated(folder, law, MU, "--duration=150")["outputs"]["nusselt"] for law in (None, name))

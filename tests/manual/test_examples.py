@@ -49,7 +49,7 @@ def test_the_verdicts_in_the_papers_tables_follow_the_stated_rule():
 
 @pytest.mark.slow
 def test_the_paper_demo_runs_every_experiment_and_resumes(tmp_path):
-    first = python(ROOT / "demos/paper.py", "--quick", "-o", tmp_path, ranks=2)
+    first = python(ROOT / "demos/paper.py", "--quick", "-o", tmp_path, ranks=2, timeout=1800)
     assert first.stdout.count("Finished") == len(list(tmp_path.glob("*.json"))) == 15
     errors = json.loads((tmp_path / "stable-sizes.json").read_text())["errors"]
     assert errors["statistical"]["E_y"][-1] < errors["uncontrolled"]["E_y"][-1] / 10
