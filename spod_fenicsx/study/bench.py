@@ -131,14 +131,16 @@ class StudyBench:
     def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, Verdict]:
         """The long trials, one run within the case's own range, and the first again with a late actuator.
 
-        That run lasts one horizon, unless it alone can show what settles within the range.
+        That run lasts one horizon, unless it alone can show what settles within the range. The long trials leave the
+        ends of the range before an unstable plant has settled there, so two more stay at them.
         """
         case, steps = self.context.case, self.model.grid.steps
         plain = Trial(
             draw_parameters(case, "validation", _LONG_TRIALS + 1), steps * (_HORIZONS if self.overreaches else 1)
         )
         long = self.long_trials()
-        return self.verdicts(rigs, [*long, plain, replace(long[0], actuator="late")], label)
+        held = [Trial(trial.mu, trial.steps) for trial in long if self.model.parameters and is_unstable(self.model)]
+        return self.verdicts(rigs, [*long, *held, plain, replace(long[0], actuator="late")], label)
 
     def verdicts(self, candidates: Mapping[str, Controller], trials: Sequence[Trial], label: str) -> dict[str, Verdict]:
         def attempt(task: tuple[str, Trial]) -> Verdict:

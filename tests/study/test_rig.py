@@ -12,6 +12,7 @@ from toy import flags
 from spod_fenicsx import FullModel, InputError, Study, export, load_case, load_controller, simulate
 from spod_fenicsx.feedback.estimation import tuning
 from spod_fenicsx.feedback.estimation.sensors import Verdict
+from spod_fenicsx.study.bench import StudyBench
 from spod_fenicsx.study.closed_loop import Feedback
 
 pytestmark = pytest.mark.xdist_group("rig")
@@ -121,6 +122,17 @@ def test_it_follows_a_change_of_mu(rig, full):
         y = simulate(full.at([mu]), y, lambda k, state: loop.step(read(state)), steps=64).states[-1]
         assert loop.trusted
         assert loop.mu == pytest.approx([mu], abs=0.1)
+
+
+@pytest.mark.parametrize("end", [-1.0, 1.0])
+def test_the_trials_notice_a_law_that_does_not_last_at_an_end_of_the_range(folders, tmp_path, end):
+    folder = shutil.copytree(folders["plain"], tmp_path / "run")
+    sound, tiring = (load_controller(folder / "controllers/tt.npz") for _ in range(2))
+    tiring.policy = lambda: lambda z, t, mu: sound.reduced(z, t, mu) * (mu[0] != end or t < PLANT["time.end"])
+    with Study("burgers", folder, overrides=PLANT) as study:
+        verdicts = StudyBench(study._context, study.reduce()).trials({"sound": sound, "tiring": tiring}, "Trials")
+    assert verdicts["tiring"].left > 1
+    assert verdicts["tiring"].left > 10 * verdicts["sound"].left
 
 
 @pytest.mark.parametrize("garbage", [0.2, -5.0, 1e300])
