@@ -83,3 +83,14 @@ def test_an_actuator_holds_delays_and_limits_its_commands():
         actuator.give(np.array([command]))
         acted += [actuator.act()[0], actuator.act()[0]]
     assert acted == [0, 1, 1, 2, 2, 2.5, 2.5, 1.5]
+
+
+def test_an_envelope_takes_in_far_estimates_and_widens_along_their_axis_alone():
+    corners = np.array([[-2.0, -1.0], [-2.0, 1.0], [2.0, -1.0], [2.0, 1.0]])
+    box = Envelope.around(np.zeros((4, 0)), corners, np.ones(0), Bounds(np.zeros(1), np.zeros(1)), 2)
+    far, beside = np.array([1.0, 5.0, 0.0]), np.array([1.0, 0.0, 2.0])
+    wider = box.including(np.array([far, [1.0, 0.0, 0.5]]))
+    assert box.distance(far) > 1
+    assert wider.distance(far) == pytest.approx(box.distance(np.array([1.0, 2.0, 0.0])))
+    assert wider.distance(beside) == pytest.approx(box.distance(beside))
+    assert wider.distance(beside) > 1

@@ -183,6 +183,16 @@ class RigDesign:
         horizon = max(self.receding.horizon, min(model.grid.steps, _PLANNED_STEPS))
         return Predictive(np.vstack([self.plant.rest, rest]), weights, value, horizon, max(1, horizon // _RENEWALS))
 
+    def first_estimates(self, estimator: Filter) -> Array:
+        """Rows [1, x]: what the filter makes of the first readings of each run, before it has a past to go by."""
+        rest, rows = self.model.bounds.clip(np.zeros(self.model.inputs)), []
+        for run in self.recordings:
+            estimate = estimator.start(rest)
+            # A run's first outputs are recorded after its first control has acted.
+            estimator.correct(estimate, run.readings[0, self.places] - estimator.feedthrough @ (run.u[0] - rest))
+            rows.append([1.0, *estimate.x])
+        return np.array(rows)
+
     def rig(self, choice: Choice) -> Rig:
         model, bench, errors, dynamics, places = self.model, self.bench, self.errors, self.plant.dynamics, self.places
         entries = bench.candidates[[place for place in places if place < len(bench.candidates)]]

@@ -1,6 +1,6 @@
 """Where a controller was validated, and what its loop does outside."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -41,6 +41,11 @@ class Envelope:
             block[:, 0], block[:, first : first + len(directions)] = -middle / half, directions / half[:, None]
             rows.append(block)
         return cls(np.vstack(rows), fallback, patience)
+
+    def including(self, x: Array) -> Self:
+        """Widened along those axes in which rows of x = [1, mu, z] lack the usual margin."""
+        widths = np.maximum(1.0, _MARGIN * np.abs(x @ self.coordinates.T).max(axis=0))
+        return replace(self, coordinates=self.coordinates / widths[:, None])
 
     def distance(self, x: Array) -> float:
         """Of x = [1, mu, z] from the middle, where the faces are at 1."""

@@ -113,7 +113,9 @@ def design(problem: DesignProblem, name: str) -> Rig:
         )
     rig.most_strain = _STRAIN_MARGIN * max(verdict.strain, SURPRISE / 2)
     if (envelope := problem.envelope(model.modes)) is not None:
-        rig.envelope = replace(envelope, coordinates=envelope.coordinates @ plan.plant.embedding)
+        envelope = replace(envelope, coordinates=envelope.coordinates @ plan.plant.embedding)
+        # The loop judges estimates, and a first one may lie further out than any state.
+        rig.envelope = envelope.including(plan.first_estimates(rig.estimator))
     period = rig.timing.hold * model.grid.dt
     rig.info = rig.sensors.describe(model) | {"period": period, "noise": np.sqrt(rig.estimator.noise).tolist()}
     rig.info |= {"modes": len(plan.plant.rest), "effort": plan.receding.effort, **vars(choice)}
