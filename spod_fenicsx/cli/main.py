@@ -9,13 +9,13 @@ from typing import Annotated, Literal
 from cyclopts import App, CycloptsError, Parameter
 
 from spod_fenicsx import __version__
+from spod_fenicsx.case.paths import builtin_names
 from spod_fenicsx.cli.console import is_first_rank, run_command
 
 app = App(
     name="spod",
     help="From a finite-element flow model to a fast feedback controller. CASE is a TOML file, or one of "
-    "burgers, burgers-unstable, step, cylinder, jet-cylinder, pinball and convection. "
-    "Commands work alone or under mpirun.",
+    f"{', '.join(builtin_names())}. Commands work alone or under mpirun.",
     version=__version__,
     help_format="plaintext",
     default_parameter=Parameter(negative=()),

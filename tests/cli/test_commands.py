@@ -1,17 +1,23 @@
 import json
 import math
+import re
 
 import pytest
 from processes import python, spod
 from toy import COS, TINY_STEP, flags
 
 from spod_fenicsx import load_case
+from spod_fenicsx.case import builtin_names
 
 
 def test_help_loads_no_numerics():
     script = "import sys, spod_fenicsx.cli; print(sorted({'numpy', 'pydantic', 'mpi4py'} & set(sys.modules)))"
     assert python("-c", script).stdout.strip() == "[]"
     assert all(name in spod("--help").stdout for name in ("run", "export"))
+
+
+def test_help_names_every_built_in_case():
+    assert {"step", "step-3d"} <= set(builtin_names()) <= set(re.findall(r"[\w-]+", spod("--help").stdout))
 
 
 def test_init_prints_the_case_once(tmp_path):
