@@ -42,7 +42,8 @@ def verdict(results: Results) -> tuple[Literal["good", "doubtful", "failed"], li
     if lead["flags"]:
         return "failed", sentences
     if rivals := [name for name in BASELINES[1:] if name in entries and _does_as_well(entries[name], lead)]:
-        sentences.append(f"An open loop does as well on these undisturbed samples: {' and '.join(rivals)}.")
+        file = "rig.npz" if "rig" in entries else "best.npz"
+        sentences.append(f"An open loop does as well as {file} on these undisturbed samples: {' and '.join(rivals)}.")
     return "doubtful" if rivals or lead["excess"] is None else "good", sentences
 
 

@@ -84,6 +84,16 @@ def test_a_winner_that_loses_to_a_baseline_is_not_called_good(results):
     assert summary.verdict(results)[0] == "doubtful"
 
 
+def test_the_verdict_names_the_controller_that_an_open_loop_matches(results):
+    entries = results["controllers"]
+    cost = entries["best"]["mean_cost"]
+    entries["replay"]["mean_cost"], entries["rig"]["mean_cost"] = 2 * cost, 3 * cost
+    assert "as well as rig.npz" in summary.verdict(results)[1][-1]
+    del entries["rig"]
+    entries["replay"]["mean_cost"] = cost
+    assert "as well as best.npz" in summary.verdict(results)[1][-1]
+
+
 def test_failures_are_spelled_out_and_escaped(folder, results, tmp_path):
     for entry in results["controllers"].values():
         entry |= DIVERGED
