@@ -156,7 +156,7 @@ def _percent(share: float) -> str:
 
 
 def _judge_samples(held_out: float, training: float, tolerance: float) -> tuple[bool, str]:
-    errors = f"The error is {_percent(held_out)} on held-out samples and {_percent(training)} in training"
+    errors = f"A POD of these samples alone misses {_percent(training)} of them and {_percent(held_out)} of unseen ones"
     if held_out <= _LARGEST_GAP * training:
         return True, f"{errors}, so more samples would gain little at this basis size."
     if held_out <= (tolerance / 10) ** 2:
@@ -169,7 +169,7 @@ def _judge_modes(by_size: Array, optimal: float, empirical: float, tolerance: fl
     if empirical > sought:
         cure = "add modes" if optimal > sought else "add modes, or build the basis from these samples alone"
         return False, (
-            f"The basis of size {size} misses {_percent(empirical)} even of these samples, "
+            f"The basis in use, of size {size}, misses {_percent(empirical)} even of these samples, "
             f"more than the {_percent(sought)} sought, so {cure}."
         )
     error = f"The held-out error at size {size} is {_percent(by_size[-1])}"

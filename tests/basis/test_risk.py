@@ -110,6 +110,7 @@ def test_a_foreign_basis_is_not_credited_with_the_errors_of_a_pod():
     foreign = assess_risk(trajectories, mass, SELF, np.diag(mass.diagonal() ** -0.5)[:, 8:])
     assert own.enough_modes and not foreign.enough_modes
     assert foreign.expected_risk == pytest.approx(own.expected_risk, rel=1e-4)
+    assert "A POD of these samples alone" in foreign.samples_reason and "The basis in use" in foreign.modes_reason
 
 
 @pytest.mark.parametrize("count", [1, 2])
