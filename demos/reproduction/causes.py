@@ -36,8 +36,8 @@ def _variant(lab: Lab, known: list[Any], name: str) -> Result:
     with spod.FullModel(lab.case("step", lab.sized(_VARIANTS[name], {}))) as full:
         if name == "measure":
             full.state_cost = printed_vorticity(full)
-        training = _optima(full, "train", known if name == "built-in" else [None] * len(known))
-        tests = _optima(full, "test", [None] * lab.sized(4, 1))
+        training = _optima(full, name, "train", known if name == "built-in" else [None] * len(known))
+        tests = _optima(full, name, "test", [None] * lab.sized(4, 1))
         states = np.hstack([_states(full, run) for run in training])
         model = _model(full, states, 70)
         rows = {name: [_errors(full, model, run) for run in tests]}
@@ -57,7 +57,7 @@ def _variant(lab: Lab, known: list[Any], name: str) -> Result:
         }
 
 
-def _optima(full: spod.FullModel, stream: str, known: list[Any]) -> list[Run]:
+def _optima(full: spod.FullModel, variant: str, stream: str, known: list[Any]) -> list[Run]:
     runs = []
     for index, controls in enumerate(known):
         mu = spod.draw_parameters(full.case, stream, index)
@@ -68,6 +68,7 @@ def _optima(full: spod.FullModel, stream: str, known: list[Any]) -> list[Run]:
             run = spod.replay(system, y0, controls)
         full.running_pod.add(run, mu)
         runs.append((mu, run))
+        print(f"Optima of the variant {variant}, {stream}: {len(runs)}/{len(known)}", flush=True)
     return runs
 
 
