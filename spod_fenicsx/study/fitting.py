@@ -99,8 +99,10 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
         if workers.world.rank == 0:
             folder.controller(name).unlink(missing_ok=True)
     if not candidates:
-        reasons = " ".join(problem.failed.values()) or "List one in feedback.controllers."
-        raise NumericalError(f"No feedback controller could be built. {reasons}")
+        sentences = ["None of feedback.controllers could be built, so there is no best.npz. Add another to that list."]
+        sentences += [f"{name}: {problem.failed[name]}" for name in problem.laws]
+        sentences += ["rig.npz was built, and is kept."] * ("rig" in built)
+        raise NumericalError(" ".join(sentences))
 
     best = context.read_for_all(folder.controller("best"), read_controller)
     if best is None or "key" not in best.info or identity_of(best) != identity_of(built[winner]):

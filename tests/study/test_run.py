@@ -8,6 +8,7 @@ from toy import TINY_BURGERS, TINY_STEP, flags
 from spod_fenicsx import (
     FullModel,
     InputError,
+    NumericalError,
     Study,
     draw_parameters,
     load_case,
@@ -184,6 +185,21 @@ def test_a_controller_that_fails_is_flagged_in_results_and_in_its_file(tmp_path)
     assert entry["costs"] == [None, None]
     with pytest.warns(UserWarning, match="diverged on 2 of 2"):
         load_controller(tmp_path / "controllers/lqr.npz")
+
+
+@pytest.mark.xdist_group("no-law")
+def test_a_study_whose_only_law_fails_names_the_cure_and_keeps_its_rig(tmp_path):
+    hopeless = {"feedback.tt.method": "cross", "feedback.tt.max_rank": 1, "feedback.tt.tolerance": 1e-12}
+    settings = TINY_BURGERS | hopeless | {"sensors.count": 2}
+    with (
+        Study("burgers", tmp_path, overrides=settings | {"feedback.controllers": ["tt"]}) as study,
+        pytest.raises(NumericalError, match=r"Add another to that list\. tt: .*rig\.npz was built"),
+    ):
+        study.fit()
+    written = (tmp_path / "controllers/rig.npz").stat().st_mtime_ns
+    with Study("burgers", tmp_path, overrides=settings | {"feedback.controllers": ["tt", "lqr"]}) as study:
+        assert {"best", "rig"} <= study.fit().keys()
+    assert (tmp_path / "controllers/rig.npz").stat().st_mtime_ns == written
 
 
 @pytest.mark.xdist_group("flow")
