@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 import spod_fenicsx as spod
-from reproduction.lab import Lab, Result, Settings, shared
+from reproduction.lab import COMM, Lab, Result, Settings, shared
 from reproduction.vorticity import printed_vorticity
 from spod_fenicsx.fem.reduction.projection import admissible_basis
 from spod_fenicsx.optimal.sweeps import adjoint_sweep
+from spod_fenicsx.study.workspace.progress import progress
 
 type Run = tuple[Any, spod.Trajectory]  # mu, and its optimum
 
@@ -58,17 +59,17 @@ def _variant(lab: Lab, known: list[Any], name: str) -> Result:
 
 
 def _optima(full: spod.FullModel, variant: str, stream: str, known: list[Any]) -> list[Run]:
-    runs = []
-    for index, controls in enumerate(known):
-        mu = spod.draw_parameters(full.case, stream, index)
-        system, y0 = full.at(mu), full.initial_state(mu)
-        if controls is None:
-            run = spod.optimize(system, y0, tolerance=full.case.solver.tolerance).trajectory
-        else:
-            run = spod.replay(system, y0, controls)
-        full.running_pod.add(run, mu)
-        runs.append((mu, run))
-        print(f"Optima of the variant {variant}, {stream}: {len(runs)}/{len(known)}", flush=True)
+    runs: list[Run] = []
+    with progress(f"Optima of the variant {variant}, {stream}", len(known), lambda: len(runs), alone=COMM.size == 1):
+        for index, controls in enumerate(known):
+            mu = spod.draw_parameters(full.case, stream, index)
+            system, y0 = full.at(mu), full.initial_state(mu)
+            if controls is None:
+                run = spod.optimize(system, y0, tolerance=full.case.solver.tolerance).trajectory
+            else:
+                run = spod.replay(system, y0, controls)
+            full.running_pod.add(run, mu)
+            runs.append((mu, run))
     return runs
 
 

@@ -196,10 +196,10 @@ def test_a_study_whose_only_law_fails_names_the_cure_and_keeps_its_rig(tmp_path)
         pytest.raises(NumericalError, match=r"Add another to that list\. tt: .*rig\.npz was built"),
     ):
         study.fit()
-    written = (tmp_path / "controllers/rig.npz").stat().st_mtime_ns
+    written = stamps(tmp_path, "rig.npz")
     with Study("burgers", tmp_path, overrides=settings | {"feedback.controllers": ["tt", "lqr"]}) as study:
         assert {"best", "rig"} <= study.fit().keys()
-    assert (tmp_path / "controllers/rig.npz").stat().st_mtime_ns == written
+    assert written and stamps(tmp_path, "rig.npz") == written
 
 
 @pytest.mark.xdist_group("flow")
