@@ -36,7 +36,7 @@ SECTIONS = {
     ),
     "Other tools": (
         "See [Export](export.md) and [Gymnasium](gymnasium.md).",
-        "export exchange.exporting:Export state_space make_env",
+        "export exporters.exporting:Export state_space make_env",
     ),
 }
 # The public methods and attributes of each class. What is released stays in here.

@@ -11,7 +11,7 @@ from processes import environment, python
 
 from spod_fenicsx import InputError, load_case
 from spod_fenicsx.child import child_process, logged_lines
-from spod_fenicsx.exchange.extras import require
+from spod_fenicsx.extras import require
 
 
 def area():

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from spod_fenicsx.cli.console import Answer, is_first_rank
-from spod_fenicsx.exchange.exporting import export
+from spod_fenicsx.exporters.exporting import export
 
 logger = logging.getLogger(__name__)
 

@@ -14,10 +14,10 @@ from spod_fenicsx.cli.console import Answer
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback.design import late_mean
 from spod_fenicsx.feedback.registry import read_controller
-from spod_fenicsx.fem.fields import check_fields_path, write_fields
 from spod_fenicsx.fem.model import FullModel, PartitionedModel
 from spod_fenicsx.optimal import Trajectory, optimize, simulate
 from spod_fenicsx.parallel import on_root
+from spod_fenicsx.report.fields import check_fields_path, write_fields
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.study.closed_loop import Feedback
 from spod_fenicsx.study.workspace.workers import Workers

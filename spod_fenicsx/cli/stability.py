@@ -7,11 +7,11 @@ from spod_fenicsx.cli.console import Answer
 from spod_fenicsx.cli.single import with_full_model
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.model import FullModel
-from spod_fenicsx.fem.slices import Slices
-from spod_fenicsx.fem.triangulation import triangulate
 from spod_fenicsx.ownership import MARK, require_picture
 from spod_fenicsx.parallel import on_root
+from spod_fenicsx.report.slices import Slices
 from spod_fenicsx.report.stability_picture import stability_picture
+from spod_fenicsx.report.triangulation import triangulate
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import atomic_file
 

@@ -96,7 +96,7 @@ def field_panels(
         raise InputError(f"The window is {brief(window)}. Give (left, right, bottom, top).")
     if limits is not None and not (np.shape(limits) == (2,) and -np.inf < limits[0] < limits[1] < np.inf):
         raise InputError(f"The limits are {brief(limits)}. Give (low, high).")
-    from spod_fenicsx.fem.triangulation import triangulate
+    from spod_fenicsx.report.triangulation import triangulate
 
     grid = triangulate(full, 2 if len(full.domain.data.cells) < _SMOOTH_CELLS else 1)
     known = list(grid.fields(np.zeros(full.dofs)))

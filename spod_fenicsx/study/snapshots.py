@@ -24,7 +24,7 @@ def training_solver(context: Context) -> SampleSolver:
         return optimal_solver(context, case.sampling.accuracy)
     group, key = "physics", [str(control)]
     if control == "sdre":
-        from spod_fenicsx.fem.dense_sdre import dense_sdre
+        from spod_fenicsx.study.dense_sdre import dense_sdre
 
         sdre, key = dense_sdre(full), [control, str(case.feedback.design), str(case.feedback.discount)]
     if control == "file":

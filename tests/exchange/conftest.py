@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from spod_fenicsx.exchange.quadratic import quadratic_model
 from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
+from spod_fenicsx.importers.quadratic import quadratic_model
 
 
 @pytest.fixture(scope="session")

@@ -6,9 +6,9 @@ from gymnasium.utils.env_checker import check_env
 
 from spod_fenicsx import FullModel, InputError, load_case, pod, project, simulate
 from spod_fenicsx.case import dump_case
-from spod_fenicsx.exchange.episodes import make_env
-from spod_fenicsx.exchange.quadratic import quadratic_model
 from spod_fenicsx.feedback.laws.regulator import Regulator
+from spod_fenicsx.gym.episodes import make_env
+from spod_fenicsx.importers.quadratic import quadratic_model
 
 # Gymnasium's advice on unbounded spaces, and on environments that are not in its registry.
 pytestmark = pytest.mark.filterwarnings("ignore:.*(infinity|normalized|spec)", "error:.*not equal")

@@ -10,8 +10,8 @@ from processes import execute, python, spod
 from scipy.io import loadmat
 
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.exchange.exporting import export
-from spod_fenicsx.exchange.operators import state_space
+from spod_fenicsx.exporters.exporting import export
+from spod_fenicsx.exporters.operators import state_space
 from spod_fenicsx.storage import FORMAT_VERSION
 
 MU = np.array([-0.4, 0.7])

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.io import mmwrite, savemat
 
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.exchange.matrix_files import dense, read_matrix
+from spod_fenicsx.importers.matrix_files import dense, read_matrix
 
 M = np.array([[1.5, 0, -2], [0, 0.25, 0]])
 MARKET = "%%MatrixMarket matrix coordinate real general\n% é\n2 3 3\n1 1 1.5\n1 3 -2\n2 2 2.5e-1\n"

@@ -6,10 +6,10 @@ from scipy.linalg import solve_continuous_are, solve_discrete_are
 from scipy.optimize import fsolve
 
 from spod_fenicsx.errors import InputError, NumericalError
-from spod_fenicsx.exchange.quadratic import quadratic_model
-from spod_fenicsx.exchange.reduction import model_from_matrices
 from spod_fenicsx.feedback import load_controller
 from spod_fenicsx.feedback.standalone import design_controller, fit_tensor_train
+from spod_fenicsx.importers.quadratic import quadratic_model
+from spod_fenicsx.importers.reduction import model_from_matrices
 
 A, B = np.array([[0.3, 1], [-1, 0.2]]), np.array([[0.0, 0.5], [1, 0.2]])
 E, Q, R = np.array([[2, 0.5], [0.5, 1]]), np.diag([3.0, 0]), np.array([[1, 0.2], [0.2, 0.5]])
@@ -166,11 +166,11 @@ def test_bad_designs_are_refused(name, states, settings):
 def test_neither_entry_loads_more_than_it_needs():
     script = """
 import sys
-from spod_fenicsx.exchange.quadratic import quadratic_model
+from spod_fenicsx.importers.quadratic import quadratic_model
 from spod_fenicsx.feedback.standalone import design_controller
 design_controller(quadratic_model(1, 1, dt=0.1, steps=9), "mpc", [1])
 assert not {"mpi4py", "petsc4py", "torch"} & set(sys.modules)
-from spod_fenicsx.exchange.reduction import model_from_matrices
+from spod_fenicsx.importers.reduction import model_from_matrices
 model_from_matrices([[1, 0], [0, 1]], [1, 1], [[1, 2, 3], [0, 1, 0]], dt=0.1, steps=9)
 assert not {"dolfinx", "gmsh"} & set(sys.modules)
 """

@@ -10,11 +10,11 @@ from toy import TINY_STEP_3D, flags, orders, taylor_orders
 from spod_fenicsx import Equation, FullModel, load_case, load_controller, replay, simulate
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.equations.geometry import integral
-from spod_fenicsx.fem.fields import write_fields
 from spod_fenicsx.fem.reduction.projection import project
 from spod_fenicsx.fem.residual import CachedResidual
-from spod_fenicsx.fem.triangulation import subdivide, triangulate
 from spod_fenicsx.report.field_pictures import field_pictures
+from spod_fenicsx.report.fields import write_fields
+from spod_fenicsx.report.triangulation import subdivide, triangulate
 
 LINE = """DefineConstant[ size = 0.5 ];
 Point(1) = {0, 0, 0, size}; Point(2) = {1, 0, 0, size}; Line(1) = {1, 2};

@@ -7,8 +7,8 @@ import ufl
 from toy import COS, TINY_BURGERS, orders, taylor_orders
 
 from spod_fenicsx import FullModel, InputError, SpodError, load_case, optimize, project, replay, simulate
-from spod_fenicsx.fem.dense_sdre import dense_sdre
 from spod_fenicsx.fem.equations.burgers import burgers
+from spod_fenicsx.study.dense_sdre import dense_sdre
 
 
 @pytest.mark.parametrize(

@@ -14,9 +14,9 @@ from spod_fenicsx.stack import MPI
 # isort: split
 import h5py
 
-from spod_fenicsx.fem.fields import check_fields_path, write_fields
 from spod_fenicsx.fem.model import FullModel
-from spod_fenicsx.fem.triangulation import triangulate
+from spod_fenicsx.report.fields import check_fields_path, write_fields
+from spod_fenicsx.report.triangulation import triangulate
 
 STEP = {"mesh.file": "builtin:step.geo", "mesh.size": 0.5, "time.end": 1, "time.steps": 4}
 

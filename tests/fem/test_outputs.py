@@ -23,7 +23,7 @@ from spod_fenicsx import (
     simulate,
 )
 from spod_fenicsx.case import dump_case
-from spod_fenicsx.exchange.operators import named_operators
+from spod_fenicsx.exporters.operators import named_operators
 from spod_fenicsx.fem.fingerprint import equation_digest
 from spod_fenicsx.stack import MPI
 

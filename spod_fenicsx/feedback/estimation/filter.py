@@ -1,6 +1,6 @@
 """An extended Kalman filter for x = [mu, z] on the reduced model. Unknown parameters are states that do not move.
 
-exchange/templates/rig.c.in does the same arithmetic in C.
+exporters/templates/rig.c.in does the same arithmetic in C.
 """
 
 from dataclasses import dataclass, fields

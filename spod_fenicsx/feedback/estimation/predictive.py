@@ -1,7 +1,7 @@
 """A rig's law that plans on the filter's model, for plants that no tensor train holds.
 
 Each renewal is one Gauss-Newton iteration on the last plan, so its work is bounded: the real-time iteration of Diehl,
-Bock and Schloeder, SIAM J. Control Optim. 43 (2005). exchange/templates/predictive.c.in does the same arithmetic in C.
+Bock and Schloeder, SIAM J. Control Optim. 43 (2005). exporters/templates/predictive.c.in does the same arithmetic in C.
 """
 
 from dataclasses import dataclass

@@ -7,10 +7,10 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.fem.fields import write_fields
-from spod_fenicsx.fem.slices import Slices
-from spod_fenicsx.fem.triangulation import triangulate
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.report.fields import write_fields
+from spod_fenicsx.report.slices import Slices
+from spod_fenicsx.report.triangulation import triangulate
 from spod_fenicsx.storage import write_arrays
 from spod_fenicsx.study.closed_loop import Outcome, Trial, run_trial
 from spod_fenicsx.study.workspace.context import Context

@@ -14,7 +14,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.fem.layout import Layout
 from spod_fenicsx.fem.mesh.shapes import from_lowest
 from spod_fenicsx.fem.model import FullModel
-from spod_fenicsx.fem.slices import Slices
+from spod_fenicsx.report.slices import Slices
 
 
 @dataclass(frozen=True)

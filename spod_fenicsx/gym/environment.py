@@ -16,7 +16,7 @@ from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.optimal.sweeps import advance, step_cost
 
 if TYPE_CHECKING:
-    from spod_fenicsx.exchange.episodes import Episodes
+    from spod_fenicsx.gym.episodes import Episodes
 
 
 class ControlEnv(gymnasium.Env[Array, Array]):

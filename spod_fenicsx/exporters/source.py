@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.exchange.templating import c_tables, comment, fill, identifier, python_array, python_tables
+from spod_fenicsx.exporters.templating import c_tables, comment, fill, identifier, python_array, python_tables
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.filter import MEMORY, SURPRISE
 from spod_fenicsx.feedback.estimation.predictive import LENGTHS, WORTHWHILE, Predictive

@@ -15,9 +15,9 @@ from dolfinx import fem
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.model import FullModel
-from spod_fenicsx.fem.triangulation import Triangulation, subdivide
 from spod_fenicsx.ownership import is_our_series, mark_series, refuse_foreign
 from spod_fenicsx.parallel import on_root
+from spod_fenicsx.report.triangulation import Triangulation, subdivide
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import PARTIAL_SUFFIX, PathLike, cannot_write
 

@@ -11,8 +11,8 @@ from scipy import sparse
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.basis import pod
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.exchange.matrix_files import MatrixLike, dense, is_file_source, read_matrix
-from spod_fenicsx.exchange.quadratic import QuadraticSystem, control_bounds, require_small, time_grid
+from spod_fenicsx.importers.matrix_files import MatrixLike, dense, is_file_source, read_matrix
+from spod_fenicsx.importers.quadratic import QuadraticSystem, control_bounds, require_small, time_grid
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.stack import MPI
 

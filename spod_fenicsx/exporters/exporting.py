@@ -14,10 +14,10 @@ from spod_fenicsx.case.sampling import parse_mu
 from spod_fenicsx.case.schema import Case, Parameters
 from spod_fenicsx.case.text import brief, suggest
 from spod_fenicsx.errors import InputError, NumericalError
-from spod_fenicsx.exchange.fmu import is_our_fmu, write_fmu
-from spod_fenicsx.exchange.operators import linearised, named_operators, write_mat, write_npz
-from spod_fenicsx.exchange.source import c_sources, control_source, portable_law, python_source
-from spod_fenicsx.exchange.templating import identifier
+from spod_fenicsx.exporters.fmu import is_our_fmu, write_fmu
+from spod_fenicsx.exporters.operators import linearised, named_operators, write_mat, write_npz
+from spod_fenicsx.exporters.source import c_sources, control_source, portable_law, python_source
+from spod_fenicsx.exporters.templating import identifier
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.registry import read_controller
 from spod_fenicsx.ownership import require_ours

@@ -16,8 +16,8 @@ import numpy as np
 
 from spod_fenicsx import __version__
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.exchange.source import PortableLaw, c_sources
-from spod_fenicsx.exchange.templating import c_tables, comment, fill, identifier
+from spod_fenicsx.exporters.source import PortableLaw, c_sources
+from spod_fenicsx.exporters.templating import c_tables, comment, fill, identifier
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.ownership import MARK
 from spod_fenicsx.storage import atomic_file

@@ -13,7 +13,7 @@ from scipy.io import loadmat
 
 from spod_fenicsx.case.text import brief, opening
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.exchange.matrix_market import read_matrix_market
+from spod_fenicsx.importers.matrix_market import read_matrix_market
 from spod_fenicsx.storage import PathLike
 
 type MatrixLike = ArrayLike | sparse.sparray | sparse.spmatrix | PathLike | tuple[PathLike, str]

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.exchange.extras import require
+from spod_fenicsx.extras import require
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import FORMAT_VERSION, PathLike, atomic_file, write_arrays
 

@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import Case, draw_parameters, load_case, parse_mu
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.exchange.extras import require
+from spod_fenicsx.extras import require
 from spod_fenicsx.feedback.standalone import state_rows
 from spod_fenicsx.optimal import Model
 from spod_fenicsx.reduced import ReducedModel, load_model
 from spod_fenicsx.storage import PathLike
 
 if TYPE_CHECKING:
-    from spod_fenicsx.exchange.environment import ControlEnv
     from spod_fenicsx.fem.model import EquationFactory, FullModel
+    from spod_fenicsx.gym.environment import ControlEnv
 
 
 def make_env(
@@ -38,7 +38,7 @@ def make_env(
     `max_running_cost` has failed. `equation` builds the forms of a case with equation = "custom".
     """
     require("gymnasium")
-    from spod_fenicsx.exchange.environment import ControlEnv
+    from spod_fenicsx.gym.environment import ControlEnv
 
     if not (action_limit > 0 and 0 < max_running_cost < np.inf):
         raise InputError("action_limit and max_running_cost must be positive, and the second finite.")

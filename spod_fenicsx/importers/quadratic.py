@@ -12,7 +12,7 @@ from spod_fenicsx import __version__
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.definiteness import is_definite
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.exchange.matrix_files import MatrixLike, dense, read_matrix
+from spod_fenicsx.importers.matrix_files import MatrixLike, dense, read_matrix
 from spod_fenicsx.optimal import Bounds, TimeGrid
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.linear import affine_tensor

@@ -1,1 +1,0 @@
-"""Models in from other solvers; models, controllers and environments out to other tools."""

@@ -1,0 +1,1 @@
+"""A case or a reduced model as a Gymnasium environment."""

@@ -1,0 +1,1 @@
+"""Other solvers' matrices in, as reduced models."""

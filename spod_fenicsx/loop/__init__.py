@@ -1,0 +1,1 @@
+"""Plants, the hardware around them, the one closed loop, and its scores."""
