@@ -116,6 +116,10 @@ class Expression:
     def __repr__(self) -> str:
         return f"Expression({self.text!r}, {self.variables!r})"
 
+    def __reduce__(self) -> tuple[type, tuple[str, tuple[str, ...]]]:
+        """Ranks send each other the text, since the closures that it is compiled to cannot be pickled."""
+        return Expression, (self.text, self.variables)
+
     def _error(self, problem: str) -> InputError:
         return InputError(f"The expression {brief(self.text)} {problem}{'' if problem[-1] in '.?' else '.'}")
 

@@ -43,7 +43,14 @@ def run_command(work: Callable[[], Any], as_json: bool) -> None:
         answer = work()
     except SpodError as error:
         if is_first_rank():
-            print(f"spod: {error}", file=sys.stderr)
+            print(f"spod: {error}", file=sys.stderr, flush=True)
+        if (world := _world()) is not None and world.size > 1:
+            from spod_fenicsx.parallel import all_ranks_failed
+
+            if not all_ranks_failed():
+                if not is_first_rank():
+                    print(f"spod, on rank {world.rank}: {error}", file=sys.stderr, flush=True)
+                world.Abort(error.exit_code)
         sys.exit(error.exit_code)
     except KeyboardInterrupt:
         if is_first_rank():

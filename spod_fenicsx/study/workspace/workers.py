@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from spod_fenicsx.errors import InputError, SpodError
-from spod_fenicsx.parallel import on_root, together
+from spod_fenicsx.parallel import on_each, on_root, together
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import cannot_write
 from spod_fenicsx.study.workspace.progress import duration, progress
@@ -53,9 +53,7 @@ class Workers:
 
     def collect[R](self, function: Callable[[], list[R]]) -> list[R]:
         """The lists that the function, which makes no collective call, gives on all ranks, joined."""
-        with together(self.world):
-            share = function()
-        return [item for part in self.world.allgather(share) for item in part]
+        return [item for part in on_each(self.world, function) for item in part]
 
     def share_failure[R](self, function: Callable[[], R]) -> R:
         """Call a function that is collective within each group; if it raises in one, it raises in all."""
@@ -88,7 +86,7 @@ class Workers:
                 with suppress(OSError):  # another rank may have closed the board
                     (board / "open").rename(board / "closed")
                 raise
-        shares = self.world.allgather(results if self.group.rank == 0 else {})
+        shares = on_each(self.world, lambda: results if self.group.rank == 0 else {})
         on_root(self.world, lambda: shutil.rmtree(board, ignore_errors=True))
         if (seconds := time.monotonic() - started) >= 1 and label:
             self.say("%s: %d done in %s", label, len(items), duration(seconds))
