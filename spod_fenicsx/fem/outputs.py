@@ -8,7 +8,6 @@ Source for forces as tested residuals: John, Int. J. Numer. Meth. Fluids 44 (200
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
@@ -22,9 +21,8 @@ from spod_fenicsx.fem.equations.boundary import group_dofs, nodal_values, node_p
 from spod_fenicsx.fem.equations.geometry import integral, vector_of
 from spod_fenicsx.fem.equations.interface import Output, listed
 from spod_fenicsx.fem.integrand import form_degree
+from spod_fenicsx.fem.points import interpolation_at
 
-# A point may lie this share of a cell outside it, as one on a curved wall does.
-_OUTSIDE = 0.05
 # Steps of a millionth of dt are all but projections, and this many corrections remove the rest.
 _INSTANT, _CORRECTIONS = 1e6, 3
 
@@ -170,13 +168,10 @@ class FullOutputs:
         elif component not in range(layout.width):
             raise InputError(f"The output {output.name!r} needs a component from 0 to {layout.width - 1}.")
         dofs = index.reshape(-1, space.dofmap.index_map_bs)[:, component or 0]
-        found = _shape_functions(space, vector_of(self.model.domain, point, what))
-        parts = layout.comm.allgather([(key, dofs[nodes], values) for key, nodes, values in found])
-        nearest = min((entry for part in parts for entry in part), key=lambda entry: entry[0], default=None)
-        if nearest is None or nearest[0][0] > _OUTSIDE:
+        if (found := interpolation_at(space, vector_of(self.model.domain, point, what), dofs)) is None:
             raise InputError(f"{what}, {list(point)}, lies outside the mesh. Move it inside, or onto a wall.")
         weights = np.zeros(layout.size)
-        weights[nearest[1]] = output.scale * nearest[2]
+        weights[found[0]] = output.scale * found[1]
         return weights
 
     def _level_multiplier(self) -> None:
@@ -198,23 +193,3 @@ class FullOutputs:
                 f"The output {name!r} is a reaction or a pressure, which needs `dynamics` that are at most quadratic. "
                 "Write it as a functional, such as the integral of the normal derivative."
             )
-
-
-def _shape_functions(space: Any, point: Array) -> list[tuple[tuple[float, int], Array, Array]]:
-    """For this rank's cells near the point: how far outside it is, the cell's nodes and their weights."""
-    mesh, dimension = space.mesh, len(point)
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0], :dimension]
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    margin = 5 * _OUTSIDE * (high - low).max(axis=1, keepdims=True)
-    shapes = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    found = []
-    for cell in np.flatnonzero(((low - margin <= point) & (point <= high + margin)).all(axis=1)):
-        reference = np.full(dimension, 1 / (1 + dimension))
-        for _ in range(8):  # Newton's method; DOLFINx's own raises for points outside a curved cell
-            place, *slopes = shapes.tabulate(1, reference[None])[:, 0, :, 0] @ corners[cell]
-            reference = np.clip(reference + np.linalg.lstsq(np.transpose(slopes), point - place)[0], -1, 2)
-        reach = reference.sum() if mesh.ufl_cell().is_simplex else reference.max()
-        outside = round(max(0.0, -reference.min(), reach - 1), 9)
-        values = space.element.basix_element.tabulate(0, reference[None])[0, 0, :, 0]
-        found.append(((outside, int(mesh.topology.original_cell_index[cell])), space.dofmap.list[cell], values))
-    return found

@@ -8,7 +8,9 @@ from spod_fenicsx.case.text import brief, suggest
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback.estimation.sensors import entries_at
 from spod_fenicsx.fem.equations.boundary import group_dofs
+from spod_fenicsx.fem.mesh.data import place
 from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.fem.points import interpolation_at
 
 _MOST_CANDIDATES = 3000
 
@@ -24,6 +26,7 @@ def sensor_candidates(full: FullModel) -> Array:
             cure = suggest(name, full.output_names) if full.output_names else "Add an [[output]] of that name."
             raise InputError(f"sensors.outputs: there is no output {brief(name)}. {cure}")
     if not settings.to_place:
+        _check_points(full)
         return entries_at(full.coordinates, settings.points)
     allowed = np.ones(full.dofs, dtype=bool)
     allowed[full.boundary.dofs[full.boundary.dofs < full.dofs]] = False
@@ -41,3 +44,24 @@ def sensor_candidates(full: FullModel) -> Array:
         )
     most = max(_MOST_CANDIDATES, 2 * (settings.count or 0))
     return entries if len(entries) <= most else np.sort(np.random.default_rng(0).choice(entries, most, replace=False))
+
+
+def _check_points(full: FullModel) -> None:
+    """Each of sensors.points must lie in the mesh and have a node of its own, or the rig would read something else."""
+    problems: list[str] = []
+    readers: dict[int, list[float]] = {}
+    for point in map(list, full.case.sensors.points):
+        node = int(np.linalg.norm(full.coordinates - point, axis=1).argmin())
+        if interpolation_at(full.layout.state_space, np.array(point), full.layout.state_index) is None:
+            problems.append(f"{point} lies outside the mesh. Move it inside, or onto a wall.")
+        elif readers.get(node) == point:
+            problems.append(f"{point} is listed twice. List it once.")
+        elif node in readers:
+            problems.append(
+                f"{readers[node]} and {point} would both read the node at {place(full.coordinates[[node]])}. "
+                "Remove one, or refine the mesh there."
+            )
+        else:
+            readers[node] = point
+    if problems:
+        raise InputError("\n  ".join(["sensors.points cannot be used:", *dict.fromkeys(problems)]))
