@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from numbers import Real as RealNumber
 from typing import Annotated, Any, Literal, get_args, get_origin
 
@@ -21,6 +22,7 @@ from pydantic import (
 from spod_fenicsx.case.affine import affine_expression, parameters_in
 from spod_fenicsx.case.expression import COORDINATES, Expression
 from spod_fenicsx.case.text import brief, suggest
+from spod_fenicsx.errors import InputError
 
 FREE = "free"  # in place of a component's boundary value
 
@@ -52,6 +54,14 @@ def _refuse_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError(f"write a number, not {str(value).lower()}.")
     return value
+
+
+def _constant(value: Any) -> Any:
+    """The value of text such as "1/7500" or "2*pi". Other text is left for the check of the number to refuse."""
+    if isinstance(value, str):
+        with suppress(InputError):
+            return float(Expression(value, ())())
+    return _refuse_boolean(value)
 
 
 def _as_tuple(value: Any) -> Any:
@@ -99,12 +109,13 @@ def _option_text(value: Any) -> Any:
 
 LoneValue = BeforeValidator(_as_tuple)
 NotBoolean = BeforeValidator(_refuse_boolean)
+Constant = BeforeValidator(_constant)
 NotEmpty = Field(min_length=1)
 
-Real = Annotated[float, NotBoolean]
-PositiveReal = Annotated[float, Field(gt=0), NotBoolean]
-NonNegativeReal = Annotated[float, Field(ge=0), NotBoolean]
-Fraction = Annotated[float, Field(gt=0, lt=1), NotBoolean]
+Real = Annotated[float, Constant]
+PositiveReal = Annotated[float, Field(gt=0), Constant]
+NonNegativeReal = Annotated[float, Field(ge=0), Constant]
+Fraction = Annotated[float, Field(gt=0, lt=1), Constant]
 Count = Annotated[int, Field(ge=0, lt=2**63), NotBoolean]
 PositiveCount = Annotated[int, Field(gt=0, lt=2**63), NotBoolean]
 Bounds = Annotated[tuple[Real, ...], NotEmpty, LoneValue]

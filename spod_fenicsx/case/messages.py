@@ -59,7 +59,7 @@ def _describe(finding: Mapping[str, Any]) -> str:
         case "value_error":
             return f"{key}: {finding['ctx']['error']}"
         case "too_short" | "too_long" if key.endswith("jets.groups"):
-            return f"{key} needs two groups: the slot that blows, and the one that sucks."
+            return f"{key} needs one or two groups: the slot that blows, and perhaps one that sucks."
         case "too_short":
             return f"{key} is empty. Give at least one value."
         case "model_type" | "dict_type":
@@ -67,7 +67,7 @@ def _describe(finding: Mapping[str, Any]) -> str:
         case "int_parsing_size":
             return f"{key} is far too large: {given}. Lower it."
         case "float_parsing":
-            return f"{key} should be a number like 0.5 or 1e-3, with a decimal point, not {given}."
+            return f"{key} should be a number like 0.5, 1e-3 or '1/3', with a decimal point, not {given}."
     return f"{key} {finding['msg'].removeprefix('Input ').partition(', ')[0]}, not {given}."
 
 

@@ -21,7 +21,7 @@ from spod_fenicsx.case.fields import (
     Vector,
 )
 
-Pair = Annotated[tuple[Group, ...], Field(min_length=2, max_length=2), LoneValue]
+Slots = Annotated[tuple[Group, ...], Field(min_length=1, max_length=2), LoneValue]
 
 
 class Boundary(Section):
@@ -59,9 +59,9 @@ class Rotation(Section):
 
 
 class Jets(Section):
-    """The input is the flux that the first slot blows and the second sucks, each with a cosine profile."""
+    """The input is the flux that the first slot blows and the second, if any, sucks, each with a cosine profile."""
 
-    groups: Pair
+    groups: Slots
     centre: Vector | None = None  # the jets are radial from here; by default each follows its slot's mean normal
 
 

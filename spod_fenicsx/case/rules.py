@@ -1,5 +1,6 @@
 """Checks of a case's physics that involve more than one key."""
 
+import warnings
 from collections.abc import Iterator
 
 from spod_fenicsx.case.affine import parameters_in
@@ -15,7 +16,7 @@ _NORMAL_RANGE = 4
 
 
 def physics_problems(case: Case) -> Iterator[str]:
-    checks = _equation, _boundaries, _actuators, _outputs, _cost, _profiles, _parameters, _inputs, _mesh
+    checks = _equation, _boundaries, _actuators, _outputs, _cost, _profiles, _parameters, _inputs, _readings, _mesh
     for check in checks:
         yield from check(case)
 
@@ -27,6 +28,7 @@ def _equation(case: Case) -> Iterator[str]:
         elif case.equation != "boussinesq" and getattr(case, name) is not None:
             yield f"{name} belongs to boussinesq, not to {case.equation}. Remove it."
     if case.equation == "custom":
+        yield from _left_to_forms(case)
         return
     if case.viscosity is None:
         yield "viscosity is missing. Add it at the top, before any [section]."
@@ -34,6 +36,17 @@ def _equation(case: Case) -> Iterator[str]:
         yield "basis.interpolation_points is for equations that are not quadratic. Remove it."
     if case.equation in FLOWS and case.growth:
         yield f"growth belongs to Burgers' equation, not to {case.equation}. Remove it."
+
+
+def _left_to_forms(case: Case) -> Iterator[str]:
+    """Keys that only the built-in equations read. A script may read the coefficients itself, so those pass."""
+    for name in (name for name in ("viscosity", "growth") if getattr(case, name)):
+        warnings.warn(f'{name} has no effect on equation = "custom", unless your forms read it.', stacklevel=2)
+    if case.cost.state == "enstrophy":
+        yield 'cost.state = "enstrophy" has no effect on a custom equation. Remove it, and write it as your `cost`.'
+    for index, entry in enumerate(case.boundary):
+        for kind in (kind for kind in entry.conditions if kind in ("velocity", "control_modes")):
+            yield f"boundary.{index}.{kind} has no effect on a custom equation. Make it a Dirichlet of your Equation."
 
 
 def _boundaries(case: Case) -> Iterator[str]:
@@ -92,6 +105,8 @@ def _outputs(case: Case) -> Iterator[str]:
             yield f"The output {output.name!r} is a {kinds[0]}, which burgers does not have. Use value."
         elif output.heat_transport and case.equation != "boussinesq":
             yield f"The output {output.name!r} needs a temperature. Use boussinesq, or remove it."
+        elif output.flux and output.flux.component is not None and case.equation == "navier-stokes":
+            yield f"The output {output.name!r} is a flux of volume, which has no component. Remove flux.component."
         if output.name in names[:index]:
             yield f"Two outputs are named {output.name!r}. Rename one."
     if case.equation != "custom":  # its forms may have outputs of their own
@@ -190,6 +205,17 @@ def _inputs(case: Case) -> Iterator[str]:
             low, high = lower[index % len(lower)], upper[index % len(upper)]
             if low > high:
                 yield f"Input {index + 1} has control.lower {low:g} above control.upper {high:g}. Swap them."
+
+
+def _readings(case: Case) -> Iterator[str]:
+    sensors = case.sensors
+    for name in dict.fromkeys(name for name in sensors.outputs if sensors.outputs.count(name) > 1):
+        yield f"sensors.outputs lists {name!r} more than once. List it once."
+    if (sensors.where or sensors.wall) and sensors.outputs and sensors.count is None and not sensors.points:
+        yield (
+            "sensors.where and sensors.wall limit where sensors are placed, and beside sensors.outputs none is. "
+            "Set sensors.count, or remove them."
+        )
 
 
 def _mesh(case: Case) -> Iterator[str]:

@@ -25,6 +25,7 @@ from spod_fenicsx.fem.equations.burgers import burgers
 from spod_fenicsx.fem.equations.forms import custom_equation, refuse
 from spod_fenicsx.fem.equations.interface import Equation
 from spod_fenicsx.fem.equations.navier_stokes import navier_stokes
+from spod_fenicsx.fem.equations.overlaps import without_overlaps
 from spod_fenicsx.fem.equations.soundness import matrix_problems, source_problems
 from spod_fenicsx.fem.layout import Partition
 from spod_fenicsx.fem.mesh import Domain, load_domain
@@ -57,7 +58,8 @@ class Discretisation:
         self.domain = load_domain(case.mesh, comm, case.boundary)
         if problems := list(dimension_problems(case, self.domain.dimension)):
             raise InputError("\n  ".join([f"The mesh has {self.domain.dimension} dimension(s).", *problems]))
-        self.equation = forms = with_additions(_equation_of(case, self.domain, equation), self.domain, case)
+        disjoint = without_overlaps(case, self.domain.data)
+        self.equation = forms = with_additions(_equation_of(disjoint, self.domain, equation), self.domain, disjoint)
         refuse(list(_output_problems(case, forms)))
         self._viscosity = case.viscosity_terms()
         self.assembler = assembler = Assembler(forms, self.domain)

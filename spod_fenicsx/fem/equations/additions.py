@@ -16,7 +16,7 @@ from spod_fenicsx.case.schema import Case
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.equations.boussinesq import velocity
 from spod_fenicsx.fem.equations.forms import element_of
-from spod_fenicsx.fem.equations.geometry import function_of, integral, opposite_jets, rigid_rotation, vector_of
+from spod_fenicsx.fem.equations.geometry import function_of, integral, jets, rigid_rotation, vector_of
 from spod_fenicsx.fem.equations.interface import Dirichlet, Equation, Field, Form, Output
 from spod_fenicsx.fem.equations.navier_stokes import field_of, flow_measure
 from spod_fenicsx.fem.mesh import Domain
@@ -64,7 +64,7 @@ def _sum(first: _Linear | None, second: _Linear | None) -> _Linear | None:
 
 def _moving_wall(domain: Domain, actuator: Actuator) -> Dirichlet:
     if actuator.jets is not None:
-        mode = opposite_jets(domain, actuator.groups, actuator.jets.centre)
+        mode = jets(domain, actuator.groups, actuator.jets.centre)
     else:
         mode = rigid_rotation(domain, actuator.groups, actuator.rotation.centre if actuator.rotation else None)
     return Dirichlet(actuator.groups, control_modes=[mode], components=range(domain.dimension))

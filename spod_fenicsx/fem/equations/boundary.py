@@ -40,6 +40,7 @@ def boundary_data(assembler: Assembler, parameters: int, inputs: int) -> Boundar
     prescribed = np.zeros(layout.size, dtype=bool)
     column = 1 + parameters + len(equation.controls)
     at_rest = np.zeros(layout.size, dtype=bool)
+    wanted = []
     for entry in sorted(equation.dirichlet, key=lambda entry: not entry.control_modes):
         dofs, width = _entry_dofs(assembler, entry)
         prescribed[dofs] = True
@@ -47,10 +48,13 @@ def boundary_data(assembler: Assembler, parameters: int, inputs: int) -> Boundar
         for target, field in _columns(entry, column):
             values[dofs, target] = nodal_values(width, field(layout.coordinates[dofs[::width]].T), len(dofs))
         column += len(entry.control_modes)
+        wanted.append((entry, dofs, values[dofs, : 1 + parameters]))
         if not entry.control_modes and not values[dofs].any():
             at_rest[dofs] = True
     # A lid's corners would carry flow through the walls beside them.
     values[at_rest] = 0
+    for entry, dofs, own in wanted:
+        _require_effect(entry, own, values[dofs, : 1 + parameters])
     links = periodic_links(equation.periodic, assembler.domain, layout)
     if equation.constraint is not None and assembler.domain.data.cell_type == "tetrahedron":
         links.append(_stranded_multipliers(assembler, prescribed))
@@ -65,6 +69,17 @@ def boundary_data(assembler: Assembler, parameters: int, inputs: int) -> Boundar
         prescribed[layout.state_size] = True
         ties = _free_ties(ties, prescribed, values)
     return BoundaryData(np.flatnonzero(prescribed), values[prescribed], ties)
+
+
+def _require_effect(entry: Dirichlet, wanted: Array, held: Array) -> None:
+    """Of the entry's values (dofs, 1 + parameters) that are not zero, some must hold."""
+    size = 1e-9 * np.abs(wanted).max(axis=0, initial=0)
+    given = (np.abs(wanted) > size).any(axis=1)
+    if given.any() and not (np.abs(held - wanted) <= size).all(axis=1)[given].any():
+        raise InputError(
+            f"The boundary value on {', '.join(map(repr, listed(entry.groups)))} holds at no node, since other entries "
+            "claim them all. Take its facets out of those entries, or refine the mesh there."
+        )
 
 
 def _stranded_multipliers(assembler: Assembler, prescribed: Array) -> Array:

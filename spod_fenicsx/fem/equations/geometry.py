@@ -50,8 +50,10 @@ def rigid_rotation(domain: Domain, groups: Sequence[str | int], centre: Sequence
     return lambda x: turn @ (x - origin[:, None])
 
 
-def opposite_jets(domain: Domain, slots: Sequence[str | int], centre: Sequence[float] | None) -> Field:
-    """The velocity of a unit flux into the domain through the first slot, and out of it through the second."""
+def jets(domain: Domain, slots: Sequence[str | int], centre: Sequence[float] | None) -> Field:
+    """The velocity of a unit flux into the domain through the first slot, and out through a second one."""
+    if len(slots) == 1:
+        return _jet(domain, slots[0], centre)
     if (domain.data.select(slots[:1]) & domain.data.select(slots[1:])).any():
         raise InputError(f"The slots {slots[0]!r} and {slots[1]!r} of a pair of jets overlap. Give two separate ones.")
     blowing, sucking = (_jet(domain, slot, centre) for slot in slots)

@@ -38,6 +38,17 @@ class BoundaryGroup(Labelled):
     inner_facets: int = 0  # how many more lie between two cells, where no condition can be set
 
 
+@dataclass(frozen=True)
+class Remainder:
+    """Serves as a group: the facets of `groups` that are in none of `without`."""
+
+    groups: tuple[Group, ...]
+    without: tuple[Group, ...]
+
+    def __repr__(self) -> str:
+        return f"{', '.join(map(repr, self.groups))} without {', '.join(map(repr, self.without))}"
+
+
 def find_groups[G: Labelled](wanted: Group, groups: Sequence[G], kind: str) -> list[G]:
     """The groups of that name or, failing that, of that number."""
     found = [group for group in groups if group.name == wanted]
@@ -135,9 +146,18 @@ class MeshData:
         """(facets, nodes of one, dimension): where the groups' facets lie."""
         return self.points[self.boundary[self.select(groups)]]
 
-    def select(self, groups: Iterable[Group]) -> Array:
+    def select(self, groups: Iterable[Group | Remainder]) -> Array:
         """For each row of `boundary`, whether it is in any of the groups."""
-        found = [group for wanted in groups for group in find_groups(wanted, self.groups, "boundary")]
+        chosen = np.zeros(len(self.boundary), dtype=bool)
+        for wanted in groups:
+            if isinstance(wanted, Remainder):
+                chosen |= self.select(wanted.groups) & ~self.select(wanted.without)
+            else:
+                chosen |= self._facets_of(wanted)
+        return chosen
+
+    def _facets_of(self, wanted: Group) -> Array:
+        found = find_groups(wanted, self.groups, "boundary")
         for group in found:
             if group.inner_facets:
                 raise InputError(
