@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from processes import python
+from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.linalg import solve_continuous_are, solve_discrete_are
 from scipy.optimize import fsolve
@@ -27,6 +28,30 @@ def own_loop(slope, y, controller):
         controls.append(controller(states[-1], 0.1 * k))
         states.append(fsolve(lambda v: v - states[-1] - 0.1 * slope(v, controls[-1]), states[-1]))
     return np.array(states), np.array(controls)
+
+
+@pytest.fixture(scope="module")
+def burgers():
+    """Unstable Burgers by finite differences on a stretched grid: its matrices, and its right side."""
+    x = np.linspace(0, 1, 42) ** 1.2
+    n, widths, volumes = len(x) - 2, np.diff(x), (x[2:] - x[:-2]) / 2
+    source = np.exp(-30 * (x[1:-1] - 0.4) ** 2)
+
+    def slope(y, u):
+        padded = np.pad(y, 1)
+        flux = 0.05 * np.diff(padded) / widths
+        return (np.diff(flux) - y * (padded[2:] - padded[:-2]) / 2) / volumes + 0.8 * y + source * u[0]
+
+    difference = sparse.eye_array(n + 1, n) - sparse.eye_array(n + 1, n, k=-1)
+    mass = sparse.diags_array(volumes)
+    central = sparse.coo_array(sparse.eye_array(n, k=1) - sparse.eye_array(n, k=-1))
+    matrices = {
+        "A": 0.8 * mass - 0.05 * difference.T @ sparse.diags_array(1 / widths) @ difference,
+        "B": volumes * source,
+        "F": sparse.coo_array((-central.data / 2, (central.row, central.row * n + central.col)), shape=(n, n * n)),
+        "E": mass,
+    }
+    return x[1:-1], matrices, slope
 
 
 @pytest.fixture(scope="module")

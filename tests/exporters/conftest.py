@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
@@ -40,27 +39,3 @@ def run(tmp_path, forced, controllers):
     for name, controller in controllers.items():
         controller.save(tmp_path / "run" / "controllers" / f"{name}.npz")
     return tmp_path / "run"
-
-
-@pytest.fixture(scope="session")
-def burgers():
-    """Unstable Burgers by finite differences on a stretched grid: its matrices, and its right side."""
-    x = np.linspace(0, 1, 42) ** 1.2
-    n, widths, volumes = len(x) - 2, np.diff(x), (x[2:] - x[:-2]) / 2
-    source = np.exp(-30 * (x[1:-1] - 0.4) ** 2)
-
-    def slope(y, u):
-        padded = np.pad(y, 1)
-        flux = 0.05 * np.diff(padded) / widths
-        return (np.diff(flux) - y * (padded[2:] - padded[:-2]) / 2) / volumes + 0.8 * y + source * u[0]
-
-    difference = sparse.eye_array(n + 1, n) - sparse.eye_array(n + 1, n, k=-1)
-    mass = sparse.diags_array(volumes)
-    central = sparse.coo_array(sparse.eye_array(n, k=1) - sparse.eye_array(n, k=-1))
-    matrices = {
-        "A": 0.8 * mass - 0.05 * difference.T @ sparse.diags_array(1 / widths) @ difference,
-        "B": volumes * source,
-        "F": sparse.coo_array((-central.data / 2, (central.row, central.row * n + central.col)), shape=(n, n * n)),
-        "E": mass,
-    }
-    return x[1:-1], matrices, slope

@@ -65,7 +65,7 @@ def test_failing_never_pays():
         env.step([0.0])
 
 
-def test_actions_are_clipped_and_checked(controllers):
+def test_actions_are_clipped_and_checked():
     model = quadratic_model(-1, 1, dt=0.1, steps=3, upper=0.5)
     env = make_env(model, initial_states=[1.0], action_limit=2)
     assert (env.action_space.low, env.action_space.high) == (-2, 0.5)
@@ -75,7 +75,7 @@ def test_actions_are_clipped_and_checked(controllers):
         lambda: env.step([np.nan]),
         lambda: env.step([1, 2]),
         lambda: env.reset(options={"nu": 1}),
-        lambda: env.policy(controllers["tt"]),
+        lambda: env.policy(Regulator(quadratic_model(-np.eye(2), np.ones(2), dt=0.1, steps=3))),
         lambda: make_env(model),
     ):
         with pytest.raises(InputError):
