@@ -71,7 +71,7 @@ def export(
     for name, chosen in controllers.items():
         if format == "fmu" and chosen.law != "rig":
             raise InputError(f"Only a rig can be an FMU, and {name} is none. Export rig, or choose the format c.")
-        if (law := portable_law(chosen, name, values)) is None:
+        if (law := portable_law(chosen, name, values, _model_of(source, chosen))) is None:
             raise InputError(
                 f"Only a rig, an LQR or a tensor train can be written as source code, and {name} is none of them. "
                 "Export tt, which can be fitted to any controller (feedback.tt.teacher), or rig."
@@ -166,6 +166,15 @@ def _current(folder: Path, path: Path) -> Controller:
             "or export either file by its own path."
         )
     return controller
+
+
+def _model_of(source: Path, controller: Controller) -> ReducedModel | None:
+    """For a rig that does not describe itself: the model that it was designed on, if its run folder is at hand."""
+    path = (source if source.is_dir() else source.absolute().parent.parent) / "model.npz"
+    if controller.law != "rig" or "description" in controller.info or _kind_of(path) != "model":
+        return None
+    model = load_model(path)
+    return model if "model" in controller.info and controller.info["model"] == model.provenance.get("key") else None
 
 
 def _is_our_mat(path: Path) -> bool:

@@ -16,6 +16,7 @@ import numpy as np
 
 from spod_fenicsx import __version__
 from spod_fenicsx.errors import InputError
+from spod_fenicsx.exporters.datasheet import Datasheet, period_of
 from spod_fenicsx.exporters.source import PortableLaw, c_sources
 from spod_fenicsx.exporters.templating import c_tables, comment, fill, identifier
 from spod_fenicsx.feedback.estimation.rig import Rig
@@ -28,7 +29,7 @@ _BINARIES = {"linux": "linux64/{}.so", "darwin": "darwin64/{}.dylib", "win32": "
 def write_fmu(path: Path, law: PortableLaw) -> None:
     rig = law.controller
     assert isinstance(rig, Rig)
-    model, period = f"spod_{identifier(law.name)}", float(rig.timing.hold * rig.estimator.dynamics.dt)
+    model, period = f"spod_{identifier(law.name)}", period_of(rig)
     header, source = c_sources(law)
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source)}}}"
     interface = fill(
@@ -64,12 +65,13 @@ def is_our_fmu(path: Path) -> bool:
 
 def _description(law: PortableLaw, rig: Rig, model: str, guid: str, period: float) -> bytes:
     """Value references count the readings, then the controls. `trusted` is the only Boolean."""
+    sheet = Datasheet.of(rig, law.wiring)
     root = Element(
         "fmiModelDescription",
         fmiVersion="2.0",
         modelName=_printable(law.name),
         guid=guid,
-        description=_printable(" ".join([f"Feedback from sensor readings, once every {period:g}.", *law.notes])),
+        description=_printable(" ".join(["Feedback from sensor readings.", *law.notes, *sheet.plant, *sheet.timing])),
         generationTool=f"spod_fenicsx {__version__}",
     )
     abilities = {"canNotUseMemoryManagementFunctions": "true", "canGetAndSetFMUstate": "true"}
@@ -86,11 +88,12 @@ def _description(law: PortableLaw, rig: Rig, model: str, guid: str, period: floa
             variables, "ScalarVariable", attributes, name=name, valueReference=reference, description=_printable(about)
         )
 
-    for number, about in enumerate(rig.info.get("sensors") or ["a sensor"] * sensors, 1):
-        SubElement(declare(f"reading_{number}", str(about), causality="input"), "Real", start="0")
+    for number, about in enumerate(sheet.sensors, 1):
+        SubElement(declare(f"reading_{number}", about, causality="input"), "Real", start="0")
     output = {"causality": "output", "variability": "discrete"}
-    for number in range(1, rig.bounds.inputs + 1):
-        SubElement(declare(f"u_{number}", "the control to hold", **output), "Real")
+    for number, (about, *ends) in enumerate(zip(sheet.inputs, rig.bounds.lower, rig.bounds.upper, strict=True), 1):
+        limits = {name: repr(float(end)) for name, end in zip(("min", "max"), ends, strict=True) if np.isfinite(end)}
+        SubElement(declare(f"u_{number}", about, **output), "Real", limits)
     SubElement(declare("trusted", "false while the loop has fallen back", **output), "Boolean")
 
     structure = SubElement(root, "ModelStructure")
@@ -104,7 +107,7 @@ def _description(law: PortableLaw, rig: Rig, model: str, guid: str, period: floa
 
 def _printable(text: str) -> str:
     """XML has no escape for control characters."""
-    return "".join(character if character.isprintable() else "_" for character in text)
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
 
 
 def _compiled(sources: dict[str, str]) -> bytes:

@@ -1,14 +1,16 @@
 """Controllers and linearisations as source files that stand alone."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
+from spod_fenicsx.exporters.datasheet import Datasheet, verdict_of
 from spod_fenicsx.exporters.templating import c_tables, comment, fill, identifier, python_array, python_tables
+from spod_fenicsx.exporters.wiring import Entry, wiring_of
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.filter import MEMORY, SURPRISE
 from spod_fenicsx.feedback.estimation.predictive import LENGTHS, WORTHWHILE, Predictive
@@ -16,6 +18,7 @@ from spod_fenicsx.feedback.estimation.rig import LOST, Rig
 from spod_fenicsx.feedback.registry import entry_of, resolve
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
 from spod_fenicsx.optimal import Bounds
+from spod_fenicsx.reduced import ReducedModel
 
 # Doubles that the C code handles together; its rows are padded to a multiple.
 _BLOCK = 8
@@ -23,24 +26,28 @@ _BLOCK = 8
 
 @dataclass(frozen=True)
 class PortableLaw:
-    """A controller as a tensor train or a rig, with its name and what its user must know."""
+    """A controller as a tensor train or a rig, with its name and what its user must know. A rig has `wiring`."""
 
     name: str
     controller: TensorTrain | Rig
     notes: list[str]
+    wiring: Entry = field(default_factory=dict)
 
 
-def portable_law(controller: Controller, name: str, mu: ArrayLike | None = None) -> PortableLaw | None:
-    """None for a controller that solves an equation at each call."""
+def portable_law(
+    controller: Controller, name: str, mu: ArrayLike | None = None, model: ReducedModel | None = None
+) -> PortableLaw | None:
+    """None for a controller that solves an equation at each call. `model` is the one that it was designed on."""
     entry = entry_of(controller.law)
     if not (entry and entry.export and (found := resolve(entry.export)(controller, name, mu))):
         return None
-    notes = []
+    notes = verdict_of(controller)
     if flags := controller.info.get("flags"):
         notes.append(f"WARNING: on the full model, {name} {' and '.join(map(str, flags))}.")
-    elif "test" not in controller.info:
+    elif not {"test", "verdict"} & controller.info.keys():
         notes.append(f"{name} has not been evaluated on a full model.")
-    return PortableLaw(name, found[0], notes + found[1])
+    wiring = wiring_of(controller, model) if isinstance(controller, Rig) else {}
+    return PortableLaw(name, found[0], notes + found[1], wiring)
 
 
 def c_sources(law: PortableLaw) -> tuple[str, str]:
@@ -50,9 +57,7 @@ def c_sources(law: PortableLaw) -> tuple[str, str]:
     if isinstance(controller, Rig):
         template, values = "rig", _rig_values(controller)
         values |= _inner_sources(controller, values | {"prefix": prefix, "inputs": inputs})
-        readings = (f"readings[{index}]: {name}" for index, name in enumerate(controller.info.get("sensors", [])))
-        period = controller.timing.hold * controller.estimator.dynamics.dt
-        notes = [*notes, f"Call it every {period:g} units of time.", *readings]
+        notes = [*notes, *Datasheet.of(controller, law.wiring).paragraphs]
     else:
         template, values = "controller", _train_values(controller)
     values |= {
@@ -119,13 +124,21 @@ def _train_values(controller: TensorTrain) -> dict[str, object]:
 
 
 def _inner_sources(rig: Rig, sizes: dict[str, object]) -> dict[str, object]:
-    """The rig's law, and the fields that it adds to the loop."""
+    """The rig's law, and the types and fields that it adds to the loop."""
     if not isinstance(law := rig.inner, Predictive):
-        return {"law": fill("rig_train.c", train=_train_source(law, rig.limits)), "memory_of_law": ""}
+        return {
+            "law": fill("rig_train.c", train=_train_source(law, rig.limits)),
+            "types_of_law": "",
+            "memory_of_law": "",
+        }
     tables = {name: value for name, value in vars(law).items() if isinstance(value, np.ndarray)}
     values = sizes | {"horizon": law.horizon, "interval": law.interval, "worthwhile": repr(WORTHWHILE)}
     values["tables"] = c_tables(tables | vars(rig.limits) | {"lengths": np.array(LENGTHS)})
-    return {"law": fill("predictive.c", **values), "memory_of_law": fill("predictive.h", **values).rstrip()}
+    return {
+        "law": fill("predictive.c", **values),
+        "types_of_law": fill("path.h", **values),
+        "memory_of_law": fill("predictive.h", **values).rstrip(),
+    }
 
 
 def _rig_values(rig: Rig) -> dict[str, object]:

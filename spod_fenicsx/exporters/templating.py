@@ -25,14 +25,24 @@ def fill(template: str, **values: object) -> str:
 
 
 def comment(mark: str, title: str, notes: Sequence[str]) -> str:
-    """Lines of a comment. Only characters that cannot end it, in C or in Python, are kept."""
+    """Lines of a comment in C, Python or an OpenFOAM dictionary. An empty note is an empty line."""
     paragraphs = [
         f"{MARK} {__version__}, format version {FORMAT_VERSION}.",
         f"{title}.",
         *notes,
     ]
-    safe = (re.sub(r"[^A-Za-z0-9 .,:;=()\[\]%'+-]", "_", paragraph) for paragraph in paragraphs)
-    return "\n".join(mark + line for paragraph in safe for line in textwrap.wrap(paragraph, 100))
+    wrapped = (textwrap.wrap(_inert(text), 110, break_long_words=False, break_on_hyphens=False) for text in paragraphs)
+    return "\n".join((mark + line).rstrip() for lines in wrapped for line in lines or [""])
+
+
+def _inert(text: str) -> str:
+    """With an escape for each character that could open, end or continue a comment. Different texts stay different."""
+
+    def escaped(character: str) -> str:
+        return f"\\x{{{ord(character):x}}}"
+
+    text = re.sub(r"\\|(?<=\*)/|/(?=\*)|(?<=\?)\?", lambda found: escaped(found[0]), text)
+    return "".join(character if character.isprintable() else escaped(character) for character in text)
 
 
 def _rows(values: Array, separator: str) -> str:

@@ -8,9 +8,11 @@ import numpy as np
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.design import best_of
+from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.registry import CONTROLLERS, names, read_controller
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_json, write_json
+from spod_fenicsx.study.description import describe
 from spod_fenicsx.study.design import StudyProblem
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.workspace.context import Context
@@ -59,6 +61,8 @@ class _StoredProblem(StudyProblem):
             self.failed[name] = str(error)
             raise
         controller.info |= {"key": self.key(name), "model": self.model.provenance["key"]}
+        if isinstance(controller, Rig):
+            controller.info["description"] = describe(context.full, controller)
         # Ranks take tasks as they fall free, so two designs under one key can differ.
         controller.info["digest"] = key_of(controller.info["key"], context.workers.on_root(digest_of, controller))
         if name in self.wanted:

@@ -54,12 +54,12 @@ def test_fmpy_validates_the_unit_and_gets_the_controls_of_the_python_loop(tiny_r
 
 def test_names_stay_text_and_only_our_own_unit_is_replaced(tiny_run, tmp_path):
     rig, hostile = load_controller(tiny_run / "controllers/rig.npz"), '"/><x a="&*/'
-    rig.info["sensors"][0] = hostile + "\x01"
+    rig.info["verdict"] = hostile + "\x01"
     rig.save(source := tmp_path / '1 <"rig">&.npz')
     for _ in range(2):
         (path,) = export(source, tmp_path / "mine.fmu").files
     description = fmpy.read_model_description(path)
-    assert (description.modelName, description.modelVariables[0].description) == (source.stem, hostile + "_")
+    assert description.modelName == source.stem and hostile + "\\x01" in description.description
 
     with zipfile.ZipFile(foreign := tmp_path / "theirs.fmu", "w") as archive:
         archive.writestr("modelDescription.xml", "<theirs/>")

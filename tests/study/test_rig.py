@@ -203,6 +203,12 @@ def test_the_c_code_is_the_python_loop_through_gaps_garbage_and_recovery(folders
     assert not trust[20] and any(trust[21:]) and not trust[49]
 
 
+def test_a_rig_describes_itself_away_from_its_run_folder(folders, tmp_path):
+    (header,) = export(shutil.copy(folders["slow"] / "controllers/rig.npz", tmp_path)).headers
+    text = header.read_text().replace("\n * ", " ")
+    assert "NOT KNOWN" not in text and '"left" (x = 0, y from 0 to 1)' in text and "begin to act 0.25 later" in text
+
+
 def test_both_c_files_link_into_a_cpp_program(folders, tmp_path):
     sources = [export(folders["plain"], tmp_path, format="c", controller=name).files[0] for name in ("rig", "tt")]
     (tmp_path / "main.cpp").write_text(

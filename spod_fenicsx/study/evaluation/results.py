@@ -95,7 +95,9 @@ def _evaluate(
         entries[name]["seconds"] = timing
     for name, controller in ((name, controllers[name]) for name in names[1:]):
         entries[name]["design"] = {
-            k: v for k, v in controller.info.items() if k not in ("key", "digest", "model", "dt", "flags", "test")
+            k: v
+            for k, v in controller.info.items()
+            if k not in ("key", "digest", "model", "dt", "flags", "test", "description")
         }
     entries["best"] = entries[winner]
 
