@@ -11,4 +11,6 @@ set -euo pipefail
 export OMP_NUM_THREADS=1
 # All nodes then compile each form once between them.
 export XDG_CACHE_HOME=$PWD/.cache
-mpirun -n "$SLURM_NTASKS" spod run "$1" -o "$2" --ranks-per-sample "${RANKS_PER_SAMPLE:-1}" "${@:3}"
+# Slurm may leave SLURM_NTASKS unset unless --ntasks is given.
+ranks=${SLURM_NTASKS:-$((SLURM_JOB_NUM_NODES * SLURM_NTASKS_PER_NODE))}
+mpirun -n "$ranks" spod run "$1" -o "$2" --ranks-per-sample "${RANKS_PER_SAMPLE:-1}" "${@:3}"

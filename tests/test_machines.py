@@ -7,9 +7,10 @@ import subprocess
 import sys
 
 import pytest
-from processes import environment, python
+from processes import ROOT, environment, execute, python
 
 from spod_fenicsx import InputError, load_case
+from spod_fenicsx.case import limits
 from spod_fenicsx.child import child_process, logged_lines
 from spod_fenicsx.extras import require
 
@@ -34,6 +35,10 @@ def test_the_form_cache_serves_without_a_compiler_and_heals(tmp_path, monkeypatc
     with monkeypatch.context() as patch:
         patch.setenv("CC", "no-such-compiler")
         assert area() == pytest.approx(1)
+        with monkeypatch.context() as read_only:  # permissions would not stop root
+            access = os.access
+            read_only.setattr(os, "access", lambda path, mode: mode != os.W_OK and access(path, mode))
+            assert area() == pytest.approx(1)
         library.write_bytes(library.read_bytes()[:5000])
         with pytest.raises(InputError, match="C compiler"):
             area()
@@ -57,6 +62,54 @@ print(test_machines.area(), len(read_mesh(spod.load_case("burgers", {"mesh.size"
     done = python("-c", script, env=folders | {"TMPDIR": str(temporary), "PYTHONPATH": os.pathsep.join(sys.path)})
     assert [float(word) for word in done.stdout.split()] == pytest.approx([1, 8])
     assert not list(temporary.iterdir())
+
+
+def test_kernels_load_from_a_cache_that_cannot_be_written(tmp_path):
+    (tmp_path / "kernels.py").write_text(
+        """
+import os, sys
+if "read-only" in sys.argv:  # permissions would not stop root
+    os.access = lambda path, mode: path != sys.argv[1]
+from spod_fenicsx.compiled import kernel
+@kernel
+def twice(x):
+    return 2 * x
+print(twice(2), len(twice.stats.cache_hits), twice.stats.cache_path.startswith(sys.argv[1]))
+"""
+    )
+    command, env = (tmp_path / "kernels.py", tmp_path / "cache"), {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    assert python(*command, env=env).stdout.split() == ["4", "0", "True"]
+    assert python(*command, "read-only", env=env).stdout.split() == ["4", "1", "False"]
+
+
+@pytest.mark.parametrize(
+    ("membership", "folder", "name"),
+    [
+        ("0::/slurm/job_7/step_0/task_3", "", "memory.max"),
+        ("4:memory:/slurm/job_7/step_0", "memory", "memory.limit_in_bytes"),
+    ],
+)
+def test_the_memory_limit_of_a_job_is_found_above_its_task(tmp_path, monkeypatch, membership, folder, name):
+    (tmp_path / folder / "slurm/job_7/step_0").mkdir(parents=True)
+    (tmp_path / folder / "slurm/job_7/step_0" / name).write_text("max\n")
+    (tmp_path / folder / "slurm/job_7" / name).write_text("123456\n")
+    (tmp_path / "cgroup").write_text(f"5:cpu,cpuacct:/other\n{membership}\n")
+    monkeypatch.setattr(limits, "_CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "cgroup")
+    assert limits.machine_bytes() == 123456
+
+
+@pytest.mark.parametrize(
+    "job", [{"SLURM_NTASKS": "6"}, {"SLURM_JOB_NUM_NODES": "2", "SLURM_NTASKS_PER_NODE": "3"}], ids=["all", "per-node"]
+)
+def test_the_slurm_script_counts_its_ranks(tmp_path, monkeypatch, job):
+    monkeypatch.delenv("SLURM_NTASKS", raising=False)
+    (tmp_path / "mpirun").write_text('#!/bin/sh\necho mpirun "$@"\n')
+    (tmp_path / "mpirun").chmod(0o755)
+    env = job | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    assert execute("bash", ROOT / "demos/slurm.sh", "my.toml", "runs", env=env).stdout.startswith(
+        "mpirun -n 6 spod run my.toml"
+    )
 
 
 def test_a_child_ignores_the_working_directory(tmp_path, monkeypatch):

@@ -1,7 +1,7 @@
 """Sizes that a case may not exceed, and the memory they would take."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from operator import attrgetter
 from pathlib import Path
@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
 _GB_PER_NUMBER = 8e-9
 _TRAJECTORIES = 4  # held at once by the optimiser: accepted, trial and adjoint states, and a copy to store
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CONTROL_GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# By the controller's name in the list of memberships, which version 2 leaves empty: the file of its limit.
+_MEMORY_LIMITS = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 # key: (largest value, what fills the memory, how many numbers that holds)
 SIZE_LIMITS: dict[str, tuple[int, str, Callable[[float], float]]] = {
@@ -73,13 +75,24 @@ def _gigabytes(amount: float) -> str:
 
 
 def machine_bytes() -> int:
-    """The memory of the machine, or less under a container's limit or `ulimit -v`."""
+    """The memory of the machine, or less under the limit of a container, a scheduler's job or `ulimit -v`."""
     import resource  # Windows has none, and reads cases and controllers all the same
 
     sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         sizes.append(address_space)
-    for name in _CONTAINER_LIMITS:
+    for path in _limit_files():
         with suppress(OSError, ValueError):  # no such file, or "max"
-            sizes.append(int(Path(name).read_text()))
+            sizes.append(int(path.read_text()))
     return min(sizes)
+
+
+def _limit_files() -> Iterator[Path]:
+    """Of this process's control group and all above it: Slurm limits the job, some levels above the task."""
+    groups = dict.fromkeys(_MEMORY_LIMITS, "")
+    with suppress(OSError, ValueError):
+        for _, controllers, group in (line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()):
+            groups |= dict.fromkeys(controllers.split(","), group.lstrip("/"))
+    for controller, name in _MEMORY_LIMITS.items():
+        own = Path(groups[controller])
+        yield from (_CONTROL_GROUPS / controller / group / name for group in (own, *own.parents))

@@ -42,7 +42,9 @@ def exclusive_cache(comm: MPI.Intracomm, shelf: str = "expressions") -> Iterator
                 fcntl.flock(stack.enter_context((shared / "lock").open("a")), fcntl.LOCK_EX)
         scratch = TemporaryDirectory(prefix="spod_fenicsx-", dir=_scratch_folder(), ignore_cleanup_errors=True)
         private = Path(stack.enter_context(scratch))
-        known = _fetch(shared, private)
+        # A cache that cannot be written, as in a container's image, can still be read.
+        shelves = {shared, *(folder / shelf for folder in _preferred_cache())}
+        known = {name for source in shelves for name in _fetch(source, private)}
         try:
             yield {"cache_dir": private, "cffi_extra_compile_args": ["-O2", "-g0"]}
         except Exception as error:
@@ -83,12 +85,18 @@ def _entry(name: str, content: bytes) -> str:
     return f"{name}.{hashlib.sha256(content).hexdigest()[:16]}.so"
 
 
+def _preferred_cache() -> Iterator[Path]:
+    with suppress(RuntimeError):  # a user without a name has no home either
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "spod_fenicsx" / "forms"
+
+
 def _cache_folder() -> Path:
-    with suppress(OSError, RuntimeError):  # a user without a name has no home either
-        preferred = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spod_fenicsx" / "forms"
-        preferred.mkdir(parents=True, exist_ok=True)
-        if os.access(preferred, os.W_OK):
-            return preferred.absolute()
+    """Where new libraries go."""
+    for preferred in _preferred_cache():
+        with suppress(OSError):
+            preferred.mkdir(parents=True, exist_ok=True)
+            if os.access(preferred, os.W_OK):
+                return preferred
     return Path(_passing_cache().name)
 
 
