@@ -10,6 +10,9 @@ from spod_fenicsx.case.schema import Case
 from spod_fenicsx.case.table import read_table
 from spod_fenicsx.errors import InputError
 
+# A time that is a whole number of steps to about four digits, such as 0.3333 for 1/3, stands for that number.
+_ROUNDING, _MOST_ROUNDING = 5e-4, 0.05
+
 
 def resolve(case: Case) -> Case:
     """The case with its dependent defaults filled in. Keys that contradict each other are refused."""
@@ -21,6 +24,7 @@ def resolve(case: Case) -> Case:
         section = getattr(case, name)
         unset = {key: value for key, value in values.items() if key not in section.model_fields_set}
         case = case.model_copy(update={name: section.model_copy(update=unset)})
+    case = _on_whole_steps(case)
     check_sizes(case)
     if case.sampling.method == "greedy" and case.sampling.count > case.sampling.candidates:
         raise InputError(f"Greedy sampling chooses among sampling.candidates. Raise that to {case.sampling.count}.")
@@ -66,10 +70,19 @@ def _timing(case: Case) -> Iterator[str]:
     dt = case.time.end / case.time.steps
     for name in ("period", "delay"):
         steps = (getattr(case.control, name) or 0.0) / dt
-        if steps > case.time.steps / 2 and steps > 1 + 1e-6:
+        if steps > max(1, case.time.steps / 2) * (1 + _ROUNDING):
             yield f"control.{name} is more than half of time.end. Shorten it, or lengthen the horizon."
-        elif abs(steps - round(steps)) > 1e-6 * steps:
-            yield f"control.{name} is {steps:.4g} time steps. Make it a whole multiple of {dt:g}, or change time.steps."
+        elif abs(steps - round(steps)) > min(_ROUNDING * steps, _MOST_ROUNDING):
+            yield f"control.{name} is {steps:.6g} time steps. Make it a whole multiple of {dt:g}, or change time.steps."
+
+
+def _on_whole_steps(case: Case) -> Case:
+    """With the exact times in place of rounded ones. Those that differ only in their last bits stay as written."""
+    dt = case.time.end / case.time.steps
+    given = {name: getattr(case.control, name) or 0.0 for name in ("period", "delay")}
+    exact = {name: dt * round(time / dt) for name, time in given.items()}
+    changed = {name: time for name, time in exact.items() if abs(time - given[name]) > 1e-6 * given[name]}
+    return case.model_copy(update={"control": case.control.model_copy(update=changed)}) if changed else case
 
 
 def _table_rows(case: Case, table: str) -> int:

@@ -221,3 +221,11 @@ def test_the_manual_lists_every_key():
     manual = (Path(__file__).parents[2] / "docs/case.md").read_text()
     leaves = [key for key in KEYS if not any(other.startswith(f"{key}.") for other in KEYS)]
     assert [key for key in leaves if f"`{re.sub(r'^(boundary|actuator|outputs)[.]', '', key)}`" not in manual] == []
+
+
+def test_a_rounded_period_or_delay_stands_for_whole_steps():
+    sixths = ["time.end=10", "time.steps=60"]
+    control = load_case("burgers", [*sixths, "control.period=0.333333", "control.delay=0.1667"]).control
+    assert (control.period, control.delay) == pytest.approx((1 / 3, 1 / 6), rel=1e-6)
+    with pytest.raises(InputError, match=r"1\.98 time steps"):
+        load_case("burgers", [*sixths, "control.period=0.33"])
