@@ -126,9 +126,14 @@ def _closed_loops(runs: Mapping[str, Trajectory], on: Any) -> Figure:
     inputs = min(charts.MOST_INPUTS, *(run.controls.shape[1] for run in runs.values()))
     figure = Figure((8, 2.8 + 1.5 * inputs), layout="constrained")
     panels = figure.subplots(1 + inputs, sharex=True, squeeze=False, height_ratios=[1.6] + [1] * inputs)[:, 0]
+    lengths = {len(run.running_cost) for run in runs.values() if np.isfinite(run.cost)}
     for title, run in runs.items():
         times = np.arange(len(run.states)) * (1 if grid is None else grid.dt)
-        label = f"{title}, J = {run.cost:.4g}".removeprefix(", ")
+        figure_of_merit = f"J = {run.cost:.4g}"
+        if len(lengths) > 1 and np.isfinite(run.cost):  # J grows with the length, so compare what all runs cover
+            span = f"step {min(lengths)}" if grid is None else f"t = {times[min(lengths)]:.4g}"
+            figure_of_merit = f"mean cost up to {span}: {run.running_cost[: min(lengths)].mean():.4g}"
+        label = f"{title}, {figure_of_merit}".removeprefix(", ")
         (line,) = panels[0].plot(times[1:], run.running_cost, label=label)
         for axes, control in zip(panels[1:], run.controls.T, strict=False):
             axes.stairs(control, times, baseline=None, color=line.get_color(), linewidth=1.5)

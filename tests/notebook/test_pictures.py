@@ -65,3 +65,11 @@ def test_what_cannot_be_drawn_is_named(flow):
     }.items():
         with pytest.raises(spod.InputError, match=words):
             call()
+
+
+def test_runs_of_unequal_length_are_compared_where_both_ran(flow):
+    full, runs = flow
+    short = spod.simulate(full.at(), full.initial_state(), steps=3)
+    figure = spod.plot({"long": runs["$free"], "short": short}, full)
+    labels = [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    assert labels == [f"{name}, mean cost up to t = 0.75: {short.cost / 0.75:.4g}" for name in ("long", "short")]
