@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import spod_fenicsx as spod
+from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.stack import MPI
-from spod_fenicsx.study.closed_loop import Feedback
 
 # The cylinder still sheds on this mesh.
 COARSE = ["mesh.size=0.1", "time.end=2.5", "time.steps=100", "initial.develop=3", "sensors.count=3"]

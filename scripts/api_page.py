@@ -23,7 +23,8 @@ SECTIONS = {
         '`"train"`, `"validation"`, `"test"` and `"design"`. See also [the basis and its errors](risk.md).\n\n'
         "Progress goes to the logger `spod_fenicsx`, at the level INFO. A study prints it, unless you have given "
         'logging a handler or a level: `logging.getLogger("spod_fenicsx").setLevel("WARNING")` silences it.',
-        "load_case draw_parameters run Study FullModel pod basis.decomposition:Pod project",
+        "load_case draw_parameters run Study FullModel closed_loop loop.series:Series "
+        "pod basis.decomposition:Pod project",
     ),
     "Pictures": (
         "The [tutorial's notebooks](tutorial.md#notebooks) use both.",
@@ -50,6 +51,7 @@ MEMBERS = {
     "Study": "case full_model snapshots reduce fit evaluate report reduction_errors tt_errors close",
     "FullModel": "dofs coordinates mass grid domain case comm output_names "
     "at initial_state homogeneous outputs_along forget close",
+    "Series": "t running_cost controls outputs readings trusted power cost figures save",
     "Pod": "modes singular_values",
     "Animation": "gif save",
     "Export": "files headers notes",

@@ -20,6 +20,7 @@ _HOMES = {
     "fem.reduction.projection": ("project",),
     "fem.verify": ("verify",),
     "basis": ("pod",),
+    "loop.closed_loop": ("closed_loop",),
     "feedback.standalone": ("design_controller", "fit_tensor_train"),
     "exporters.exporting": ("export",),
     "exporters.operators": ("state_space",),

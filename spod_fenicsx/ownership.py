@@ -15,6 +15,7 @@ _HEAD_BYTES = 600
 _OPENINGS = (
     b'{\n "format_version": ',
     b"# The resolved case of this run folder.",
+    b"t,running_cost,",
     b'<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n<meta name="viewport" '
     b'content="width=device-width, initial-scale=1">\n<title>Feedback control: ',
 )
@@ -58,9 +59,9 @@ def require_ours(paths: Iterable[Path]) -> None:
     refuse_foreign([path for path in paths if path.exists() and not is_ours(path)])
 
 
-def require_picture(path: Path) -> None:
+def require_picture(path: Path, flag: str = "--output") -> None:
     if path.suffix.lower() != ".png":
-        raise InputError(f"The picture is a PNG. Give --output a name that ends in .png, not {path}.")
+        raise InputError(f"The picture is a PNG. Give {flag} a name that ends in .png, not {path}.")
     require_ours([path])
 
 

@@ -24,7 +24,7 @@ from spod_fenicsx.case.fields import (
     Vector,
 )
 from spod_fenicsx.case.physics import Actuator, Boundary, Cost, Quantity
-from spod_fenicsx.case.settings import Basis, Budget, Control, Evaluation, Feedback, Sampling, Sensors
+from spod_fenicsx.case.settings import Basis, Budget, Control, Evaluation, Feedback, Mismatch, Sampling, Sensors
 from spod_fenicsx.case.summary import Summarised
 from spod_fenicsx.storage import FORMAT_VERSION
 
@@ -34,6 +34,7 @@ class Mesh(Section):
     surface: Groups | None = None  # the groups of cells that are the domain; in 3D, volumes
     size: PositiveReal | None = None  # element size, for .geo files
     order: Annotated[Literal[1, 2], NotBoolean] | None = None  # geometric order, for .geo files
+    refine: Annotated[Count, Field(le=10)] = 0  # how often every edge is then halved
 
 
 class Time(Section):
@@ -89,6 +90,7 @@ class Case(Summarised, Section):
     basis: Basis = Basis()
     feedback: Feedback = Feedback()
     sensors: Sensors = Sensors()
+    mismatch: Mismatch = Mismatch()
     budget: Budget = Budget()
     evaluation: Evaluation = Evaluation()
     solver: Solver = Solver()

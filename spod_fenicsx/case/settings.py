@@ -18,11 +18,13 @@ from spod_fenicsx.case.fields import (
     Profile,
     Real,
     Section,
+    Vector,
     choose,
 )
 from spod_fenicsx.feedback.registry import names
 
 Condition = Annotated[str, AfterValidator(lambda text: Expression(text, COORDINATES).text)]
+Share = Annotated[NonNegativeReal, Field(lt=1)]
 
 # The registry names the controllers, so that a new one needs no change here.
 CONTROLLER_NAMES = names("state")
@@ -35,6 +37,8 @@ class Control(Section):
     period: PositiveReal | None = None  # time between two commands; one time step by default
     delay: NonNegativeReal = 0.0  # from a measurement until its command acts
     rate: Annotated[tuple[PositiveReal, ...], NotEmpty, LoneValue] | None = None  # the largest |du/dt|
+    lag: NonNegativeReal = 0.0  # the time constant of a first-order actuator
+    gain: PositiveReal = 1.0  # the share of a command that it delivers
 
 
 class Sampling(Section):
@@ -97,6 +101,10 @@ class Sensors(Section):
     where: Condition | None = None  # in x, y, z: sensors are placed only where this is not zero
     wall: Annotated[tuple[Group, ...], LoneValue] = ()  # and only on these boundary groups
     noise: PositiveReal = 0.01  # standard deviation, as a share of the state's typical root mean square
+    # In each reading's own units, one number for all sensors or one for each:
+    deviation: Annotated[tuple[PositiveReal, ...], NotEmpty, LoneValue] | None = None  # of the noise, in its place
+    bias: Vector | None = None
+    drift: Vector | None = None  # per unit of time
     law: Literal["auto", "train", "predictive"] = "auto"  # what the rig does with its estimate
 
     @property
@@ -108,6 +116,16 @@ class Sensors(Section):
     @property
     def exist(self) -> bool:
         return bool(self.to_place or self.points or self.outputs)
+
+
+class Mismatch(Section):
+    """How far the real plant may be from the case. `spod challenge` tries each that is not zero."""
+
+    gain: Share = 0.2  # of the actuator, either way
+    bias: NonNegativeReal = 3.0  # of every sensor, in deviations of its noise
+    delay: NonNegativeReal | None = None  # beyond control.delay; half a control period by default
+    lag: NonNegativeReal | None = None  # beyond control.lag; likewise
+    viscosity: Share = 0.1  # either way
 
 
 class Budget(Section):
@@ -125,3 +143,4 @@ class Evaluation(Section):
     accuracy: Fraction | None = None  # of the test optima, as a share of the gain; flows: 1e-3, unless thorough
     spread: NonNegativeReal = 1.0  # test samples use this multiple of parameters.scale
     robustness: bool = True
+    verdict: bool = True  # the convergence check before a study, and the rig's runs on the refined plant

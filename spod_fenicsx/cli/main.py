@@ -71,6 +71,8 @@ def simulate(
     controller: Annotated[Path | None, Parameter(help="A controller's file; no control by default.")] = None,
     duration: Annotated[float | None, Parameter(help="The time to run for; time.end by default.")] = None,
     fields: Fields = None,
+    series: Annotated[Path | None, Parameter(help="Write the time series to this CSV file.")] = None,
+    plot: Annotated[Path | None, Parameter(help="Draw the time series in this PNG file.")] = None,
     options: Options = _DEFAULTS,
 ) -> None:
     """One run of the full model."""
@@ -78,7 +80,8 @@ def simulate(
     def work() -> object:
         from spod_fenicsx.cli.single import simulate_case
 
-        return simulate_case(case, options.overrides, options.ranks_per_sample, mu, controller, fields, duration)
+        ranks = options.ranks_per_sample
+        return simulate_case(case, options.overrides, ranks, mu, controller, fields, duration, series, plot)
 
     run_command(work, options.as_json)
 

@@ -5,21 +5,19 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import load_case, parse_mu
-from spod_fenicsx.case.limits import machine_bytes
 from spod_fenicsx.cli.console import Answer
-from spod_fenicsx.errors import InputError
-from spod_fenicsx.feedback.design import late_mean
-from spod_fenicsx.feedback.registry import read_controller
 from spod_fenicsx.fem.model import FullModel, PartitionedModel
-from spod_fenicsx.optimal import Trajectory, optimize, simulate
+from spod_fenicsx.loop.closed_loop import observed_loop, steps_of
+from spod_fenicsx.loop.series import Series
+from spod_fenicsx.loop.wiring import read_with_nodes
+from spod_fenicsx.optimal import Trajectory, optimize
+from spod_fenicsx.ownership import MARK, require_ours, require_picture
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.report.fields import check_fields_path, write_fields
 from spod_fenicsx.stack import MPI
-from spod_fenicsx.study.closed_loop import Feedback
+from spod_fenicsx.storage import atomic_file
 from spod_fenicsx.study.workspace.workers import Workers
 
 logger = logging.getLogger(__name__)
@@ -33,36 +31,43 @@ def simulate_case(
     path: Path | None,
     fields: Path | None,
     duration: float | None,
+    table: Path | None,
+    picture: Path | None,
 ) -> Answer:
     def solve(full: FullModel, values: Array) -> tuple[Trajectory, dict]:
-        steps, feedback, speaks = _steps(full, duration), None, full.comm.rank == 0
-        if path is not None:
-            controller = on_root(full.comm, lambda: read_controller(path))
-            feedback = Feedback(full, controller, values)
-            if (flags := controller.info.get("flags")) and speaks:
-                logger.warning("In its evaluation, %s %s.", path, " and ".join(flags))
+        steps, speaks = steps_of(full, duration, with_states=fields is not None), full.comm.rank == 0
+        controller = None if path is None else on_root(full.comm, lambda: read_with_nodes(path))
+        if controller and (flags := controller.info.get("flags")) and speaks:
+            logger.warning("In its evaluation, %s %s.", path, " and ".join(flags))
+        loop = observed_loop(full, controller, values, None if fields is None else full.at(values).allocate(steps + 1))
         try:
-            run = simulate(full.at(values), full.initial_state(values), feedback, steps=steps)
-        finally:
-            for step, reason in feedback.doubts[:1] if feedback and speaks else ():
+            loop.run(steps)
+        finally:  # the series of a run that diverges shows why
+            for step, reason in loop.feedback.doubts[:1] if loop.feedback and speaks else ():
                 logger.warning("At t = %g the controller lost trust and fell back: %s.", step * full.grid.dt, reason)
-        trusted = feedback is None or not feedback.doubts
-        series = zip(full.output_names, full.outputs_along(run, values).T, strict=True)
-        outputs = {name: float(late_mean(history)) for name, history in series}
-        return run, {"late_cost": float(late_mean(run.running_cost)), "outputs": outputs, "trusted": trusted}
+            if len(loop.trajectory.controls):
+                on_root(full.comm, lambda: _write_series(loop.series, table, picture))
+        return loop.trajectory, loop.series.figures() | {"trusted": loop.feedback and not loop.feedback.doubts}
 
+    on_root(MPI.COMM_WORLD, lambda: _check_series_paths(table, picture))
     return _solve_one(source, overrides, ranks, mu, fields, solve)
 
 
-def _steps(full: FullModel, duration: float | None) -> int:
-    if duration is None:
-        return full.grid.steps
-    if not full.grid.dt / 2 < duration < np.inf:
-        raise InputError(f"--duration is {duration:g}. Give a time of at least one step, {full.grid.dt:g}.")
-    steps = round(duration / full.grid.dt)
-    if (needed := 8 * (full.whole.dofs + 2) * steps) > machine_bytes() / 2:
-        raise InputError(f"--duration {duration:g} takes {needed / 1e9:.3g} GB of states. Choose a shorter one.")
-    return steps
+def _check_series_paths(table: Path | None, picture: Path | None) -> None:
+    if table is not None:
+        require_ours([table])
+    if picture is not None:
+        require_picture(picture, "--plot")
+
+
+def _write_series(series: Series, table: Path | None, picture: Path | None) -> None:
+    if table is not None:
+        series.save(table)
+    if picture is not None:
+        from spod_fenicsx.report.series_picture import series_picture
+
+        with atomic_file(picture) as stream:
+            series_picture(series).savefig(stream, format="png", dpi=130, metadata={"Software": MARK})
 
 
 def optimize_case(source: str, overrides: list[str], ranks: int | None, mu: str | None, fields: Path | None) -> Answer:
@@ -103,11 +108,13 @@ def _solve_one(
     if fields is not None:
         on_root(MPI.COMM_WORLD, lambda: check_fields_path(fields))
     data = with_full_model(source, overrides, ranks, mu, work, PartitionedModel)
-    shown = {name: value for name, value in data.items() if name != "outputs"}
-    shown |= {f"late {name}": value for name, value in data.get("outputs", {}).items()}
-    lines = (
+    shown = {name: value for name, value in data.items() if value is not None and not isinstance(value, dict)}
+    lines = [
         f"{name}: {value:.10g}" if isinstance(value, float) else f"{name}: {value}" for name, value in shown.items()
-    )
+    ]
+    for name, mean in data.get("outputs", {}).items():
+        deviation, frequency = data["output_deviations"][name], data["output_frequencies"][name]
+        lines.append(f"late {name}: {mean:.10g}, deviation {deviation:.4g}, frequency {frequency:.4g}")
     return Answer(data, "\n".join(lines))
 
 

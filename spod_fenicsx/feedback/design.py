@@ -153,6 +153,7 @@ class DesignProblem(ABC):
         controller.info |= {"name": name, "dt": self.model.grid.dt}
         if controller.senses == "state":
             controller.envelope = self.envelope(controller.modes)
+            controller.nodes = self.model.coordinates if self.model.measurement.space else None
         return controller
 
     @property

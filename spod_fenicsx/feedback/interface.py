@@ -35,6 +35,7 @@ class Controller(ABC):
     def __init__(self, measurement: Measurement, bounds: Bounds) -> None:
         self.measurement, self.bounds = measurement, bounds
         self.envelope: Envelope | None = None
+        self.nodes: Array | None = None  # (dofs, dimension): where a law of the whole state takes each entry
         self.info: dict[str, Any] = {}
 
     @property
@@ -112,6 +113,8 @@ class Controller(ABC):
         }
         if self.envelope is not None:
             entries |= self.envelope.arrays("envelope_")
+        if self.nodes is not None:
+            entries["nodes"] = self.nodes
         return {prefix + name: value for name, value in (entries | self._arrays()).items()}
 
     def __repr__(self) -> str:

@@ -141,6 +141,7 @@ def controller_from(stored: StoredArrays) -> Controller:
         raise InputError(f"{stored.path} holds a controller of the unknown kind '{law}'. Upgrade spod_fenicsx.")
     controller = resolve(entry.law)._from_arrays(stored)
     controller.info = json.loads(str(stored["info"]))
+    controller.nodes = stored.get("nodes", None)
     if envelope := stored.section("envelope_"):
         controller.envelope = Envelope.from_arrays(envelope)
     return controller

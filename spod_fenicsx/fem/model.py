@@ -1,6 +1,7 @@
 """The full-order model of a case, for all values of mu."""
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +40,7 @@ class FullModel(Discretisation):
         solver: SolverFactory = Newton,
     ) -> None:
         super().__init__(case, comm, equation, solver)
+        self._factory = equation
         try:
             self.outputs  # noqa: B018  (it refuses bad ones now)
         except SpodError:
@@ -66,6 +68,10 @@ class FullModel(Discretisation):
         sizes = f"{self.whole.dofs:,} dofs, {self.bounds.inputs} input(s), {self.case.parameters.count} parameter(s)"
         steps = f"{self.grid.steps:,} steps of {self.grid.dt:.4g}"
         return f"<FullModel: {self.case.equation} on {self.domain.data.summary}; {sizes}; {steps}>"
+
+    def with_case(self, case: Case) -> Self:
+        """The same kind of model, with the same forms and ranks, for another case, such as one with a finer mesh."""
+        return type(self)(case, self.comm, self._factory, solver=self._solver)
 
     def at(self, mu: ArrayLike | None = None) -> FullSystem:
         """The system for one mu (zero by default), ready for `simulate` and `optimize`."""

@@ -54,13 +54,28 @@ class FullSystem:
 
     def outputs(self, y: Array, u: Array, u_previous: Array) -> Array:
         """(count,) in the state y, which the step under u ended in; u_previous was held in the step before."""
-        return self._outputs.held(y, u, self.mu) + self._outputs.feedthrough @ np.subtract(u, u_previous)
+        return self._outputs.held(y, u, self.mu) + self.pressure_spike(np.subtract(u, u_previous))
+
+    def pressure_spike(self, change: Array) -> Array:
+        """(count,): what the outputs gain while the control changes by so much in a step."""
+        return self._outputs.feedthrough @ change
+
+    def power(self, rate: float, past: Array, y: Array, u: Array) -> float:
+        """The rate of work of the control in the last step: force times state, and reaction times boundary value."""
+        work = y @ (self._source_by_control[: self._size] @ u)
+        if self._controls_boundary:
+            reaction = self.model.residual(np.concatenate([y, self.pressure]), rate) - self._load(rate, past, u)
+            work += reaction[self._fixed] @ (self._fixed_by_control @ u)
+        return float(self._sum(work))
+
+    def _load(self, rate: float, past: Array, u: Array) -> Array:
+        source = self._source + self._source_by_control @ u
+        source[: self._size] += rate * (self.model.mass @ past)
+        return source
 
     def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
         self.model.set_parameters(self.mu)
-        source = self._source + self._source_by_control @ u
-        source[: self._size] += rate * (self.model.mass @ past)
-        x = self.model.newton.solve(self._with_boundary(guess, u), rate, source, accuracy, past=past)
+        x = self.model.newton.solve(self._with_boundary(guess, u), rate, self._load(rate, past, u), accuracy, past=past)
         self.pressure = x[self._size :]
         return x[: self._size]
 

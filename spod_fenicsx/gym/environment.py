@@ -35,7 +35,7 @@ class ControlEnv(gymnasium.Env[Array, Array]):
         model.bounds.require_inputs()
         self.grid = model.grid
         control = episodes.case.control if episodes.case else Control()
-        self._timing = Timing.of(control.period, control.delay, control.rate, self.grid.dt, model.bounds.inputs)
+        self._timing = Timing.of(control, self.grid.dt, model.bounds.inputs)
         self._bounds = Bounds(
             np.maximum(model.bounds.lower, -action_limit), np.minimum(model.bounds.upper, action_limit)
         )

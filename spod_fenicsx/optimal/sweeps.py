@@ -11,10 +11,10 @@ from spod_fenicsx.errors import DivergenceError, InputError, NumericalError
 from spod_fenicsx.optimal.checkpoints import release
 from spod_fenicsx.optimal.model import FULL_ACCURACY, Law, Model, Trajectory
 
-_HIGHEST_ORDER = 6
+HIGHEST_ORDER = 6
 # Row j gives the j-th backward difference of values that are listed latest first.
 _DIFFERENCES = np.array(
-    [[(-1.0) ** i * comb(j, i) for i in range(_HIGHEST_ORDER + 1)] for j in range(_HIGHEST_ORDER + 1)]
+    [[(-1.0) ** i * comb(j, i) for i in range(HIGHEST_ORDER + 1)] for j in range(HIGHEST_ORDER + 1)]
 )
 
 
@@ -30,12 +30,17 @@ def extrapolated(history: Array) -> Array:
     return differences[:terms].sum(axis=0)
 
 
+def difference(model: Model, states: Array | list[Array], k: int) -> tuple[float, Array]:
+    """In step k, dy/dt = rate (y - past)."""
+    rate, weights = model.grid.stencil(k)
+    return rate, states[k] if len(weights) == 1 else weights[0] * states[k] + weights[1] * states[k - 1]
+
+
 def advance(
     model: Model, states: Array | list[Array], k: int, u: Array, guess: Array, accuracy: float = FULL_ACCURACY
 ) -> Array:
     """The state after step k, from states[k] and as many earlier ones as the scheme needs."""
-    rate, weights = model.grid.stencil(k)
-    past = states[k] if len(weights) == 1 else weights[0] * states[k] + weights[1] * states[k - 1]
+    rate, past = difference(model, states, k)
     try:
         return model.step(rate, past, u, guess, accuracy)
     except NumericalError:
@@ -98,7 +103,7 @@ def simulate(
             if law is not None:
                 controls[k] = model.bounds.clip(law(k, states[k]))
             # The first state may not fit the dynamics.
-            recent = slice(max(min(k, 1), k - _HIGHEST_ORDER), k + 1)
+            recent = slice(max(min(k, 1), k - HIGHEST_ORDER), k + 1)
             if near is not None:
                 guess = near.states[k + 1] + extrapolated(states[recent] - near.states[recent])
             else:
@@ -159,7 +164,7 @@ def adjoint_sweep(
         by_state, by_control = model.running_cost_gradient(states[k + 1], controls[k])
         guess = None if near is None else near[k]
         if k + 1 < len(controls) and model.iterative:
-            later = slice(k + 1, k + 2 + _HIGHEST_ORDER)
+            later = slice(k + 1, k + 2 + HIGHEST_ORDER)
             known = multipliers[later] if near is None else multipliers[later] - near[later]
             guess = extrapolated(known[::-1]) + (0 if near is None else near[k])
         multipliers[k], by_past, through_step = model.step_adjoint(

@@ -21,9 +21,11 @@ from spod_fenicsx.feedback.design import (
     long_run_score,
 )
 from spod_fenicsx.feedback.estimation.sensors import Recording, Verdict
+from spod_fenicsx.loop.hardware import timing_of
+from spod_fenicsx.loop.scenarios import Trial, dither_for
+from spod_fenicsx.loop.trials import Run, run_trial
 from spod_fenicsx.optimal import simulate
 from spod_fenicsx.reduced import ReducedModel
-from spod_fenicsx.study.closed_loop import Run, Trial, dither_for, run_trial, timing_of
 from spod_fenicsx.study.enrichment import run_of
 from spod_fenicsx.study.sensing import sensor_candidates
 from spod_fenicsx.study.workspace.context import Context

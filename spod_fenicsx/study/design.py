@@ -28,11 +28,13 @@ from spod_fenicsx.feedback.estimation.identification import calibrated
 from spod_fenicsx.feedback.estimation.sensors import Recording
 from spod_fenicsx.feedback.estimation.trust import Envelope
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
+from spod_fenicsx.loop.scenarios import Trial, kick
+from spod_fenicsx.loop.trials import run_trial
 from spod_fenicsx.optimal import Bounds, simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.baselines import best_constant
 from spod_fenicsx.study.bench import StudyBench
-from spod_fenicsx.study.closed_loop import Trial, kick, outcome_of, run_trial
+from spod_fenicsx.study.outcomes import outcome_of
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
 from spod_fenicsx.study.snapshots import mean_sample
 from spod_fenicsx.study.workspace.context import Context

@@ -18,10 +18,11 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.design import late_mean
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.receding import EFFORTS, Receding, steady_guesses
+from spod_fenicsx.loop.scenarios import Trial
+from spod_fenicsx.loop.trials import Run, run_trial
 from spod_fenicsx.optimal import Trajectory
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import StoredArrays
-from spod_fenicsx.study.closed_loop import Run, Trial, run_trial
 from spod_fenicsx.study.samples import Sample, compute_samples, named_sample, optimal_solver, trajectory_of
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.trajectory_files import read_part, read_summary, write_run

@@ -16,10 +16,10 @@ from spod_fenicsx.case import dump_case
 from spod_fenicsx.feedback.design import is_unstable
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.fem.reduction.projection import admissible_basis, project
+from spod_fenicsx.loop.trials import Run
 from spod_fenicsx.parallel import on_root, together
 from spod_fenicsx.reduced import ReducedModel, load_model
 from spod_fenicsx.storage import read_arrays
-from spod_fenicsx.study.closed_loop import Run
 from spod_fenicsx.study.enrichment import LOOPS_PER_ROUND, enrich, run_of
 from spod_fenicsx.study.neighbourhood import Neighbourhood, neighbourhood, towards_unit_norm
 from spod_fenicsx.study.samples import Sample

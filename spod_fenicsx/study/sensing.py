@@ -6,11 +6,11 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import evaluate_profile
 from spod_fenicsx.case.text import brief, suggest
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.feedback.estimation.sensors import entries_at
+from spod_fenicsx.feedback.estimation.sensors import entries_at, for_each_sensor
 from spod_fenicsx.fem.equations.boundary import group_dofs
 from spod_fenicsx.fem.mesh.data import place
 from spod_fenicsx.fem.model import FullModel
-from spod_fenicsx.fem.points import interpolation_at
+from spod_fenicsx.fem.points import ON_THE_WALL, state_weights
 
 _MOST_CANDIDATES = 3000
 
@@ -27,7 +27,14 @@ def sensor_candidates(full: FullModel) -> Array:
             raise InputError(f"sensors.outputs: there is no output {brief(name)}. {cure}")
     if not settings.to_place:
         _check_points(full)
-        return entries_at(full.coordinates, settings.points)
+    entries = _allowed(full) if settings.to_place else entries_at(full.coordinates, settings.points)
+    for key in ("deviation", "bias", "drift") if settings.exist else ():
+        for_each_sensor(getattr(settings, key), (settings.to_place or len(entries)) + len(settings.outputs), key)
+    return entries
+
+
+def _allowed(full: FullModel) -> Array:
+    settings = full.case.sensors
     allowed = np.ones(full.dofs, dtype=bool)
     allowed[full.boundary.dofs[full.boundary.dofs < full.dofs]] = False
     if settings.wall:
@@ -52,7 +59,7 @@ def _check_points(full: FullModel) -> None:
     readers: dict[int, list[float]] = {}
     for point in map(list, full.case.sensors.points):
         node = int(np.linalg.norm(full.coordinates - point, axis=1).argmin())
-        if interpolation_at(full.layout.state_space, np.array(point), full.layout.state_index) is None:
+        if state_weights(full.layout, np.array([point]), np.zeros(1, int))[1][0] > ON_THE_WALL:
             problems.append(f"{point} lies outside the mesh. Move it inside, or onto a wall.")
         elif readers.get(node) == point:
             problems.append(f"{point} is listed twice. List it once.")

@@ -8,9 +8,9 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import draw_parameters
 from spod_fenicsx.feedback.registry import read_controller
+from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.parallel import on_root
-from spod_fenicsx.study.closed_loop import Feedback
 from spod_fenicsx.study.greedy import greedy_indices
 from spod_fenicsx.study.samples import Sample, SampleSolver, compute_samples, named_sample, optimal_solver, require_all
 from spod_fenicsx.study.workspace.context import Context

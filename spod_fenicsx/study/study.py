@@ -13,12 +13,12 @@ from threadpoolctl import threadpool_limits
 from spod_fenicsx.case import Case, load_case, parse_mu
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.fem.model import EquationFactory, PartitionedModel
+from spod_fenicsx.loop.hardware import timing_of
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.report.table import ShownResults
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import PathLike, read_json
-from spod_fenicsx.study.closed_loop import timing_of
 from spod_fenicsx.study.evaluation import indicators
 from spod_fenicsx.study.evaluation.results import make_results
 from spod_fenicsx.study.fitting import make_controllers

@@ -8,6 +8,7 @@ import pytest
 from toy import random_model
 
 from spod_fenicsx import load_controller, simulate
+from spod_fenicsx.case.settings import Control
 from spod_fenicsx.feedback.estimation.observer import Observer
 from spod_fenicsx.feedback.estimation.trust import Envelope
 from spod_fenicsx.feedback.laws.open_loop import OpenLoop
@@ -77,7 +78,9 @@ def test_outside_its_envelope_a_loop_says_so_falls_back_and_recovers(lets_go, tm
 
 
 def test_an_actuator_holds_delays_and_limits_its_commands():
-    actuator = Actuator(Timing.of(0.4, 0.2, (2.5,), 0.2, 1), replace(Bounds.none(1), upper=np.array([2.5])))
+    actuator = Actuator(
+        Timing.of(Control(period=0.4, delay=0.2, rate=2.5), 0.2, 1), replace(Bounds.none(1), upper=np.array([2.5]))
+    )
     acted = []
     for command in (9.0, 9.0, 9.0, -9.0):
         actuator.give(np.array([command]))
@@ -94,3 +97,16 @@ def test_an_envelope_takes_in_far_estimates_and_widens_along_their_axis_alone():
     assert wider.distance(far) == pytest.approx(box.distance(np.array([1.0, 2.0, 0.0])))
     assert wider.distance(beside) == pytest.approx(box.distance(beside))
     assert wider.distance(beside) > 1
+
+
+@pytest.mark.parametrize("delay", [0, 2, 0.25])
+def test_a_lagging_actuator_delivers_the_integral_of_its_step_response(delay):
+    actuator = Actuator(Timing(1, delay, np.full(1, np.inf), lag=3.0, gain=0.8), Bounds.none(1))
+    actuator.give(np.ones(1))
+    foreseen, acted = actuator.under_way(), [actuator.act() for _ in range(12)]
+    late = np.maximum(np.arange(1, 13) - delay, 0)
+    exact = 0.8 * (late - 3 * (1 - np.exp(-late / 3)))
+    # A part of a step's delay blends two commands, which is right to second order.
+    np.testing.assert_allclose(np.cumsum(acted), exact, atol=0.025 if delay % 1 else 1e-12)
+    assert actuator.slope == pytest.approx(0.8 / 3 * np.exp(-late[-1] / 3), rel=0.02)
+    np.testing.assert_array_equal(np.ravel(foreseen), np.ravel(acted[: int(np.ceil(delay))]))

@@ -12,8 +12,9 @@ from spod_fenicsx.case.messages import KEYS
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import registry
 from spod_fenicsx.feedback.laws import regulator
+from spod_fenicsx.loop.scenarios import Trial
 from spod_fenicsx.optimal import Bounds
-from spod_fenicsx.study.closed_loop import Trial, outcome_of
+from spod_fenicsx.study.outcomes import outcome_of
 from spod_fenicsx.study.workspace import keys
 
 pytestmark = pytest.mark.xdist_group("identity")
@@ -37,6 +38,7 @@ BASE = {
     "evaluation.count": 1,
     "evaluation.long_count": 1,
     "evaluation.robustness": False,
+    "evaluation.verdict": False,
 }
 # Another value for every key that is not simply part of the physics, and for some that are.
 CHANGES = {
@@ -46,6 +48,7 @@ CHANGES = {
     "mesh.file": "builtin:square.geo",
     "mesh.size": 0.25,
     "mesh.order": 2,
+    "mesh.refine": 1,
     "mesh.surface": None,
     "time.end": 3.6,
     "time.scheme": "bdf2",
@@ -61,6 +64,13 @@ CHANGES = {
     "control.period": 1.0,
     "control.delay": 0.5,
     "control.rate": 0.01,
+    "control.lag": 0.7,
+    "control.gain": 0.6,
+    "mismatch.gain": 0.5,
+    "mismatch.bias": 10,
+    "mismatch.delay": 1.0,
+    "mismatch.lag": 1.0,
+    "mismatch.viscosity": 0.3,
     "sampling.count": 3,
     "sampling.seed": 1,
     "sampling.method": "sobol",
@@ -98,6 +108,9 @@ CHANGES = {
     "sensors.where": "x > 0.9",
     "sensors.wall": ["top"],
     "sensors.noise": 0.2,
+    "sensors.deviation": 0.01,
+    "sensors.bias": 0.01,
+    "sensors.drift": 0.003,
     "sensors.law": "predictive",
     "evaluation.thorough": True,
     "evaluation.count": 2,
@@ -105,6 +118,7 @@ CHANGES = {
     "evaluation.accuracy": 0.3,
     "evaluation.spread": 2,
     "evaluation.robustness": True,
+    "evaluation.verdict": True,
     "solver.tolerance": 0.3,
     "solver.max_iterations": 50,
     "solver.memory": 0,

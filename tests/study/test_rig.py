@@ -9,11 +9,11 @@ import pytest
 from processes import execute, python, spod
 from toy import flags
 
-from spod_fenicsx import FullModel, InputError, Study, export, load_case, load_controller, simulate
+from spod_fenicsx import FullModel, InputError, Study, closed_loop, export, load_case, load_controller, simulate
 from spod_fenicsx.feedback.estimation import tuning
 from spod_fenicsx.feedback.estimation.sensors import Verdict
+from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.study.bench import StudyBench
-from spod_fenicsx.study.closed_loop import Feedback
 
 pytestmark = pytest.mark.xdist_group("rig")
 
@@ -40,6 +40,7 @@ PLANT = {
     "evaluation.robustness": False,
 }
 SLOW_ACTUATOR = {"time.scheme": "bdf2", "control.period": 0.5, "control.delay": 0.25, "control.rate": 0.06}
+SLOW_ACTUATOR |= {"control.lag": 0.2, "control.gain": 0.8}
 OUTPUTS = {
     "sensors.count": 1,
     "outputs": [{"name": "corner", "value": {"point": [0.9, 0.9]}}],
@@ -156,10 +157,11 @@ def test_wrong_readings_are_named(rig):
 
 
 def test_the_stated_period_delay_and_rate_are_kept(folders):
-    found, rig = entries(folders["slow"]), load_controller(folders["slow"] / "controllers/rig.npz")
-    u = np.ravel(found["rig"]["controls"])
+    rig = load_controller(folders["slow"] / "controllers/rig.npz")
+    with FullModel(load_case(folders["slow"] / "case.toml", {"control.lag": 0, "control.gain": 1})) as plant:
+        u = closed_loop(plant, rig, mu=[0.8]).controls.ravel()
     assert u[0] == 0 and np.array_equal(u[1:-1:2], u[2::2])
-    assert np.abs(np.diff(u)).max() <= 0.06 * 0.5 + 1e-15
+    assert np.abs(np.diff(u)).max() == pytest.approx(0.06 * 0.5)
     assert rig.start().step([0.06, 0.06]) == pytest.approx(-0.06 * 0.5)
     assert rig.info["sensors"][1:] == ["corner"] and rig.info["points"][0][0] == 1
 
@@ -244,6 +246,7 @@ def test_simulate_runs_for_any_time_and_reports_trust(folders):
     [
         ({"control.period": 0.3}, "whole multiple"),
         ({"control.rate": [1, 2]}, "control.rate"),
+        ({"sensors.bias": [1, 2]}, "sensors.bias has 2 numbers"),
         ({"sensors.where": "x > 2"}, "sensors.where"),
         ({"sensors.outputs": ["tap"]}, "no output"),
         ({"sensors.wall": ["roof"]}, "roof"),

@@ -14,7 +14,7 @@ from spod_fenicsx.feedback.estimation.identification import FilterModel, ModelEr
 from spod_fenicsx.feedback.estimation.placement import Regime, place
 from spod_fenicsx.feedback.estimation.predictive import Predictive
 from spod_fenicsx.feedback.estimation.rig import Rig
-from spod_fenicsx.feedback.estimation.sensors import Recording, Sensors
+from spod_fenicsx.feedback.estimation.sensors import Recording, Sensors, for_each_sensor
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.feedback.laws.target import convex_weights, discounted_riccati
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw, affine_law
@@ -151,7 +151,7 @@ class RigDesign:
         # Beside the control, the filter needs what grows, and to predict it the whole state.
         needs = (1.0, self._sensitivity()), (1.0, growing.T @ growing), (0.2, np.pad(np.eye(modes), (size - modes, 0)))
         weight = np.sum([share * need / (np.vdot(need, prior) or 1.0) for share, need in needs], axis=0)
-        noise, unresolved = (self.bench.settings.noise * self.scales) ** 2, np.mean(errors.misses**2, axis=0)
+        noise, unresolved = self._candidates_noise() ** 2, np.mean(errors.misses**2, axis=0)
 
         def regime(x: Array, level: float) -> Regime:
             transition = dynamics.transition(*dynamics.step(x, np.zeros(modes), u)[1:], size)
@@ -163,6 +163,14 @@ class RigDesign:
         # A calm wake shows its waves far downstream, and a developed one near the body.
         points = (self.plant.at_rest, errors.typical_level), (self.starts.mean(axis=0), 1.0)
         return place([regime(x, Choice.inflation * level) for x, level in points], count, outputs)
+
+    def _candidates_noise(self) -> Array:
+        """Deviations. A sensor that is not yet placed has the mean of those that are given for such."""
+        settings, plain = self.bench.settings, len(self.bench.candidates)
+        if settings.deviation is None:
+            return settings.noise * self.scales
+        given = for_each_sensor(settings.deviation, settings.to_place + len(settings.outputs), "deviation")
+        return np.concatenate([np.full(plain, given[: settings.to_place].mean()), given[settings.to_place :]])
 
     def _sensitivity(self) -> Array:
         """The mean of K' K over the runs, for K = du/dx."""
@@ -186,10 +194,11 @@ class RigDesign:
     def first_estimates(self, estimator: Filter) -> Array:
         """Rows [1, x]: what the filter makes of the first readings of each run, before it has a past to go by."""
         rest, rows = self.model.bounds.clip(np.zeros(self.model.inputs)), []
+        feedthrough = self.plant.sensing(self.places)[1]
         for run in self.recordings:
             estimate = estimator.start(rest)
             # A run's first outputs are recorded after its first control has acted.
-            estimator.correct(estimate, run.readings[0, self.places] - estimator.feedthrough @ (run.u[0] - rest))
+            estimator.correct(estimate, run.readings[0, self.places] - feedthrough @ (run.u[0] - rest))
             rows.append([1.0, *estimate.x])
         return np.array(rows)
 
@@ -199,10 +208,13 @@ class RigDesign:
         sensors = Sensors(entries, self.scales[places], bench.settings.outputs)
         readings = np.vstack([run.readings[:, places] for run in self.recordings]).astype(float)
         room = 30 * np.maximum(np.ptp(readings, axis=0), sensors.scales)
+        sensing, feedthrough = self.plant.sensing(places)
         estimator = Filter(
             dynamics,
-            *self.plant.sensing(places),
-            noise=sensors.deviations(bench.settings.noise) ** 2,
+            sensing,
+            # Without a lag, the pressure's spike at a jump of the control is over by the next reading.
+            feedthrough * bool(bench.timing.lag),
+            noise=sensors.deviations(bench.settings) ** 2,
             unresolved=_READING_SHARE * choice.inflation * choice.caution * errors.unresolved(places),
             plausible=np.array([readings.min(axis=0) - room, readings.max(axis=0) + room]),
             activity=errors.activity,

@@ -27,8 +27,9 @@ class Rig(Controller):
     """A filter's estimate of [mu, z], and the law `inner` on it within `limits`.
 
     The law is asked for the time at which its command will act, and averaged over the period for which that is
-    held. A `lead` of some part of a step more allows for a delay that nobody stated. For its first `listening`
-    periods a loop only reads. It loses trust if its strain passes `most_strain`.
+    held. A `lead` of some part of a step more allows for a delay that nobody stated, and looking ahead by the
+    actuator's time constant undoes its lag. For its first `listening` periods a loop only reads.
+    It loses trust if its strain passes `most_strain`.
     """
 
     law = "rig"
@@ -81,20 +82,22 @@ class Rig(Controller):
 
     def _arrays(self) -> dict[str, Any]:
         own = {"listening": self.listening, "lead": self.lead, "most_strain": self.most_strain, **vars(self.timing)}
+        if (self.timing.lag, self.timing.gain) == (0, 1):  # as in released files, so that they keep their digests
+            del own["lag"], own["gain"]
         limits = {f"law_{name}": value for name, value in vars(self.limits).items()}
         inner = self.inner.arrays("plan_" if isinstance(self.inner, Predictive) else "law_")
         return own | limits | self.sensors.arrays() | self.estimator.arrays("filter_") | inner
 
     @classmethod
     def _from_arrays(cls, stored: StoredArrays) -> Self:
-        plan = stored.section("plan_")
+        plan, actuator = stored.section("plan_"), (float(stored.get("lag", 0.0)), float(stored.get("gain", 1.0)))
         return cls(
             *stored_interface(stored),
             Sensors.from_arrays(stored),
             Filter.from_arrays(stored.section("filter_")),
             Predictive.from_arrays(plan) if plan else TrainLaw.from_arrays(stored.section("law_")),
             Bounds(stored["law_lower"], stored["law_upper"]),
-            Timing(int(stored["hold"]), int(stored["delay"]), stored["slew"]),
+            Timing(int(stored["hold"]), int(stored["delay"]), stored["slew"], *actuator),
             int(stored["listening"]),
             float(stored["lead"]),
             float(stored["most_strain"]),
@@ -132,6 +135,8 @@ class RigLoop(Loop):
                     rig.estimator.predict(self._estimate, applied)
                 except np.linalg.LinAlgError:
                     self._estimate.x = self._estimate.x * np.nan
+            if rig.timing.lag:
+                self._estimate.jump = self._actuator.slope
         return u.copy()
 
     def _restart(self) -> None:
@@ -158,18 +163,18 @@ class RigLoop(Loop):
         rig, x, change = self._rig, self._estimate.x, self._estimate.change
         controls: list[Array] = []
         with suppress(np.linalg.LinAlgError):
-            for u in self._actuator.pending:
+            for u in self._actuator.under_way():
                 x, change, _ = rig.estimator.ahead(x, change, u)
             for _ in range(rig.timing.hold):
                 if controls:
                     x, change, _ = rig.estimator.ahead(x, change, controls[-1])
                 point = x.copy()
-                point[-len(change) :] += rig.lead * change
+                point[-len(change) :] += (rig.lead + rig.timing.lag) * change
                 if (control := self._law(point, change)) is None:
                     break
                 controls.append(control)
         if len(controls) == rig.timing.hold:
-            return np.mean(controls, axis=0)
+            return np.mean(controls, axis=0) / rig.timing.gain
         self._trust.lose("the law has no control for this state")
         return None
 

@@ -31,8 +31,11 @@ class Sensors:
     def count(self) -> int:
         return len(self.scales)
 
-    def deviations(self, share: float) -> Array:
-        return share * self.scales
+    def deviations(self, settings: "Settings") -> Array:
+        """Of each reading's noise."""
+        if settings.deviation is None:
+            return settings.noise * self.scales
+        return for_each_sensor(settings.deviation, self.count, "deviation")
 
     def measurement(self, dofs: int, parameters: int, space: str) -> Measurement:
         selection = np.zeros((self.count, dofs))
@@ -106,6 +109,16 @@ class Bench(Protocol):
 
     def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, Verdict]:
         """Runs that nothing learns from. In the last, the actuator is a step later than the rig was told."""
+
+
+def for_each_sensor(given: tuple[float, ...] | None, count: int, key: str) -> Array:
+    """(count,) from a case's one number for all sensors, or one for each. Zero if it gives none."""
+    if given is not None and len(given) not in (1, count):
+        raise InputError(
+            f"sensors.{key} has {len(given)} numbers, and there are {count} readings. Give one number for all, or one "
+            "for each: first every component at each point, then the outputs."
+        )
+    return np.full(count, given or 0.0, dtype=float)
 
 
 def entries_at(coordinates: Array, points: ArrayLike) -> Array:

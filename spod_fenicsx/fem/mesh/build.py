@@ -34,6 +34,7 @@ class RawMesh:
     blocks: list[Block]
     names: dict[tuple[int, int], str]  # by dimension and number
     node_sets: dict[int, Array] = field(default_factory=dict)  # groups of the boundary facets between these nodes
+    size: float | None = None  # the mesh.size that a script was meshed at
 
 
 def top_dimension(blocks: list[Block]) -> int:
@@ -75,7 +76,7 @@ def build_mesh(raw: RawMesh, surface: tuple[Group, ...] | None) -> MeshData:
     if count in shape.node_counts[1:-1]:
         points, cells = _with_centres(points, cells, cell_type)
 
-    data = MeshData(points, cells, cell_type, 1 if count == shape.corners else 2, groups=())
+    data = MeshData(points, cells, cell_type, 1 if count == shape.corners else 2, groups=(), size=raw.size)
     _require_sound_cells(data)
     return replace(data, groups=_boundary_groups(raw, renumber, data))
 

@@ -78,6 +78,7 @@ class MeshData:
     cell_type: str  # a key of SHAPES
     order: int
     groups: tuple[BoundaryGroup, ...]
+    size: float | None = None  # the mesh.size that a script was meshed at
 
     @cached_property
     def fingerprint(self) -> str:

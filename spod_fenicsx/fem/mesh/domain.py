@@ -13,6 +13,7 @@ from spod_fenicsx.case.physics import Boundary
 from spod_fenicsx.case.schema import Mesh
 from spod_fenicsx.fem.mesh.data import MeshData
 from spod_fenicsx.fem.mesh.read import read_mesh
+from spod_fenicsx.fem.mesh.refinement import refined
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.stack import MPI
 
@@ -85,8 +86,9 @@ class Domain:
 
 
 def marked_mesh(spec: Mesh, boundaries: Sequence[Boundary]) -> MeshData:
-    """The mesh, with a group for each entry that has a `where`."""
-    return read_mesh(spec).with_groups([(str(entry.groups[0]), entry.where) for entry in boundaries if entry.where])
+    """The mesh, with a group for each entry that has a `where`. Refining comes last, so the groups keep their ends."""
+    data = read_mesh(spec).with_groups([(str(entry.groups[0]), entry.where) for entry in boundaries if entry.where])
+    return refined(data, spec.refine)
 
 
 def load_domain(spec: Mesh, comm: MPI.Intracomm, boundaries: Sequence[Boundary] = ()) -> Domain:

@@ -89,7 +89,8 @@ def _run_gmsh(folder: Path, request: dict[str, object]) -> RawMesh:
         raise InputError(answer["error"].replace(f"{folder}{os.sep}", ""))
     with np.load(folder / "arrays.npz") as arrays:
         blocks = [_block(arrays[f"arr_{i}"], *described) for i, described in enumerate(answer["blocks"])]
-        return RawMesh(arrays["points"], blocks, {(dim, tag): name for dim, tag, name in answer["names"]})
+        names = {(dim, tag): name for dim, tag, name in answer["names"]}
+        return RawMesh(arrays["points"], blocks, names, size=answer["size"])
 
 
 def _block(nodes: Array, dimension: int, corners: int, groups: list[int]) -> Block:

@@ -94,7 +94,8 @@ def require_memory(cells: float, size: float | None, memory: int) -> None:
         )
 
 
-def mesh_script(script: str, size: float | None, order: int | None, memory: int) -> None:
+def mesh_script(script: str, size: float | None, order: int | None, memory: int) -> float:
+    """Returns the `size` that the mesh now has."""
     default = run_script(script)
     # A script that meshes by itself may go on to refine or recombine, so its own commands must make the mesh.
     meshed = count_cells() > 0
@@ -104,7 +105,7 @@ def mesh_script(script: str, size: float | None, order: int | None, memory: int)
     drawn = size and size / scaling
     longest, cells = (longest_edge(), count_cells()) if meshed else survey()
     # Only a variable from DefineConstant keeps a value that was set beforehand.
-    own_size = default if size and default and run_script(script, 2 * default) == 2 * default else None
+    own_size = default if default and run_script(script, 2 * default) == 2 * default else None
     refinement = (own_size or longest) / drawn if drawn else 1.0
     require_memory(cells * min(refinement, 1e30) ** dimension(), size, memory)
 
@@ -128,6 +129,7 @@ def mesh_script(script: str, size: float | None, order: int | None, memory: int)
         gmsh.model.mesh.generate(dimension())
     elif order:
         gmsh.model.mesh.setOrder(order)
+    return size or scaling * (own_size or longest)
 
 
 def open_mesh(mesh: str, groups_by_element: bool) -> None:
@@ -158,11 +160,12 @@ def export(folder: Path, entities_are_groups: bool) -> dict[str, Any]:
 
 def main(folder: Path, request: dict[str, Any]) -> None:
     try:
+        size = None
         if "script" in request:
-            mesh_script(**request)
+            size = mesh_script(**request)
         else:
             open_mesh(**request)
-        answer = export(folder, request.get("groups_by_element", False))
+        answer = export(folder, request.get("groups_by_element", False)) | {"size": size}
     except Refusal as refusal:
         answer = {"error": str(refusal)}
     except Exception as error:  # gmsh raises nothing more specific

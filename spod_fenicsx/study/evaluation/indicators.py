@@ -10,9 +10,10 @@ from spod_fenicsx.basis.projection import split
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.laws.planner import Planner
+from spod_fenicsx.loop.feedback import Feedback
+from spod_fenicsx.loop.hardware import Hardware
 from spod_fenicsx.optimal import optimize, replay, simulate
 from spod_fenicsx.reduced import ReducedModel
-from spod_fenicsx.study.closed_loop import Feedback
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver, require_all
 from spod_fenicsx.study.workspace.context import Context
 
@@ -29,7 +30,7 @@ def reduction_errors(
 
     def errors(sample: Sample) -> tuple[float, float, float, float]:
         best, mu = sample.trajectory(), sample.mu
-        y0, follow = best.states[0], Feedback(full, Planner(model), mu, actuator="ideal")
+        y0, follow = best.states[0], Feedback(full, Planner(model), mu, Hardware(ideal=True))
         inside, outside = split(full.homogeneous(best.states, best.controls, mu), model.basis, full.mass)
         missed = float(np.sqrt(outside.sum() / (outside.sum() + np.sum(inside**2) or 1.0)))
         try:

@@ -7,12 +7,14 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback import Controller
+from spod_fenicsx.loop.scenarios import Trial
+from spod_fenicsx.loop.trials import run_trial
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.report.fields import write_fields
 from spod_fenicsx.report.slices import Slices
 from spod_fenicsx.report.triangulation import triangulate
 from spod_fenicsx.storage import write_arrays
-from spod_fenicsx.study.closed_loop import Outcome, Trial, run_trial
+from spod_fenicsx.study.outcomes import Outcome
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.folder import SERIES, RunFolder
 

@@ -11,13 +11,14 @@ from spod_fenicsx.basis import projection_error
 from spod_fenicsx.case import dump_case
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.registry import read_controller
+from spod_fenicsx.loop.scenarios import Trial
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_arrays, read_json, write_json
-from spod_fenicsx.study.closed_loop import Outcome, Trial, outcome_of
 from spod_fenicsx.study.enrichment import run_of
 from spod_fenicsx.study.evaluation.pictures import store_pictures
 from spod_fenicsx.study.evaluation.robustness import assess_robustness
 from spod_fenicsx.study.evaluation.scores import HORIZONS, latency, score
+from spod_fenicsx.study.outcomes import Outcome, outcome_of
 from spod_fenicsx.study.reduction import share_of_snapshots, side_by_side
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
 from spod_fenicsx.study.snapshots import unseen_samples

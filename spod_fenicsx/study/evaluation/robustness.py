@@ -10,10 +10,12 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import sample_generator
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.laws.open_loop import OpenLoop
-from spod_fenicsx.fem.model import FullModel, PartitionedModel
+from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.loop.scenarios import Trial, smooth_field
+from spod_fenicsx.loop.trials import run_trial
 from spod_fenicsx.reduced import ReducedModel
-from spod_fenicsx.study.closed_loop import Trial, run_trial, smooth_field, stored_outcome
 from spod_fenicsx.study.fitting import json_costs
+from spod_fenicsx.study.outcomes import stored_outcome
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.keys import identity_of
@@ -58,7 +60,7 @@ def assess_robustness(
             if trouble == "viscosity":
                 full.forget()
                 other = case.with_viscosity_times(0.9)
-                plant = stack.enter_context(PartitionedModel(other, full.comm))
+                plant = stack.enter_context(full.with_case(other))
             work = [(plant, trouble, *task) for task in tasks]
             costs = context.workers.map(lambda task: cost(*task), work, f"Robustness to {trouble}")
         by_name = {name: json_costs(costs[offset :: len(names)]) for offset, name in enumerate(names)}

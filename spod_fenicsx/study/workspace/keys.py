@@ -5,7 +5,6 @@ before anyone has thought about it.
 """
 
 import hashlib
-import json
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import Case
+from spod_fenicsx.digest import key_of
 from spod_fenicsx.feedback import Controller
 
 # Raise a version when a change of the algorithm changes that kind of result. Controllers have theirs in the registry.
@@ -25,6 +25,9 @@ VERSIONS = {
     "feedback": 1,
     "selection": 1,
     "evaluation": 1,
+    "convergence": 1,
+    "verdict": 1,
+    "challenge": 1,
 }
 
 # The longest match of a dotted key names the group of results that it shapes. None: it shapes none by itself.
@@ -52,6 +55,9 @@ _READ_BY: dict[str, str | None] = {
     "control.period": "loop",
     "control.delay": "loop",
     "control.rate": "loop",
+    "control.lag": "loop",
+    "control.gain": "loop",
+    "mismatch": "challenge",
     "feedback.controllers": "selection",
     "feedback.design": "feedback",
     "feedback.discount": "feedback",
@@ -60,7 +66,14 @@ _READ_BY: dict[str, str | None] = {
     "budget.tt_samples": "tt",
     "sensors": "sensors",
     "evaluation": "evaluation",
+    "evaluation.verdict": None,  # only whether the rig is judged
     "output": "evaluation",
+}
+# Keys that released cases lack, with their defaults. There they shape nothing, so released results keep their keys.
+_NEWER = {
+    "control.lag": 0.0,
+    "control.gain": 1.0,
+    **dict.fromkeys(("sensors.deviation", "sensors.bias", "sensors.drift")),
 }
 # A group's results also depend on these groups, and all depend on "physics".
 _INCLUDES = {
@@ -72,13 +85,9 @@ _INCLUDES = {
     "sensors": ("feedback", "tt"),
     "selection": ("feedback",),
     "evaluation": ("selection", "sensors", "tt"),
+    "verdict": ("sensors",),
+    "challenge": ("verdict",),
 }
-
-
-def key_of(*parts: Any) -> str:
-    """A short digest of numbers, text, arrays, and lists or mappings of those."""
-    text = json.dumps(parts, default=lambda part: (np.asarray(part) + 0.0).tolist(), sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
 def digest_of(controller: Controller) -> str:
@@ -110,7 +119,7 @@ class Keys:
     """`equation` is a digest of the mesh and the forms, and `initial(mu)` one of the initial state's fields."""
 
     def __init__(self, case: Case, equation: str, initial: Callable[[Array], str]) -> None:
-        self._values = dict(dotted(case.model_dump()))
+        self._values = {key: value for key, value in dotted(case.model_dump()) if (key, value) not in _NEWER.items()}
         self._equation, self._initial = equation, initial
         # Results that draw samples of their own depend on the initial state at any mu. Two stand for them all.
         self._some = [np.zeros(case.parameters.count), np.cos(np.arange(1.0, 1 + case.parameters.count))]

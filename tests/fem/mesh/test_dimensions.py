@@ -8,6 +8,7 @@ import pytest
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.equations.geometry import integral
 from spod_fenicsx.fem.mesh import Domain
+from spod_fenicsx.fem.mesh.refinement import refined
 from spod_fenicsx.fem.mesh.shapes import SHAPES
 from spod_fenicsx.stack import MPI
 
@@ -107,3 +108,11 @@ def test_an_unsound_mesh_is_explained(read, cause, points, cells):
     meshio.Mesh(np.array(points, dtype=float), [cells]).write(read.folder / "a.vtu")
     with pytest.raises(InputError, match=cause):
         read("a.vtu")
+
+
+@pytest.mark.parametrize("name", CURVED)
+def test_halving_every_edge_keeps_the_volume_and_the_groups(read, name):
+    data = read("ring.geo", CURVED[name], order=2)
+    finer = refined(data, 1)
+    assert len(finer.cells) == 8 * len(data.cells) and len(finer.boundary) == 4 * len(data.boundary)
+    assert measures(finer, "outer") == pytest.approx(measures(data, "outer"), rel=1e-4)

@@ -1,0 +1,99 @@
+"""A trial of a controller on the full model, with all its states, for a design to learn from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.digest import key_of
+from spod_fenicsx.errors import DivergenceError, NumericalError
+from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.design import divergence_level
+from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.loop.closed_loop import ClosedLoop
+from spod_fenicsx.loop.feedback import Feedback
+from spod_fenicsx.loop.hardware import Hardware
+from spod_fenicsx.loop.plant import Plant
+from spod_fenicsx.loop.scenarios import Trial, dither_for, kick
+from spod_fenicsx.optimal import Trajectory
+from spod_fenicsx.optimal.model import accuracy_for
+from spod_fenicsx.reduced import ReducedModel
+
+# Sensors are this much noisier in a trial that corrupts the state.
+_NOISIER = 5
+
+type Status = Literal["finished", "diverged", "failed"]
+
+
+@dataclass(frozen=True)
+class Run:
+    """A trial as far as it got. "failed" is a solver's or the controller's failure, which proves no divergence."""
+
+    trial: Trial
+    trajectory: Trajectory
+    status: Status = "finished"
+    trusted: bool = True
+    strain: float = 0.0
+
+    def snapshots(self, full: FullModel) -> Array:
+        """(dofs, times): the states less their liftings."""
+        states, controls = self.trajectory.states, self.trajectory.controls
+        legs = [(first, last, mu) for first, last, mu in self.trial.legs if first < len(states)]
+        parts = [full.homogeneous(states[first : last + 1], controls[first:last], mu) for first, last, mu in legs]
+        return np.hstack([parts[0], *(part[:, 1:] for part in parts[1:])])
+
+    def outputs(self, full: FullModel) -> Array:
+        """(steps, outputs) after each step of a finished run."""
+        path, parts = self.trajectory, [np.zeros((len(self.trajectory.controls), 0))]
+        if full.output_names:
+            legs = [
+                (replace(path, states=path.states[a : b + 1], controls=path.controls[a:b]), mu)
+                for a, b, mu in self.trial.legs
+            ]
+            parts = [full.outputs_along(*leg) for leg in legs]
+        return np.vstack(parts)
+
+    def parameters(self, count: int) -> Array:
+        """(times, count): the mu of each state."""
+        mus = np.tile(self.trial.mu[:count], (len(self.trajectory.states), 1))
+        for first, _, mu in self.trial.legs:
+            mus[first + 1 :] = mu[:count]
+        return mus
+
+
+def run_trial(
+    full: FullModel,
+    model: ReducedModel,
+    trial: Trial,
+    controller: Controller | None,
+    tolerance: float = 1e-4,
+    corrupt: Callable[[Array], Array] | None = None,
+) -> Run:
+    """The trial under the controller, or without control. The reduced model sets the scale of kicks and divergence."""
+    y, layout = full.initial_state(trial.mu), full.layout
+    peak = np.inf if controller is None else divergence_level(model, model.measure(layout.whole(y), trial.mu), trial.mu)
+    hardware = Hardware(
+        delay=full.grid.dt * (trial.actuator == "late"),
+        noise=1 if corrupt is None else _NOISIER,
+        ideal=trial.actuator == "ideal",
+    )
+    feedback = None if controller is None else Feedback(full, controller, trial.mu, hardware, corrupt)
+    plant = Plant(full, y, trial.mu, accuracy_for(tolerance), peak)
+    loop = ClosedLoop(plant, feedback, states=plant.system.allocate(trial.steps + 1))
+    dither = dither_for(trial, full.bounds.inputs, full.grid.steps)
+    dither *= trial.dither and trial.dither * np.array(model.provenance["control_rms"])
+    status: Status = "finished"
+    try:
+        for first, last, mu in trial.legs:
+            if first:
+                generator = np.random.default_rng(int(key_of("kick", mu), 16))
+                loop.change(plant.y + (layout.part(kick(full, model, generator)) if trial.kicked else 0.0), mu)
+            loop.run(last - first, dither[first:last] if trial.dither else None)
+    except NumericalError as error:
+        status = "diverged" if isinstance(error, DivergenceError) else "failed"
+    trajectory = loop.trajectory if status == "finished" else replace(loop.trajectory, cost=np.inf)
+    if feedback is None:
+        return Run(trial, trajectory, status)
+    return Run(trial, trajectory, status, not feedback.doubts, feedback.strain)
