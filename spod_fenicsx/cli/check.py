@@ -19,6 +19,7 @@ from spod_fenicsx.parallel import on_root
 from spod_fenicsx.report.mesh_picture import draw_mesh
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import atomic_file
+from spod_fenicsx.study.preflight import refuse_unusable
 
 _UNNAMED = {"burgers": "no flux", "custom": "set by your script"}
 
@@ -93,6 +94,7 @@ def _sizes(case: Case) -> dict[str, Any]:
     if case.equation == "custom":
         return {}
     with FullModel(case) as full:
+        refuse_unusable(full)
         return {
             "dofs": full.dofs,
             "unknowns": full.layout.size,
@@ -117,7 +119,7 @@ def _text(case: Case, mesh: MeshData, data: dict[str, Any]) -> str:
         pressure = data["unknowns"] - data["dofs"]
         rows |= {
             "dofs": f"{data['dofs']:,}" + (f", and {pressure:,} of the pressure" if pressure else ""),
-            "inputs": data["inputs"],
+            "inputs": data["inputs"] or "0: enough to simulate and analyse, but a study needs an [[actuator]]",
             "outputs": ", ".join(data["outputs"]) or "none",
             "snapshots": f"{data['samples']:,} trajectories: {decimal(data['snapshot_bytes'])} on disk, "
             "and at least twice that in memory, spread over the ranks",

@@ -11,10 +11,9 @@ from spod_fenicsx.optimal.model import Law
 MOST_DOFS = 600
 
 
-def dense_sdre(model: FullModel) -> Law:
-    """u = K(y) y, with the convecting velocity frozen at y. The discount defaults to 1 / time.end."""
-    gathered, model = model.layout.whole, model.whole
-    case, assembler, size = model.case, model.assembler, model.dofs
+def require_dense_sdre(model: FullModel) -> None:
+    """Refuse a model, with whole states, that has no such law."""
+    size = model.dofs
     forced = model.boundary.values.any() or model.parameters or model.sources[:, 0].any()
     other_cost = model.outputs.are_weighed or model.given_target.any()
     if size > MOST_DOFS or model.equation.constraint or model.boundary.ties or forced or other_cost:
@@ -23,6 +22,13 @@ def dense_sdre(model: FullModel) -> Law:
             "for no flow, periodic sides, boundary values, loads, target or cost of outputs. "
             'Use "optimal", or a controller file.'
         )
+
+
+def dense_sdre(model: FullModel) -> Law:
+    """u = K(y) y, with the convecting velocity frozen at y. The discount defaults to 1 / time.end."""
+    gathered, model = model.layout.whole, model.whole
+    case, assembler, size = model.case, model.assembler, model.dofs
+    require_dense_sdre(model)
     free = np.setdiff1d(np.arange(size), model.boundary.dofs)
     basis = np.zeros((size, len(free)))
     basis[free] = np.linalg.inv(np.linalg.cholesky(model.mass.toarray()[np.ix_(free, free)])).T

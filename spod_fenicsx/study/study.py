@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 from spod_fenicsx.case import Case, load_case, parse_mu
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.fem.model import EquationFactory, PartitionedModel
-from spod_fenicsx.loop.hardware import timing_of
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.report.table import ShownResults
@@ -22,9 +21,9 @@ from spod_fenicsx.storage import PathLike, read_json
 from spod_fenicsx.study.evaluation import indicators
 from spod_fenicsx.study.evaluation.results import make_results
 from spod_fenicsx.study.fitting import make_controllers
+from spod_fenicsx.study.preflight import refuse_unusable
 from spod_fenicsx.study.reduction import make_model
 from spod_fenicsx.study.samples import Sample
-from spod_fenicsx.study.sensing import sensor_candidates
 from spod_fenicsx.study.snapshots import make_snapshots, unseen_samples
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.folder import RunFolder
@@ -73,8 +72,7 @@ class Study:
                     workers.share_failure(lambda: PartitionedModel(self.case, workers.group, equation))
                 )
             self.full_model = full.whole
-            timing_of(self.full_model)  # both refuse bad settings before any work
-            workers.share_failure(lambda: sensor_candidates(self.full_model))
+            workers.share_failure(lambda: refuse_unusable(self.full_model))
             stack.callback(run_folder.release)
             workers.on_root(run_folder.acquire, self.case)
             self._cleanup = stack.pop_all()
