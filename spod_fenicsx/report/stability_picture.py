@@ -19,7 +19,7 @@ def stability_picture(
     wide = width > 2 * height
     figure = Figure((9, 3.6 + 9 * height / width) if wide else (10, 4.4), layout="constrained")
     spectrum, mode = figure.subplots(2, height_ratios=[3, 9 * height / width]) if wide else figure.subplots(1, 2)
-    colours = np.where(eigenvalues.real > 1e-9 * np.abs(eigenvalues).max(), "#d52b00", "#0072b2")
+    colours = np.where(eigenvalues.real > 0, "#d52b00", "#0072b2")
     spectrum.scatter(eigenvalues.real, eigenvalues.imag, c=colours, zorder=3)
     spectrum.axvline(0, color="black", linewidth=0.8)
     spectrum.grid(color="#e5e7eb")
