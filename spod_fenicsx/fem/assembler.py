@@ -18,22 +18,29 @@ from spod_fenicsx.fem.equations.interface import Equation, Form
 from spod_fenicsx.fem.integrand import form_degree
 from spod_fenicsx.fem.layout import Layout, Partition
 from spod_fenicsx.fem.mesh import Domain
+from spod_fenicsx.fem.scales import Scales, weighted
 
 
 class Assembler:
     """Evaluates R(x) = rate E y - f(x) and its derivatives, for x = [y, multiplier], before boundary conditions.
 
     f leaves out the sources, which are constant vectors. Its `parameter_terms` are those of `set_parameters`.
+    With `several_fields`, `equation` is the given one times the weights of `set_scales`.
     """
 
-    def __init__(self, equation: Equation, domain: Domain) -> None:
-        self.equation, self.domain, self.comm = equation, domain, domain.comm
+    def __init__(self, equation: Equation, domain: Domain, *, several_fields: bool = False) -> None:
+        self.domain, self.comm = domain, domain.comm
         constraint = equation.constraint
         element = element_of(equation.element, domain)
         if constraint is not None:
             element = basix.ufl.mixed_element([element, element_of(constraint.element, domain)])
         self.space = fem.functionspace(domain.mesh, element)
         self.layout = Layout(self.space, constrained=constraint is not None)
+        self.scales, width = Scales.plain(self.layout.width), self.layout.width
+        self._field_weights = [fem.Constant(domain.mesh, 1.0) for _ in range(width * (several_fields and width > 1))]
+        if self._field_weights:
+            equation = weighted(equation, self.layout.state_space, self._field_weights)
+        self.equation = equation
         self.point, self._weight = fem.Function(self.space), fem.Function(self.space)
         self._rate = fem.Constant(domain.mesh, 0.0)
         self._result = la.vector(self.space.dofmap.index_map, self.space.dofmap.index_map_bs)
@@ -67,6 +74,12 @@ class Assembler:
 
     def compile(self, form: Form) -> Any:
         return compile_form(form, self.comm)
+
+    def set_scales(self, scales: Scales) -> None:
+        """Before any matrix or vector is kept."""
+        self.scales = scales
+        for constant, weight in zip(self._field_weights, scales.weights, strict=False):
+            constant.value = weight
 
     def set_parameters(self, mu: Array | None) -> None:
         """None is mu = 0."""

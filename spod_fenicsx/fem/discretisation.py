@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
@@ -30,6 +31,7 @@ from spod_fenicsx.fem.equations.soundness import matrix_problems, source_problem
 from spod_fenicsx.fem.layout import Partition
 from spod_fenicsx.fem.mesh import Domain, load_domain
 from spod_fenicsx.fem.residual import Residual, residual_of
+from spod_fenicsx.fem.sizing import find_scales
 from spod_fenicsx.fem.solvers.eigenvalues import is_small, rightmost
 from spod_fenicsx.fem.solvers.interface import Solver, SolverFactory
 from spod_fenicsx.fem.solvers.steady import continuation
@@ -62,7 +64,7 @@ class Discretisation:
         self.equation = forms = with_additions(_equation_of(disjoint, self.domain, equation), self.domain, disjoint)
         refuse(list(_output_problems(case, forms)))
         self._viscosity = case.viscosity_terms()
-        self.assembler = assembler = Assembler(forms, self.domain)
+        self.assembler = assembler = Assembler(forms, self.domain, several_fields=case.equation != "navier-stokes")
         self.layout = assembler.layout
         self.dofs = self.layout.state_size
         check_memory(case, self.layout.size)
@@ -70,12 +72,19 @@ class Discretisation:
         self.bounds = _bounds(case, len(forms.controls) + sum(len(d.control_modes) for d in forms.dirichlet))
         self.parameters = _parameters_in_dynamics(case, forms)
         self.boundary = boundary_data(assembler, self.parameters, self.bounds.inputs)
+        self._solver, self.whole = solver, self
+        # The components that have boundary values.
+        self.held = np.isin(
+            range(self.layout.width), self.layout.components[self.boundary.dofs[self.boundary.dofs < self.dofs]]
+        )
+        self.scales = find_scales(self)
+        assembler.set_scales(self.scales)
+        forms = assembler.equation
         self.sources = np.zeros((self.layout.size, self.boundary.values.shape[1]))
         for column, form in [*enumerate([forms.source, *forms.loads]), *enumerate(forms.controls, 1 + self.parameters)]:
             if form is not None:
                 self.sources[:, column] = assembler.vector(assembler.compile(form(assembler.test)))
         controls = range(1 + self.parameters, 1 + self.parameters + len(forms.controls))
-        self._solver, self.whole = solver, self
         if equation is not None:
             refuse(list(self._problems(controls)))
         elif not all(self.sources[:, column].any() for column in controls):
@@ -98,7 +107,8 @@ class Discretisation:
 
     @cached_property
     def mass(self) -> sparse.csr_array:
-        return self._state_matrix(self.equation.mass)
+        """The inner product of states. Each field counts with its weight in `scales`."""
+        return self._state_matrix(self.assembler.equation.mass)
 
     @cached_property
     def state_cost(self) -> sparse.csr_array:
@@ -157,15 +167,32 @@ class Discretisation:
 
     @cached_property
     def stokes(self) -> Array:
-        """(size, 1 + parameters + inputs): the boundary data, extended by the steady equation linearised at zero."""
+        """(size, 1 + parameters + inputs): the boundary data, extended by the steady equation linearised at rest.
+
+        At rest each field is at its level in `scales`, which is zero unless its values lie far from that.
+        """
         if not self.whole.boundary.values.any():
             return np.zeros_like(self.sources)
         self.set_parameters(None)
-        return self.newton.extend(np.zeros(self.layout.size), self.boundary.values)
+        rest, values, sources = self._levels(), self.boundary.values.copy(), None
+        if (self.scales.levels * self.held).any():
+            values[:, 0] -= rest[self.boundary.dofs]
+            sources = np.zeros_like(self.sources)
+            sources[:, 0] = -self.residual(rest, 0.0)
+        extended = self.newton.extend(rest, values, sources)
+        extended[:, 0] += self._levels(self.held)
+        return extended
+
+    def _levels(self, chosen: Array | bool = True) -> Array:
+        """(size,): the level of each chosen component, and zero elsewhere."""
+        return self.layout.padded((self.scales.levels * chosen)[self.layout.components])
 
     @cached_property
     def _mean_steady(self) -> Array:
         data = np.eye(self.sources.shape[1])[0]
+        if self.scales.levels.any():
+            with suppress(NumericalError):
+                return self._solve_steady(self.stokes[:, 0] + self._levels(~self.held), data)
         return continuation(self._solve_steady, np.zeros(self.layout.size), 0 * data, data, self.stokes[:, 0])
 
     def _solve_steady(self, guess: Array, data: Array, newton_steps: int = 8) -> Array:
@@ -184,6 +211,8 @@ class Discretisation:
         lifting, state = self.stokes[: self.dofs].copy(), self.case.cost.state
         if state == "steady-distance" or (state == "none" and self.case.initial.start == "steady"):
             lifting[:, : 1 + self.parameters] = self.steady_fit
+        else:
+            lifting[:, 0] += self._levels(~self.held)[: self.dofs]
         return lifting
 
     @cached_property

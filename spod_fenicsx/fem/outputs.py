@@ -55,6 +55,8 @@ class FullOutputs:
                 if model.case.equation in FLOWS:
                     self.shear[index] = layout.share(self._transposed_stress(output, self._reactions[:, index]))
         self.definition = self._reactions.copy(), points
+        # The residual is that of the weighted equation.
+        self._reactions[: self._whole.dofs] /= model.scales.weights[layout.of.components, None]
         self.has_reactions = bool(self._reactions.any())
         if self.has_reactions:
             self._require_quadratic_dynamics()

@@ -28,7 +28,9 @@ def test_the_multifrontal_lu_solves_as_superlu_does(model, cached):
     size, fixed = model.layout.size, model.boundary.dofs
     x, right = np.random.default_rng(2).standard_normal((2, size))
     residual = model.residual if cached else AssembledResidual(model.assembler)
-    factors = Multifrontal(residual, size, model.dofs, fixed, model.boundary.ties).factorise(x, 50.0, np.float64)
+    factors = Multifrontal(residual, size, model.dofs, fixed, model.boundary.ties, model.newton.scaling).factorise(
+        x, 50.0, np.float64
+    )
     model.assembler.place(x, 50.0)
     free = np.setdiff1d(np.arange(size), fixed)
     matrix = model.assembler.matrix(model.assembler.jacobian_form)[free][:, free]
@@ -40,7 +42,9 @@ def test_the_multifrontal_lu_solves_as_superlu_does(model, cached):
 
 def test_a_state_that_overflowed_gives_factors_that_are_not_finite(model):
     size = model.layout.size
-    factoriser = Multifrontal(model.residual, size, model.dofs, model.boundary.dofs, model.boundary.ties)
+    factoriser = Multifrontal(
+        model.residual, size, model.dofs, model.boundary.dofs, model.boundary.ties, model.newton.scaling
+    )
     assert not np.isfinite(factoriser.factorise(np.full(size, np.inf), 50.0).solve(np.ones(size))).all()
 
 

@@ -4,6 +4,7 @@ Source: Anderson, J. ACM 12 (1965), in the form of Walker and Ni, SIAM J. Numer.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,35 +15,65 @@ _DEPTH = 30
 # Once a step changes the state by less than this share, its error is measured against the change.
 _SETTLING = 0.01
 _ROUNDING = 1e-10
+# What rounding leaves of a level, or of a force that the multiplier balances, with room for the conditioning.
+_CANCELLATION = 1e-13
+
+
+@dataclass(frozen=True)
+class Measure:
+    """The size of x = [y, multiplier] is |(y - levels) * units|, where y has `count` entries.
+
+    `coupling` times a multiplier is the change of y that would balance it. `total` sums over ranks.
+    """
+
+    count: int
+    units: Array | None
+    levels: Array | None
+    coupling: float
+    total: Callable[[Any], Any]
+
+    def scaled(self, x: Array) -> Array:
+        return x[: self.count] if self.units is None else x[: self.count] * self.units
+
+    def target(self, x: Array, past: Array | None, accuracy: float) -> float:
+        """The error at which x counts as solved. A state at rest has no size, so rounding sets a floor."""
+        y, multiplier = x[: self.count], x[self.count :]
+        whole = self.scaled(y)
+        own = whole if self.levels is None else self.scaled(y - self.levels)
+        change = own if past is None or accuracy <= _ROUNDING else self.scaled(y - past)
+        cancelled = whole @ whole + self.coupling**2 * (multiplier @ multiplier)
+        size, distance, floor = np.sqrt(self.total(np.array([own @ own, change @ change, cancelled])))
+        target = max(accuracy * min(size, distance / _SETTLING), min(accuracy, _ROUNDING) * size)
+        return float(max(target, _CANCELLATION * floor))
 
 
 def iterate(
     correction: Callable[[Array], Array],
     x: Array,
-    measured: int,
+    measure: Measure,
     accuracy: float,
     required_rate: float,
     past: Array | None = None,
-    total: Callable[[Any], Any] = lambda product: product,
 ) -> tuple[Array, bool]:
     """Seek correction(x) = 0, where x + correction(x) is a chord step. Returns the best x and whether it solves.
 
-    Errors are relative, in the first `measured` entries; near `past` they are relative to the distance from it,
+    Errors are relative, in the `measure`; near `past` they are relative to the distance from it,
     so that a decay to a steady state is followed to the end. The iteration gives up if a step shrinks
-    the error by less than `required_rate` on average, unless it is about to finish. `total` sums over ranks.
+    the error by less than `required_rate` on average, unless it is about to finish.
     """
-    images, residuals = np.empty((_DEPTH, len(x))), np.empty((_DEPTH, measured))
+    total = measure.total
+    images, residuals = np.empty((_DEPTH, len(x))), np.empty((_DEPTH, measure.count))
     gram = np.empty((_DEPTH, _DEPTH))
     best = x
     sizes: list[float] = []
     for count in range(_DEPTH):
         change = correction(x)
-        images[count], residuals[count] = x + change, change[:measured]
+        images[count], residuals[count] = x + change, measure.scaled(change)
         gram[count, : count + 1] = gram[: count + 1, count] = total(residuals[: count + 1] @ residuals[count])
         size = gram[count, count] ** 0.5
         if not np.isfinite(size):
             break
-        target = _target(images[count, :measured], past, accuracy, total)
+        target = measure.target(images[count], past, accuracy)
         if size <= target:
             return images[count], True
         if size <= min(sizes, default=np.inf):
@@ -59,14 +90,6 @@ def iterate(
         if rate > 1 or (count > 1 and rate > required_rate and size * rate**4 > target):
             break
     return best, False
-
-
-def _target(y: Array, past: Array | None, accuracy: float, total: Callable[[Any], Any]) -> float:
-    size = total(y @ y) ** 0.5
-    if past is None or accuracy <= _ROUNDING:
-        return accuracy * size
-    change = y - past
-    return max(accuracy * min(size, total(change @ change) ** 0.5 / _SETTLING), _ROUNDING * size)
 
 
 def _mixture(gram: Array) -> Array:

@@ -30,7 +30,7 @@ def backtracked(
     solve: Callable[[Array], Array],
     defect: Callable[[Array], Array],
     x: Array,
-    norm: Callable[[Array], Any] = np.linalg.norm,
+    norm: Callable[[Array], Any],
 ) -> Array | None:
     """Newton's step from x, halved until the defect falls; None if it never does."""
     initial = defect(x)
@@ -44,9 +44,10 @@ def backtracked(
 class KeptFactors:
     """Factors for each rate, with a few entries of their states as signatures. `memory` is in GB."""
 
-    def __init__(self, layout: Layout, memory: float) -> None:
+    def __init__(self, layout: Layout, memory: float, sizes: Array) -> None:
         self._budget, self._sum, states = memory * 1e9, layout.sum, layout.state_size
         self._watched = np.random.default_rng(0).choice(states, min(states, _SIGNATURE_LENGTH), replace=False)
+        self._sizes = sizes[layout.components[self._watched]]
         self._kept: list[Factors] = []
         self._rates = np.zeros(0)
         self._signatures = np.zeros((0, len(self._watched)))
@@ -58,7 +59,7 @@ class KeptFactors:
         candidates = np.flatnonzero(self._rates == rate)
         if not len(candidates):
             return None
-        offsets = self._signatures[candidates] - x[self._watched]
+        offsets = (self._signatures[candidates] - x[self._watched]) / self._sizes
         return self._kept[candidates[np.argmin(self._sum(np.einsum("ij,ij->i", offsets, offsets)))]]
 
     def add(self, factors: Factors, x: Array, rate: float) -> None:

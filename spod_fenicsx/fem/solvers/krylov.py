@@ -44,9 +44,11 @@ class Krylov:
             mass = assembler.state_matrix(assembler.compile(assembler.equation.mass(assembler.trial, assembler.test)))
             layout, ties = assembler.layout, self.jacobians.ties
             diagonal = layout.gather(layout.owned_load(ties.fold(layout.padded(mass.diagonal()))))
+            diagonal *= self.jacobians.scaling.diagonals(rate)[1] ** 2
+            diagonal /= layout.comm.allreduce(diagonal.max(initial=0.0), op=max)
             self._blocks = block.Blocks(matrix, layout, ties.spread(diagonal), self.prefix)
         tolerance = _STEP_TOLERANCE if rate else _STEADY_TOLERANCE
-        return KrylovFactors(self, matrix, block.BlockPreconditioner(matrix, self._blocks), tolerance)
+        return KrylovFactors(self, matrix, block.BlockPreconditioner(matrix, self._blocks), tolerance, rate)
 
     def close(self) -> None:
         if self._blocks is not None:
@@ -58,7 +60,10 @@ class Krylov:
 class KrylovFactors:
     """The system is scaled on both sides, so that the constraint counts in the residual whatever the time step."""
 
-    def __init__(self, owner: Krylov, matrix: Any, preconditioner: block.BlockPreconditioner, tolerance: float) -> None:
+    def __init__(
+        self, owner: Krylov, matrix: Any, preconditioner: block.BlockPreconditioner, tolerance: float, rate: float
+    ) -> None:
+        self._rows, self._columns = owner.jacobians.scaling.diagonals(rate)
         self.owner, self._preconditioner, self._tolerance = owner, preconditioner, tolerance
         self._matrix = matrix.copy()
         self._right, self._solution = matrix.createVecs()
@@ -81,7 +86,7 @@ class KrylovFactors:
         solver.pc.setPythonContext(_Scaled(self._preconditioner, transposed))
         try:
             solver.setFromOptions()
-            self._right.array_w[:] = scale * layout.owned_load(right)
+            self._right.array_w[:] = scale * layout.owned_load(self._rows * right)
             solver.solve(self._right, self._solution)
             owner.iterations += solver.getIterationNumber()
             owner.stalled = solver.getConvergedReason() < 0
@@ -89,10 +94,10 @@ class KrylovFactors:
             solver.destroy()
         if owner.stalled:
             return np.full(len(right), np.nan)
-        return owner.jacobians.solution(scale * self._solution.array_r)
+        return self._columns * owner.jacobians.solution(scale * self._solution.array_r)
 
     def damped_step(self, defect: Callable[[Array], Array], x: Array) -> Array | None:
-        return backtracked(self.solve, defect, x, self.owner.jacobians.layout.norm)
+        return backtracked(self.solve, defect, x, lambda load: self.owner.jacobians.layout.norm(self._rows * load))
 
     def close(self) -> None:
         self._preconditioner.close()

@@ -19,6 +19,7 @@ from spod_fenicsx.fem.residual import Residual
 from spod_fenicsx.fem.solvers.factors import backtracked
 from spod_fenicsx.fem.solvers.fronts import Fronts, analyse
 from spod_fenicsx.fem.solvers.prefetch import prefetch
+from spod_fenicsx.fem.solvers.scaling import Scaling
 
 # Fronts between the request for a block and its use.
 _AHEAD = 2
@@ -29,51 +30,57 @@ _LARGE_FRONT = 96
 class Multifrontal:
     """Factorises dR/dx on the free dofs."""
 
-    def __init__(self, residual: Residual, size: int, states: int, fixed: Array, ties: Ties) -> None:
-        self.residual, self.size, self.states, self.ties = residual, size, states, ties
+    def __init__(self, residual: Residual, size: int, states: int, fixed: Array, ties: Ties, scaling: Scaling) -> None:
+        self.residual, self.size, self.states, self.ties, self.scaling = residual, size, states, ties, scaling
         self._free = np.setdiff1d(np.arange(size), np.union1d(fixed, ties.copies))
 
     @cached_property
-    def _analysis(self) -> tuple[Fronts, Array]:
+    def _analysis(self) -> tuple[Fronts, Array, Array]:
+        """The fronts, where each entry goes in them, and the pair of components that it couples."""
         owners, shape = self.ties.owners(self.size), (self.size, self.size)
         rows, columns = self.residual.jacobian_entries()
         entries = owners[rows], owners[columns]
         pattern = sparse.csr_array((np.ones(len(entries[0])), entries), shape)
         at_rest = sparse.csr_array((self.residual.jacobian_values(np.zeros(self.size), 0.0), entries), shape)
         fronts = analyse(pattern, at_rest[self.states :], self._free)
-        return fronts, fronts.positions(*entries, self.size)
+        width = self.scaling.width
+        kinds = np.where(np.arange(self.size) < self.states, np.arange(self.size) % width, width).astype(np.uint16)
+        return fronts, fronts.positions(*entries, self.size), (width + 1) * kinds[rows] + kinds[columns]
 
     def factorise(self, x: Array, rate: float, precision: type = np.float32) -> "FrontalFactors":
         """A singular front leaves factors that are not finite."""
-        fronts, positions = self._analysis
+        fronts, positions, kinds = self._analysis
+        rows, columns = self.scaling.diagonals(rate)
         with np.errstate(all="ignore"):
-            blocks = np.bincount(positions, self.residual.jacobian_values(x, rate), fronts.offsets[-1] + 1)
+            values = self.residual.jacobian_values(x, rate) * self.scaling.by_component(rate).take(kinds)
+            blocks = np.bincount(positions, values, fronts.offsets[-1] + 1)
             try:
                 _eliminate(blocks, fronts.offsets, fronts.pivots, fronts.borders, fronts.parents, fronts.in_parent)
             except np.linalg.LinAlgError:
                 blocks[:] = np.nan
-            return FrontalFactors(fronts, blocks.astype(precision), self.ties)
+            return FrontalFactors(fronts, blocks.astype(precision), self.ties, rows, columns)
 
 
 class FrontalFactors:
-    """For each front, A^-1, A^-1 B and (C A^-1)'."""
+    """For each front, A^-1, A^-1 B and (C A^-1)', of the Jacobian with scaled `rows` and `columns`."""
 
-    def __init__(self, fronts: Fronts, blocks: Array, ties: Ties) -> None:
+    def __init__(self, fronts: Fronts, blocks: Array, ties: Ties, rows: Array, columns: Array) -> None:
+        self.rows, self.columns = rows, columns
         self.fronts, self.blocks, self.nbytes, self.ties = fronts, blocks, blocks.nbytes, ties
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
-        fronts = self.fronts
+        fronts, right = self.fronts, right * self.rows
         # Single precision has a narrow range.
         scale = np.abs(right).max() or 1.0
         work = (right.take(fronts.order) / scale).astype(self.blocks.dtype)
         solution = np.zeros(len(right))
         layout = fronts.offsets, fronts.pivots, fronts.borders, fronts.border, fronts.order
         _substitute(self.blocks, *layout, work, transposed, solution)
-        solution *= scale
+        solution *= scale * self.columns
         return self.ties.spread(solution)
 
     def damped_step(self, defect: Callable[[Array], Array], x: Array) -> Array | None:
-        return backtracked(self.solve, defect, x)
+        return backtracked(self.solve, defect, x, lambda load: np.linalg.norm(self.rows * load))
 
     def close(self) -> None:
         pass

@@ -11,11 +11,12 @@ from spod_fenicsx.errors import NumericalError, SpodError
 from spod_fenicsx.fem.assembler import Assembler
 from spod_fenicsx.fem.equations.boundary import BoundaryData
 from spod_fenicsx.fem.residual import Residual
-from spod_fenicsx.fem.solvers.acceleration import iterate
+from spod_fenicsx.fem.solvers.acceleration import Measure, iterate
 from spod_fenicsx.fem.solvers.factors import Factors, KeptFactors
 from spod_fenicsx.fem.solvers.krylov import Krylov
 from spod_fenicsx.fem.solvers.multifrontal import Multifrontal
 from spod_fenicsx.fem.solvers.petsc import PetscFactoriser
+from spod_fenicsx.fem.solvers.scaling import Scaling
 
 # Error reduction a chord step must reach. While memory lasts, new factors are an investment in later sweeps.
 _EAGER_RATE, _PATIENT_RATE, _FRESH_RATE = 0.25, 0.45, 0.9
@@ -34,13 +35,14 @@ class Newton:
         self.assembler, self.residual = assembler, residual
         self.fixed, self.ties = fixed, ties = boundary.dofs, boundary.ties
         self.layout = layout = assembler.layout
-        self.factors = KeptFactors(layout, settings.memory)
+        self.factors = KeptFactors(layout, settings.memory, assembler.scales.sizes)
+        self.scaling = scaling = Scaling(assembler, residual)
         self._projection: sparse.csr_array | None = None
         given = {name.lstrip("-"): value for name, value in settings.petsc.items()}
         dimension, asked = assembler.domain.dimension, given.get("pc_type") == "block"
         large = layout.of.size > _LARGEST_MULTIFRONTAL[dimension]
         solid_flow = layout.width == dimension == 3 and assembler.equation.constraint is not None
-        self._petsc = PetscFactoriser(assembler, fixed, ties, {} if asked else given)
+        self._petsc = PetscFactoriser(assembler, fixed, ties, {} if asked else given, scaling)
         self._multifrontal, self.krylov = None, None
         self._may_factorise = not asked and layout.of.size <= _LARGEST_FALLBACK
         if asked:
@@ -48,7 +50,7 @@ class Newton:
         if asked or (not given and large and solid_flow):
             self.krylov = Krylov(self._petsc, given)
         elif not given and not large and assembler.comm.size == 1 and len(fixed) < layout.size:
-            self._multifrontal = Multifrontal(residual, layout.size, layout.state_size, fixed, ties)
+            self._multifrontal = Multifrontal(residual, layout.size, layout.state_size, fixed, ties, scaling)
         try:
             if self.krylov and given:
                 self.krylov.check(given)
@@ -69,11 +71,11 @@ class Newton:
         def defect(point: Array) -> Array:
             return self._free(source - self.residual(point, rate))
 
-        x = self.layout.agreed(x)
+        x, measure = self.layout.agreed(x), self.scaling.measure(rate, about_levels=True)
         if self.ties:
             x = self.ties.spread(x.copy())
         if (kept := self.factors.nearest(x, rate)) is not None:
-            x, solved = self._chord(kept, defect, x, accuracy, self._required_rate, past=past)
+            x, solved = self._chord(kept, defect, x, measure, accuracy, self._required_rate, past=past)
             if solved:
                 return x
         fresh, careful = None, rate == 0 or self._multifrontal is None
@@ -84,7 +86,7 @@ class Newton:
                 fresh = self._factorise(x, rate, careful=careful, replacing=fresh)
                 moved = fresh.damped_step(defect, x)
                 x, required = (x, _FRESH_RATE) if moved is None else (moved, _PATIENT_RATE)
-                x, solved = self._chord(fresh, defect, x, accuracy, required, past=past)
+                x, solved = self._chord(fresh, defect, x, measure, accuracy, required, past=past)
                 if solved:
                     return x
                 if moved is None and careful and not self._falls_back:
@@ -102,15 +104,15 @@ class Newton:
 
         if not self.layout.sum(right.any()):
             return np.zeros_like(right)
-        guess = self.layout.agreed(guess)
+        guess, measure = self.layout.agreed(guess), self.scaling.measure(rate)
         if (kept := self.factors.nearest(x, rate)) is not None:
-            guess, solved = self._chord(kept, defect, guess, accuracy, self._required_rate, transposed=True)
+            guess, solved = self._chord(kept, defect, guess, measure, accuracy, self._required_rate, transposed=True)
             if solved:
                 return guess
         fresh = None
         for careful in (False, True):
             fresh = self._factorise(x, rate, careful=careful, replacing=fresh)
-            guess, solved = self._chord(fresh, defect, guess, accuracy, _FRESH_RATE, transposed=True)
+            guess, solved = self._chord(fresh, defect, guess, measure, accuracy, _FRESH_RATE, transposed=True)
             if solved:
                 return guess
         raise self._failure(
@@ -123,9 +125,10 @@ class Newton:
         factors: Factors | None = None
         if self._multifrontal is not None:
             factors = self._multifrontal.factorise(x, rate, np.float64)
-            probe = self.ties.spread(self._free(np.cos(np.arange(self.layout.size))))
+            sizes = self.scaling.diagonals(rate)[1]
+            probe = self.ties.spread(self._free(sizes * np.cos(np.arange(self.layout.size))))
             image = self._free(self.residual.transposed_action(x, rate, probe))
-            if not np.abs(factors.solve(image, True) - probe)[: self.layout.state_size].max() < 1e-9:
+            if not np.abs((factors.solve(image, True) - probe) / sizes)[: self.layout.state_size].max() < 1e-9:
                 factors = None
         chosen = factors or self._kept(self._petsc.factorise(x, rate), x, rate)
         return lambda right: chosen.solve(self._free(right.copy()), transposed)
@@ -176,13 +179,15 @@ class Newton:
 
     def _iterated_inverse(self, x: Array, rate: float, transposed: bool) -> Callable[[Array], Array]:
         factors, matrix = self._factorise(x, rate, careful=True), self._jacobian(x, rate)
-        operator = matrix.T if transposed else matrix
+        operator, measure = matrix.T if transposed else matrix, self.scaling.measure(rate)
 
         def solve(right: Array) -> Array:
             def defect(y: Array) -> Array:
                 return self._free(right - operator @ y)
 
-            solution, solved = self._chord(factors, defect, 0 * right, 1e-11, _FRESH_RATE, transposed=transposed)
+            solution, solved = self._chord(
+                factors, defect, 0 * right, measure, 1e-11, _FRESH_RATE, transposed=transposed
+            )
             if not solved:
                 raise self._failure("A linearised time step could not be solved. Raise time.steps.")
             return solution
@@ -203,11 +208,13 @@ class Newton:
         sources: Array | None,
     ) -> Array:
         """With `matrix`, the Jacobian at x, of which factors may be known."""
-        factors = known or self._factorise(x, rate, careful=True)
+        factors, measure = known or self._factorise(x, rate, careful=True), self.scaling.measure(rate)
 
         def solved_column(start: Array, source: Array) -> Array:
             nonlocal factors
-            column, solved = self._chord(factors, lambda y: self._free(source - matrix @ y), start, 1e-10, _FRESH_RATE)
+            column, solved = self._chord(
+                factors, lambda y: self._free(source - matrix @ y), start, measure, 1e-10, _FRESH_RATE
+            )
             if not solved and self._falls_back:
                 factors = self._factorise(x, rate, careful=True, replacing=factors)
                 return solved_column(start, source)
@@ -234,6 +241,7 @@ class Newton:
         factors: Factors,
         defect: Callable[[Array], Array],
         x: Array,
+        measure: Measure,
         accuracy: float,
         required_rate: float,
         *,
@@ -245,7 +253,7 @@ class Newton:
             return factors.solve(defect(point), transposed)
 
         with np.errstate(all="ignore"):
-            return iterate(correction, x, self.layout.state_size, accuracy, required_rate, past, self.layout.sum)
+            return iterate(correction, x, measure, accuracy, required_rate, past)
 
     def _free(self, vector: Array) -> Array:
         vector[self.fixed] = 0

@@ -13,6 +13,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError, SpodError
 from spod_fenicsx.fem.assembler import Assembler
 from spod_fenicsx.fem.equations.periodic import Ties
+from spod_fenicsx.fem.solvers.scaling import Scaling
 
 # PETSc's handler turns a scheduler's SIGTERM into a page of advice on debugging.
 PETSc.Sys.popSignalHandler()
@@ -43,8 +44,10 @@ def checked_options(given: Mapping[str, str], prefix: str, comm: Any) -> Iterato
 class PetscFactoriser:
     """PETSc solvers that share one matrix, each holding the factors from the moment it was set up."""
 
-    def __init__(self, assembler: Assembler, fixed: Array, ties: Ties, given: Mapping[str, str]) -> None:
-        self.assembler, self.layout, self.fixed = assembler, assembler.layout, fixed
+    def __init__(
+        self, assembler: Assembler, fixed: Array, ties: Ties, given: Mapping[str, str], scaling: Scaling
+    ) -> None:
+        self.assembler, self.layout, self.fixed, self.scaling = assembler, assembler.layout, fixed, scaling
         self.prefix = next(_PREFIXES)
         self.owned, self.ties = self.layout.index[: self.layout.owned].astype(np.intp), ties
         self.matrix = self._assembled = petsc.create_matrix(assembler.jacobian_form)
@@ -98,11 +101,14 @@ class PetscFactoriser:
             factors.close()
 
     def jacobian(self, x: Array, rate: float) -> Any:
-        """The shared matrix at x, with identity rows and columns at the fixed dofs and the copies."""
+        """The shared matrix at x, scaled, with identity rows and columns at the fixed dofs and the copies."""
+        diagonals = self.scaling.diagonals(rate)
         self.assembler.place(x, rate)
         self._assemble()
         if self.ties:
             self._assembled.ptap(self._spreading, result=self.matrix)
+        self._right.array_w[:], self._solution.array_w[:] = (diagonal[self.owned] for diagonal in diagonals)
+        self.matrix.diagonalScale(self._right, self._solution)
         self.matrix.zeroRowsColumns(self._eliminated_rows)
         return self.matrix
 
@@ -123,7 +129,7 @@ class PetscFactoriser:
         if self._options["pc_type"] == "lu":
             entries = solver.pc.getFactorMatrix().getInfo()["nz_used"] or entries
         comm = self.assembler.comm
-        return PetscFactors(self, solver, int(16 * comm.allreduce(entries, op=max) / comm.size))
+        return PetscFactors(self, solver, rate, int(16 * comm.allreduce(entries, op=max) / comm.size))
 
     def solve(self, solver: Any, right: Array, transposed: bool) -> Array:
         self._right.array_w[:] = self.layout.owned_load(right)
@@ -136,19 +142,22 @@ class PetscFactoriser:
         solution[self.fixed] = 0
         return self.ties.spread(solution)
 
-    def damped_step(self, solver: Any, defect: Callable[[Array], Array], x: Array) -> Array | None:
+    def damped_step(self, solver: Any, rate: float, defect: Callable[[Array], Array], x: Array) -> Array | None:
+        rows, columns = self.scaling.diagonals(rate)
+
         def function(snes: Any, point: Any, result: Any) -> None:
-            result.array_w[:] = -self.layout.owned_load(defect(self.ties.spread(self.layout.gather(point.array_r))))
+            values = columns * self.ties.spread(self.layout.gather(point.array_r))
+            result.array_w[:] = -self.layout.owned_load(rows * defect(values))
 
         self._snes.setKSP(solver)
         self._snes.setFunction(function, self._right)
-        self._solution.array_w[:] = x[self.owned]
+        self._solution.array_w[:] = (x / columns)[self.owned]
         self._snes.solve(None, self._solution)
         solver.pc.setReusePreconditioner(True)
         reason = self._snes.getConvergedReason()
         if reason < 0 and reason != PETSc.SNES.ConvergedReason.DIVERGED_MAX_IT:
             return None
-        result = self.layout.gather(self._solution.array_r)
+        result = columns * self.layout.gather(self._solution.array_r)
         result[self.fixed] = x[self.fixed]
         return self.ties.spread(result)
 
@@ -177,14 +186,15 @@ class PetscFactoriser:
 
 
 class PetscFactors:
-    def __init__(self, owner: PetscFactoriser, solver: Any, nbytes: int) -> None:
-        self.owner, self.solver, self.nbytes = owner, solver, nbytes
+    def __init__(self, owner: PetscFactoriser, solver: Any, rate: float, nbytes: int) -> None:
+        self.owner, self.solver, self.rate, self.nbytes = owner, solver, rate, nbytes
+        self._rows, self._columns = owner.scaling.diagonals(rate)
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
-        return self.owner.solve(self.solver, right, transposed)
+        return self._columns * self.owner.solve(self.solver, self._rows * right, transposed)
 
     def damped_step(self, defect: Callable[[Array], Array], x: Array) -> Array | None:
-        return self.owner.damped_step(self.solver, defect, x)
+        return self.owner.damped_step(self.solver, self.rate, defect, x)
 
     def close(self) -> None:
         self.solver.destroy()
