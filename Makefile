@@ -26,6 +26,7 @@ test: lint docs
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 test-slow: $(READY)
+	command -v pimpleFoam >/dev/null || SPOD_PACKAGES=openfoam scripts/setup.sh
 	$(BIN)/pytest -v -rP -m slow -n 2 --dist loadgroup
 
 bench: $(READY)

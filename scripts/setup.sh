@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Build .venv with the project, its solver stack and mpirun. Safe to repeat.
 #   SPOD_EXTRAS       optional dependencies (default: dev; empty for none)
+#   SPOD_PACKAGES     further Debian packages to install
 #   UV_TORCH_BACKEND  which torch to take (default: cpu where that can be reached)
 #   PYTHON            the interpreter to use, if the search below picks the wrong one
 set -euo pipefail
@@ -45,7 +46,7 @@ find_python() {
 python=$(find_python) ||
     fail "Python 3.12 or newer is needed. Install it (pyenv install 3.12), or set PYTHON=/path/to/python"
 
-missing=()
+read -ra missing <<<"${SPOD_PACKAGES:-}"
 # DOLFINx compiles each form, and gmsh loads these libraries even without a window.
 echo '#include <math.h>' | gcc -E - >/dev/null 2>&1 || missing+=(gcc libc6-dev)
 "$python" -c 'import ensurepip' 2>/dev/null || missing+=(python3-venv)

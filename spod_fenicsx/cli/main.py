@@ -159,11 +159,11 @@ def export(
     /,
     *,
     format: Annotated[
-        Literal["npz", "mat", "control", "c", "python", "fmu"] | None,
-        Parameter(help="By default what the output's suffix implies, or else all that apply but fmu."),
+        Literal["npz", "mat", "control", "c", "python", "fmu", "openfoam"] | None,
+        Parameter(help="By default what the output's suffix implies, or else all that apply but fmu and openfoam."),
     ] = None,
     controller: Annotated[
-        str | None, Parameter(help="For c and python: tt by default; rig, or an LQR. For fmu: rig.")
+        str | None, Parameter(help="For c and python: tt by default; rig, or an LQR. For fmu and openfoam: rig.")
     ] = None,
     mu: Mu = None,
     output: Annotated[
@@ -173,7 +173,7 @@ def export(
         bool, Parameter(name="--json", help="Print one JSON object, and nothing else.", show_default=False)
     ] = False,
 ) -> None:
-    """Write the reduced operators, their linearisation, or a controller as C, Python or an FMU."""
+    """Write the reduced operators, their linearisation, or a controller as C, Python, an FMU or for OpenFOAM."""
 
     def work() -> object:
         from spod_fenicsx.cli.export import export_files

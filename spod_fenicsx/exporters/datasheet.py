@@ -36,7 +36,7 @@ class Datasheet:
     def of(cls, rig: Rig, wiring: Entry) -> Self:
         return cls(
             _plant(wiring),
-            _timing(rig, wiring),
+            _timing(rig),
             [_sensor(rig, wiring, index) for index in range(rig.sensors.count)],
             [_input(rig, wiring, index) for index in range(rig.bounds.inputs)],
         )
@@ -105,14 +105,15 @@ def _plant(wiring: Entry) -> list[str]:
     ]
 
 
-def _timing(rig: Rig, wiring: Entry) -> list[str]:
+def _timing(rig: Rig) -> list[str]:
     delay = rig.timing.delay * rig.estimator.dynamics.dt
     text = f"Call it every {period_of(rig):.9g} units of time. Read the sensors just before each new command. "
     text += f"The command must begin to act {f'{delay:.9g} later' if delay else 'at once'}, and be held for one period."
-    if np.any(lag := wiring.get("lag", 0.0)):
-        text += f" The rig expects an actuator with a first-order lag of time constant {_vector(np.ravel(lag))}."
-    if np.any(np.not_equal(gain := wiring.get("gain", 1.0), 1)):
-        text += f" It expects the actuator to deliver {_vector(np.ravel(gain))} times the command."
+    if lag := rig.timing.lag * rig.estimator.dynamics.dt:
+        text += f" The rig expects an actuator with a first-order lag of time constant {lag:.9g}."
+    if rig.timing.gain != 1:
+        text += f" It expects the actuator to deliver {rig.timing.gain:.9g} times the command. The bounds below are "
+        text += "those of the command, and the profiles are those of a delivered u."
     if rig.listening:
         text += f" In its first {rig.listening} call(s) it only reads, and leaves the control at rest."
     return [text]

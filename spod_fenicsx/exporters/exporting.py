@@ -15,6 +15,7 @@ from spod_fenicsx.case.schema import Case, Parameters
 from spod_fenicsx.case.text import brief, suggest
 from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.exporters.fmu import is_our_fmu, write_fmu
+from spod_fenicsx.exporters.openfoam.files import is_coupled_rig, openfoam_writers
 from spod_fenicsx.exporters.operators import linearised, named_operators, write_mat, write_npz
 from spod_fenicsx.exporters.source import c_sources, control_source, portable_law, python_source
 from spod_fenicsx.exporters.templating import identifier
@@ -24,8 +25,9 @@ from spod_fenicsx.ownership import require_ours
 from spod_fenicsx.reduced import ReducedModel, load_model
 from spod_fenicsx.storage import PathLike, write_text
 
-_SUFFIXES = {"npz": ".npz", "mat": ".mat", "c": ".c", "python": ".py", "control": ".py", "fmu": ".fmu"}
-_OF_MODELS, _OF_CONTROLLERS = ("npz", "mat", "control"), ("c", "python", "fmu")
+_SUFFIXES = {"npz": ".npz", "mat": ".mat", "c": ".c", "python": ".py", "control": ".py", "fmu": ".fmu", "openfoam": ""}
+_OF_MODELS, _OF_CONTROLLERS = ("npz", "mat", "control"), ("c", "python", "fmu", "openfoam")
+_OF_RIGS = {"fmu": "be an FMU", "openfoam": "be coupled to OpenFOAM"}
 _PREFERRED = ("tt", "lqr-reference", "lqr", "rig")
 
 type _Writers = dict[str, Callable[[Path], None]]
@@ -57,7 +59,8 @@ def export(
     """What `spod export` does. `source` is a run folder, a model's file or a controller's file.
 
     `output` is a file, whose suffix implies the format, or a folder, by default `export` in the run folder.
-    `format` is "npz", "mat", "control", "c", "python" or "fmu"; without one, all that apply are written, but no FMU.
+    `format` is "npz", "mat", "control", "c", "python", "fmu" or "openfoam". Without one, all of the first five that
+    apply are written.
     `controller` names one of a run folder's. `mu` fixes the parameters of the operators and of an LQR.
     """
     source = Path(source)
@@ -69,8 +72,8 @@ def export(
         writers |= _model_writers(model, values, format, notes)
     headers: dict[Path, str] = {}
     for name, chosen in controllers.items():
-        if format == "fmu" and chosen.law != "rig":
-            raise InputError(f"Only a rig can be an FMU, and {name} is none. Export rig, or choose the format c.")
+        if format in _OF_RIGS and chosen.law != "rig":
+            raise InputError(f"Only a rig can {_OF_RIGS[format]}, and {name} is none. Export rig, or use the format c.")
         if (law := portable_law(chosen, name, values, _model_of(source, chosen))) is None:
             raise InputError(
                 f"Only a rig, an LQR or a tensor train can be written as source code, and {name} is none of them. "
@@ -85,9 +88,11 @@ def export(
             writers[f"{stem}.py"] = partial(write_text, text=python_source(law))
         if format == "fmu":
             writers[f"{identifier(name)}.fmu"] = partial(write_fmu, law=law)
+        if format == "openfoam":
+            writers |= openfoam_writers(law)
     files = [file or folder / name for name in writers]
     for path in files:
-        if (kind := _kind_of(path)) not in ("", "set of operators"):
+        if (kind := _kind_of(path)) not in ("", "set of operators") and not is_coupled_rig(path):
             raise InputError(f"{path} holds a {kind}, which the export would destroy. Choose another path.")
     require_ours(path for path in [*files, *headers] if not (_is_our_mat(path) or is_our_fmu(path)))
     for path, write in zip(files, writers.values(), strict=True):
@@ -105,7 +110,9 @@ def _destination(source: Path, output: PathLike | None, format: str | None) -> t
         home = source if source.is_dir() else source.parent
         return (home.parent if home.name == "controllers" else home) / "export", None, format
     path = Path(output)
-    if path.is_dir() or not path.suffix:
+    if format == "openfoam" and path.is_file():
+        raise InputError(f"The format openfoam has several files, and {path} is no folder. Name a folder.")
+    if path.is_dir() or not path.suffix or format == "openfoam":
         return path, None, format
     implied = [name for name, suffix in _SUFFIXES.items() if suffix == path.suffix.lower()]
     if not implied or format not in (None, *implied):
@@ -118,7 +125,7 @@ def _contents(source: Path, name: str | None, format: str | None) -> tuple[Reduc
     """The model, if the format can use one, and the controllers to consider."""
     if source.is_dir():
         stored = {path.stem: path for path in sorted(source.glob("controllers/*.npz"))}
-        if format == "fmu" and name is None:
+        if format in _OF_RIGS and name is None:
             name = "rig"
         if name is not None and name not in stored:
             cure = suggest(name, stored) if stored else "Run `spod fit` first."

@@ -22,12 +22,14 @@ type Entry = dict[str, Any]
 def wiring_of(rig: Rig, model: ReducedModel | None = None) -> Entry:
     """The rig's own description. An older file has none: `model`, its run folder's, then gives the case."""
     if "description" in rig.info:
-        return dict(rig.info["description"])
+        found = dict(rig.info["description"])
+        return found | {"dimension": len(found["domain"][0])} if "domain" in found else found
     if model is None or not model.provenance.get("case"):
         return wiring_from(None, rig, rig.info.get("points", []), rig.info.get("components", []))
     # Not load_case: the mesh need not be on this machine.
     case, entries = Case.model_validate(tomllib.loads(model.provenance["case"])), rig.sensors.entries
-    return wiring_from(case, rig, model.coordinates[entries].tolist(), model.components[entries].tolist())
+    found = wiring_from(case, rig, model.coordinates[entries].tolist(), model.components[entries].tolist())
+    return found | {"dimension": model.coordinates.shape[1]}
 
 
 def wiring_from(
@@ -47,13 +49,11 @@ def wiring_from(
     sensors += [{"name": name} | outputs.get(name, {}) for name in rig.sensors.outputs]
     if case is None:
         return {"sensors": sensors, "inputs": [{} for _ in range(rig.bounds.inputs)]}
-    control, viscosity = case.control.model_dump(), case.viscosity_terms()
+    viscosity = case.viscosity_terms()
     return _known(
         equation=case.equation,
         viscosity=viscosity[0] if viscosity else None,
         pressure_level=_pressure_level(case),
-        lag=control.get("lag"),
-        gain=control.get("gain"),
         sensors=sensors,
         inputs=_inputs(case, rig.bounds.inputs, own_forces),
     )
