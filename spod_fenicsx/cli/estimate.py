@@ -10,6 +10,7 @@ import numpy as np
 from spod_fenicsx.case import Case
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.fem.sizing import small_controls
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.optimal.sweeps import adjoint_sweep
 from spod_fenicsx.study.evaluation.scores import HORIZONS
@@ -42,7 +43,7 @@ def _measure(full: FullModel) -> tuple[float, float, float]:
     mu = np.full(full.case.parameters.count, 0.1 * full.case.parameters.scale)
     system, data = full.at(mu), full.augmented(mu)
     start = full.stokes[: full.dofs, : len(data)] @ data + full.admissible(full.initial_fields(mu))
-    control = np.clip(1e-3, full.bounds.lower, full.bounds.upper)
+    control = full.bounds.clip(small_controls(full, start, 1e-3))
 
     def timed(steps: int) -> tuple[Trajectory, float]:
         begun = time.process_time()

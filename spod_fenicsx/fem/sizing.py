@@ -41,12 +41,11 @@ def find_scales(model: "Discretisation") -> Scales:
 
 def small_controls(model: "Discretisation", y: Array, usual: float) -> Array:
     """(inputs,): `usual`, or the nearest control that changes y in one step by 1e-4 to 0.1 of its size. Collective."""
-    inputs, total = slice(1 + model.parameters, None), model.layout.sum
+    inputs = slice(1 + model.parameters, None)
     size = model.norms((y - model.scales.levels[model.layout.components])[:, None])[0]
     lumped = model.layout.whole_load(model.mass.diagonal())[:, None]
     pushes = model.layout.part(model.grid.dt * model.whole.sources[: model.whole.dofs, inputs] / lumped)
-    effects = model.stokes[: model.dofs, inputs] + pushes
-    effects = np.sqrt(total(np.einsum("ij,ij->j", effects, model.mass @ effects)))
+    effects = model.norms(model.stokes[: model.dofs, inputs] + pushes)
     return np.clip(usual, 1e-4 * size / effects, 0.1 * size / effects) if size else np.full(len(effects), usual)
 
 

@@ -11,6 +11,7 @@ from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.discretisation import Discretisation
 from spod_fenicsx.fem.outputs import FullOutputs
 from spod_fenicsx.fem.reduction.running_pod import ProjectedModel, RunningPod
+from spod_fenicsx.fem.sizing import small_controls
 from spod_fenicsx.optimal import Trajectory, optimize, simulate
 from spod_fenicsx.optimal.checkpoints import rows_on_disk
 from spod_fenicsx.optimal.model import Law
@@ -181,8 +182,7 @@ class FullSystem:
                     raise
         self.pod.add(drift, self.mu)
         base = model.homogeneous(drift.states, drift.controls, self.mu)
-        signs = np.where(self.bounds.upper > 0, 1e-2, -1e-2)
-        for pulse in np.diag(signs):
+        for pulse in np.diag(np.where(self.bounds.upper > 0, 1, -1) * small_controls(model, y0, 1e-2)):
             with suppress(NumericalError):
                 pushed = simulate(self, y0, _pulse(pulse), steps=steps, near=drift, accuracy=1e-6)
                 self.pod.add_directions(model.homogeneous(pushed.states, pushed.controls, self.mu) - base)

@@ -11,6 +11,7 @@ from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.fem.equations.forms import refuse
 from spod_fenicsx.fem.model import EquationFactory, FullModel
 from spod_fenicsx.fem.reduction.quadrature import nonlinear_terms
+from spod_fenicsx.fem.sizing import small_controls
 from spod_fenicsx.optimal import cost_gradient, replay
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.stack import MPI
@@ -64,17 +65,21 @@ def _sample(model: FullModel, generator: np.random.Generator) -> Array:
 
 def _jacobian_order(model: FullModel, generator: np.random.Generator) -> float:
     assembler, y = model.assembler, model.initial_state(_sample(model, generator))
-    offset, direction = (np.abs(y).max() or 1.0) * generator.uniform(-1, 1, (2, model.layout.size))
+    sizes = np.ones(model.layout.size)
+    sizes[: model.dofs] = model.scales.sizes[model.layout.components]
+    sizes *= np.abs(model.scales.variation(y)).max() or 1.0
+    offset, direction = sizes * generator.uniform(-1, 1, (2, model.layout.size))
     x = model.layout.padded(y) + 0.01 * offset
     assembler.place(x)
-    slope = assembler.matrix(assembler.jacobian_form) @ direction
-    return _taylor_order(lambda length: assembler.residual(x + length * direction, 0.0), slope)
+    slope = sizes * (assembler.matrix(assembler.jacobian_form) @ direction)
+    return _taylor_order(lambda length: sizes * assembler.residual(x + length * direction, 0.0), slope)
 
 
 def _gradient_order(model: FullModel, generator: np.random.Generator) -> float:
     mu = _sample(model, generator)
     system, y0 = model.at(mu), model.initial_state(mu)
-    base, direction = generator.uniform(-1, 1, (2, min(_STEPS, model.grid.steps), model.bounds.inputs))
+    sizes = 100 * small_controls(model, y0, 0.01)
+    base, direction = sizes * generator.uniform(-1, 1, (2, min(_STEPS, model.grid.steps), model.bounds.inputs))
     # Bounds would clip the perturbed controls.
     system.bounds = type(model.bounds)(*np.outer([-np.inf, np.inf], np.ones(model.bounds.inputs)))
     slope = np.vdot(cost_gradient(system, replay(system, y0, 0.01 * base)), direction)

@@ -49,14 +49,17 @@ def dither_for(trial: Trial, inputs: int, horizon: int) -> Array:
 
 
 def smooth_field(full: FullModel, generator: np.random.Generator) -> Array:
-    """A whole state of random waves, about as long as the domain is narrow. No basis was built to hold it."""
+    """A whole state of random waves, about as long as the domain is narrow. No basis was built to hold it.
+
+    Its first field has values near one, and the others are in proportion to their sizes.
+    """
     points, components = full.whole.coordinates, full.whole.layout.components
     wavenumber = np.pi / np.ptp(points, axis=0).min()
     field = np.zeros(len(points))
     for _ in range(_WAVES):
         phases = generator.uniform(0, 2 * np.pi, components.max() + 1)[components]
         field += np.cos(points @ (wavenumber * generator.standard_normal(points.shape[1])) + phases)
-    return field / np.sqrt(np.mean(field**2))
+    return full.scales.sizes[components] * field / np.sqrt(np.mean(field**2))
 
 
 def kick(full: FullModel, model: ReducedModel, generator: np.random.Generator) -> Array:

@@ -97,6 +97,17 @@ class ReducedModel:
             return np.ones(self.modes)
         return self.singular_values[: self.modes] / np.sqrt(self.provenance.get("snapshots", 1))
 
+    @property
+    def entry_sizes(self) -> Array:
+        """(dofs,): how much the field of each entry of the state varies, relative to the first field."""
+        sizes = self.provenance.get("component_sizes")
+        return np.ones(len(self.basis)) if sizes is None else np.take(sizes, self.components)
+
+    @cached_property
+    def _state_size(self) -> float:
+        """That of a typical z, or one if it is unknown."""
+        return float(np.linalg.norm(self.amplitudes) or 1.0) if len(self.singular_values) else 1.0
+
     @cached_property
     def is_linear(self) -> bool:
         """Whether the dynamics are affine in z and u."""
@@ -119,9 +130,16 @@ class ReducedModel:
         drift = np.abs(self.dynamics[:, given, given]).max()
         if self.interpolation is not None:
             drift += np.abs(self.at().linearise(np.zeros(self.modes), np.zeros(self.inputs))[0]).max()
-        pull = np.abs(self.cost[given, 1 + self.parameters :]).max()
-        largest = np.abs(self._affine_terms if self.is_linear else self.dynamics).max()
-        within = drift <= 1e-9 * largest and pull <= 1e-9 * np.abs(self.cost).max()
+        # Terms are compared at a typical z, and at the controls that cost as much as it does.
+        states, sizes = slice(given.stop, -self.inputs), np.ones(len(self.cost))
+        sizes[states] = self._state_size
+        spent, weights = np.abs(self.cost[states, states]).max(), np.abs(self.cost.diagonal()[-self.inputs :])
+        if spent and weights.all():
+            sizes[-self.inputs :] = self._state_size * np.sqrt(spent / weights)
+        cost = np.abs(self.cost) * sizes * sizes[:, None]
+        rates = (np.abs(self._affine_terms) * sizes)[:, :, : -self.inputs]
+        # A mesher's rounding leaves this much of a hydrostatic pressure unbalanced.
+        within = drift <= 1e-7 * rates.max() and cost[given, given.stop :].max() <= 1e-7 * cost.max()
         return bool(within and self.bounds.lower.max() <= 0 <= self.bounds.upper.min())
 
     @cached_property
@@ -159,7 +177,7 @@ class ReducedModel:
         else:
             system = ReducedSystem(affine, self._quadratic, cost, interpolation, *stepping)
         system.squares, system.rate_weight = self.outputs.remainder(embedding), self.rate_weight
-        system.signed_cost = bool(self.outputs.weights.any())
+        system.signed_cost, system.size = bool(self.outputs.weights.any()), self._state_size
         return system
 
     @cached_property

@@ -28,12 +28,14 @@ class ReducedSystem:
     """dz/dt = affine v + quadratic(z, u) + interpolation(v) and running cost v' cost v, with v = [1, z, u].
 
     It satisfies the model protocol and is its own coarse model. `squares` adds the quartic terms of squared outputs.
+    `size` is that of a typical z, beside which rounding errors are judged.
     """
 
     is_linear = False
     iterative = False
     signed_cost = False
     rate_weight = 0.0
+    size = 1.0
     squares: Squares | None = None
     _anchors: Anchors | None = None
 
@@ -111,7 +113,7 @@ class ReducedSystem:
                 z = z + correction
                 change = float(correction @ correction)
                 # Newton squares the error: what is left is about `change`.
-                if change <= small * (z @ z) + 1e-28 < np.inf:
+                if change <= small * (z @ z) + 1e-28 * self.size**2 < np.inf:
                     return z
                 # A growing correction leads nowhere, or to a spurious root.
                 if not change < previous:
@@ -124,7 +126,7 @@ class ReducedSystem:
         z, rate = guess, 1 / self.grid.dt
         for _ in range(200):
             f, jacobian = self.linearise(z, u)
-            if np.linalg.norm(f) <= 1e-12 * np.linalg.norm(jacobian) * (1 + np.linalg.norm(z)):
+            if np.linalg.norm(f) <= 1e-12 * np.linalg.norm(jacobian[:, : self.modes]) * (self.size + np.linalg.norm(z)):
                 return z
             try:
                 z, rate = self.step(rate, z, u, z, 0.0), rate / 2
@@ -173,7 +175,7 @@ class ReducedSystem:
         hessian = 2 * self.cost[1:, 1:]
         if self.squares:
             hessian += self.squares.mean_hessian(v)[1:, 1:]
-        convexity = _convexity(hessian) if self.signed_cost else 0.0
+        convexity = _convexity(hessian, modes) if self.signed_cost else 0.0
         if self.rate_weight:  # its curvature along the slowest wave that matters, of a dozen steps
             hessian[modes:, modes:] += 0.5 * self.rate_weight / dt**2 * np.eye(self.bounds.inputs)
         final = np.zeros(modes), np.zeros((modes, modes))
@@ -220,7 +222,9 @@ class ReducedSystem:
         runs = []
         if len(self.typical_controls) >= steps:
             runs.append(self._run(y0, steps, lambda k, _: self.typical_controls[k - steps]))
-            forced = np.abs(self.affine[:, 0]).max() > 1e-9 * np.abs(self.affine).max()
+            forced = (
+                np.abs(self.affine[:, 0]).max() > 1e-9 * self.size * np.abs(self.affine[:, 1 : 1 + self.modes]).max()
+            )
             if forced and runs[0] is not None and not runs[0].explodes:
                 return iter(runs[:1])  # type: ignore[arg-type]
         regulators = self._regulators(steps)
@@ -252,9 +256,15 @@ class ReducedSystem:
             return None
 
 
-def _convexity(hessian: Array) -> Array:
+def _convexity(hessian: Array, modes: int) -> Array:
     """What turns the negative eigenvalues into their magnitudes."""
-    values, vectors = np.linalg.eigh(hessian)
+    by_state, by_control = (np.abs(hessian[part, part]).max() ** 0.5 for part in (slice(modes), slice(modes, None)))
+    scale = np.ones(len(hessian))
+    # In far different units of z and u, rounding in one block would swamp the other.
+    if by_state and by_control and not 1e-3 < by_control / by_state < 1e3:
+        scale[modes:] = by_control / by_state
+    values, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
+    vectors *= scale[:, None]
     return (vectors * (np.abs(values) - values)) @ vectors.T
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.design import DesignProblem, best_of
 from spod_fenicsx.feedback.estimation.rig import Rig
-from spod_fenicsx.feedback.estimation.sensors import Sensors
+from spod_fenicsx.feedback.estimation.sensors import Sensors, entry_scales
 from spod_fenicsx.feedback.interface import Controller, Policy
 from spod_fenicsx.feedback.laws.open_loop import step_index
 from spod_fenicsx.feedback.registry import controller_from
@@ -22,8 +22,8 @@ _DRIFTS = (0.003, 0.02, 0.1)
 class Observer(Controller):
     """Runs `inner` on the reduced state that it estimates from the `entries` of the state.
 
-    Its "reduced state" is the sensors' readings. `noise` is their standard deviation, and `drift` that of the
-    model's error over one step, as a share of each mode's typical amplitude.
+    Its "reduced state" is the sensors' readings. `noise` is their standard deviation in the first field,
+    and `drift` that of the model's error over one step, as a share of each mode's typical amplitude.
     """
 
     law = "observer"
@@ -31,8 +31,9 @@ class Observer(Controller):
     senses = "readings"
 
     def __init__(self, inner: Controller, model: ReducedModel, entries: Array, noise: float, drift: float) -> None:
-        scale = model.provenance.get("state_rms") or noise / 0.01  # the default share, in files that lack the scale
-        self.sensors = Sensors(entries, np.full(len(entries), scale))
+        # Files that lack the scale had the default share.
+        scale = model.provenance.get("state_rms")
+        self.sensors = Sensors(entries, entry_scales(model, entries) if scale else np.full(len(entries), noise / 0.01))
         measurement = self.sensors.measurement(len(model.basis), model.parameters, model.measurement.space)
         super().__init__(measurement, model.bounds)
         self.inner, self.model, self.noise, self.drift = inner, model, noise, drift
@@ -57,8 +58,9 @@ class _Estimates:
         self._observer, self._model, self._entries = observer, observer.model, observer.sensors.entries
         self._seen = self._model.basis[self._entries]
         # What the basis leaves out reaches the sensors like noise, at about the size of its last mode.
-        unresolved = self._model.amplitudes[-1] * np.abs(self._model.basis[:, -1]).max()
-        self._reading_covariance = (observer.noise**2 + unresolved**2) * np.eye(len(self._entries))
+        sizes = self._model.entry_sizes
+        unresolved = self._model.amplitudes[-1] * np.abs(self._model.basis[:, -1] / sizes).max()
+        self._reading_covariance = (observer.noise**2 + unresolved**2) * np.diag(sizes[self._entries] ** 2)
         self._step = -1
         self._u: Array
         self._covariance: Array

@@ -43,12 +43,14 @@ class Sensors:
         return Measurement(selection, np.zeros((self.count, 1 + parameters)), space)
 
     def describe(self, model: ReducedModel) -> dict[str, Any]:
-        points = model.coordinates[self.entries].round(6).tolist()
-        components = model.components[self.entries].tolist()
+        points, components = model.coordinates[self.entries], model.components[self.entries].tolist()
+        # A name gives a place to a millionth of the domain, or better.
+        rounded = points.round(max(6, 6 - int(np.floor(np.log10(np.ptp(model.coordinates, axis=0).max() or 1.0)))))
         names = [
-            f"component {component} at {tuple(point)}" for point, component in zip(points, components, strict=True)
+            f"component {component} at {tuple(point)}"
+            for point, component in zip(rounded.tolist(), components, strict=True)
         ]
-        return {"sensors": [*names, *self.outputs], "points": points, "components": components}
+        return {"sensors": [*names, *self.outputs], "points": points.tolist(), "components": components}
 
     def arrays(self) -> dict[str, Any]:
         return {
@@ -60,6 +62,17 @@ class Sensors:
     @classmethod
     def from_arrays(cls, stored: StoredArrays) -> Self:
         return cls(stored["sensors"], stored["sensor_scales"], tuple(map(str, stored["sensor_outputs"])))
+
+
+def entry_scales(model: ReducedModel, entries: Array) -> Array:
+    """What the noise of these entries of the state is a share of: how much their field varied in training."""
+    return model.provenance["state_rms"] * model.entry_sizes[entries]
+
+
+def output_scales(model: ReducedModel, names: tuple[str, ...], values: Array) -> Array:
+    """The same for outputs, from their values (points, outputs). What the fields' levels add to them is left out."""
+    levels = model.provenance.get("output_levels", {})
+    return np.mean((values - [levels.get(name, 0.0) for name in names]) ** 2, axis=0) ** 0.5
 
 
 @dataclass(frozen=True)

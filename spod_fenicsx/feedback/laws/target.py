@@ -72,7 +72,7 @@ def cost_to_go(system: ReducedSystem, target: Target, discount: float) -> tuple[
 
 def convex_weights(system: ReducedSystem, target: Target) -> Array:
     """W, for a running cost d' W d in the distance d of (z, u) from the target."""
-    return _convex(_lagrangian_hessian(system, target)) / 2
+    return _convex(_lagrangian_hessian(system, target), system.modes) / 2
 
 
 def discounted_riccati(jacobian: Array, weights: Array, grid: TimeGrid, discount: float) -> tuple[Array, Array]:
@@ -95,10 +95,14 @@ def _lagrangian_hessian(system: ReducedSystem, target: Target) -> Array:
     return (half + half.T)[1:, 1:]
 
 
-def _convex(matrix: Array) -> Array:
-    """The symmetric matrix with each eigenvalue replaced by its magnitude, judged on a unit diagonal."""
-    scale = np.sqrt(np.abs(matrix.diagonal()))
-    scale = np.maximum(scale, 1e-6 * scale.max(initial=0.0) or 1.0)
+def _convex(matrix: Array, modes: int = 0) -> Array:
+    """The symmetric matrix with each eigenvalue replaced by its magnitude, judged on a unit diagonal.
+
+    Its first `modes` rows belong to the state, which has other units than the control.
+    """
+    parts = np.split(np.sqrt(np.abs(matrix.diagonal())), [modes])
+    unknown = 1e-6 * max(part.max(initial=0.0) for part in parts) or 1.0
+    scale = np.concatenate([np.maximum(part, 1e-6 * part.max(initial=0.0) or unknown) for part in parts])
     values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
     vectors = vectors * scale[:, None]
     return (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T

@@ -64,7 +64,10 @@ def _training_set(
     The reduced model only ever sees projections, so the states are projected. Perturbed copies join them:
     a few distinct states alone would leave the directions between and beside them to chance.
     """
-    free = columns[:, 1:]
+    # The liftings have the units of mu and u. Those of far other sizes than the modes would count as dependent.
+    norms = model.norms(columns[:, 1:])
+    units = np.where(norms > 0, np.clip(norms, 1e-2, 1e2) / np.maximum(norms, 1e-300), 1.0)
+    free = columns[:, 1:] * units
     weighted = model.mass @ free
     energies, axes = np.linalg.eigh(free.T @ weighted)
     keep = energies > 1e-12 * energies.max()
@@ -81,7 +84,7 @@ def _training_set(
     noise = generator.standard_normal((wanted, seen.shape[1])) * sizes[first, None] / np.sqrt(seen.shape[1])
     own, other = generator.uniform([[0.5], [-0.5]], [[1.25], [0.5]], (2, wanted))[:, :, None]
     nearby = own * seen[first] + other * seen[second] + 0.05 * noise
-    w = np.vstack([seen, nearby]) @ axes.T
+    w = np.vstack([seen, nearby]) @ axes.T * units
     return np.vstack([np.ones(len(w)), w.T]), np.concatenate([importance, np.full(wanted, 0.5)])
 
 

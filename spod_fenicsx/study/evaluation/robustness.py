@@ -71,4 +71,9 @@ def assess_robustness(
 def _noisy(full: FullModel, generator: np.random.Generator) -> Callable[[Array], Array]:
     """Noise that is independent at each node would vanish in the projection, and test nothing."""
     fields = np.array([smooth_field(full, generator) for _ in range(_NOISE_FIELDS)]) / np.sqrt(_NOISE_FIELDS)
-    return lambda y: y + _NOISE * np.sqrt(np.mean(y**2)) * (generator.standard_normal(_NOISE_FIELDS) @ fields)
+
+    def noisy(y: Array) -> Array:
+        size = np.sqrt(np.mean(full.scales.variation(y) ** 2))
+        return y + _NOISE * size * (generator.standard_normal(_NOISE_FIELDS) @ fields)
+
+    return noisy
