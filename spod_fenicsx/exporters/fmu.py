@@ -24,6 +24,7 @@ from spod_fenicsx.ownership import MARK
 from spod_fenicsx.storage import atomic_file
 
 _BINARIES = {"linux": "linux64/{}.so", "darwin": "darwin64/{}.dylib", "win32": "win64/{}.dll"}
+_ABILITIES = ("canHandleVariableCommunicationStepSize", "canNotUseMemoryManagementFunctions", "canGetAndSetFMUstate")
 
 
 def write_fmu(path: Path, law: PortableLaw) -> None:
@@ -38,9 +39,10 @@ def write_fmu(path: Path, law: PortableLaw) -> None:
         prefix=model,
         guid=guid,
         period=repr(period),
-        tables=c_tables({"rest": rig.bounds.clip(np.zeros(rig.bounds.inputs))}),
+        tables=c_tables({"unit_rest": rig.bounds.clip(np.zeros(rig.bounds.inputs))}),
     )
-    sources = {"rig.h": header, "rig.c": source, "fmu.c": interface}
+    types = fill("fmi_types.h", header=comment(" * ", "The few types of FMI 2.0 that fmu.c uses", []))
+    sources = {"rig.h": header, "rig.c": source, "fmi_types.h": types, "fmu.c": interface}
     members = {
         "modelDescription.xml": _description(law, rig, model, guid, period),
         f"binaries/{_BINARIES.get(sys.platform, _BINARIES['linux']).format(model)}": _compiled(sources),
@@ -74,10 +76,11 @@ def _description(law: PortableLaw, rig: Rig, model: str, guid: str, period: floa
         description=_printable(" ".join(["Feedback from sensor readings.", *law.notes, *sheet.plant, *sheet.timing])),
         generationTool=f"spod_fenicsx {__version__}",
     )
-    abilities = {"canNotUseMemoryManagementFunctions": "true", "canGetAndSetFMUstate": "true"}
+    abilities = dict.fromkeys(_ABILITIES, "true")
     files = SubElement(SubElement(root, "CoSimulation", abilities, modelIdentifier=model), "SourceFiles")
     for name in ("rig.c", "fmu.c"):
         SubElement(files, "File", name=name)
+    SubElement(SubElement(root, "LogCategories"), "Category", name="logStatusError", description="Why a call failed")
     SubElement(root, "DefaultExperiment", startTime="0", stopTime=repr(100 * period), stepSize=repr(period))
 
     variables, sensors = SubElement(root, "ModelVariables"), rig.sensors.count
@@ -113,7 +116,8 @@ def _printable(text: str) -> str:
 def _compiled(sources: dict[str, str]) -> bytes:
     """Without -march=native, so that the library also runs on other machines of this platform."""
     compiler = shlex.split(os.environ.get("CC", "")) or ["cc"]
-    options = ["-std=c99", "-O3", "-shared", "-fPIC", "-fvisibility=hidden", "rig.c", "fmu.c", "-o", "library"]
+    options = ["-std=c99", "-O3", "-shared", "-fPIC", "-fvisibility=hidden", "-DSPOD_WITHOUT_FMI_HEADERS"]
+    options += ["rig.c", "fmu.c", "-o", "library"]
     cure = "Install gcc, or name a C compiler in CC. The format c needs none."
     with TemporaryDirectory(prefix="spod_fenicsx-") as folder:
         for name, text in sources.items():

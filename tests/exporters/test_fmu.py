@@ -47,7 +47,7 @@ def test_fmpy_validates_the_unit_and_gets_the_controls_of_the_python_loop(tiny_r
                 assert unit.getReal(outputs) == pytest.approx(controls[k], abs=1e-9)
                 assert unit.getBoolean([trusted.valueReference]) == [trust[k]]
     with pytest.raises(FMICallException):
-        unit.doStep(len(readings) * period, 1.5 * period)
+        unit.doStep(len(readings) * period, -period)
     unit.freeInstance()
     assert len(fmpy.simulate_fmu(path)) == 101
 
