@@ -26,7 +26,7 @@ _HOMES = {
     "exporters.operators": ("state_space",),
     "importers.quadratic": ("quadratic_model",),
     "importers.reduction": ("model_from_matrices",),
-    "gym.episodes": ("make_env",),
+    "gym.making": ("make_env",),
     "report.plotting": ("plot",),
     "report.animation": ("animate",),
     "study": ("Study", "run"),

@@ -1,62 +1,39 @@
 """Where the episodes of an environment come from: a case's full model, or a reduced model."""
 
-import os
 import tomllib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case import Case, draw_parameters, load_case, parse_mu
+from spod_fenicsx.case import draw_parameters, load_case, parse_mu
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.extras import require
 from spod_fenicsx.feedback.standalone import state_rows
 from spod_fenicsx.optimal import Model
-from spod_fenicsx.reduced import ReducedModel, load_model
-from spod_fenicsx.storage import PathLike
+from spod_fenicsx.reduced import ReducedModel
 
 if TYPE_CHECKING:
     from spod_fenicsx.fem.model import EquationFactory, FullModel
-    from spod_fenicsx.gym.environment import ControlEnv
-
-
-def make_env(
-    source: PathLike | Mapping[str, Any] | Case | ReducedModel,
-    *,
-    initial_states: ArrayLike | None = None,
-    action_limit: float = np.inf,
-    max_running_cost: float = 1e12,
-    equation: "EquationFactory | None" = None,
-) -> "ControlEnv":
-    """A Gymnasium environment of a case's full model, or of a reduced model or its `.npz` file.
-
-    Episodes start from the case's initial state at a random mu, or one of `initial_states` (count, dofs).
-    `action_limit` narrows the bounds to |u| <= action_limit. A step whose running cost passes
-    `max_running_cost` has failed. `equation` builds the forms of a case with equation = "custom".
-    """
-    require("gymnasium")
-    from spod_fenicsx.gym.environment import ControlEnv
-
-    if not (action_limit > 0 and 0 < max_running_cost < np.inf):
-        raise InputError("action_limit and max_running_cost must be positive, and the second finite.")
-    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".npz":
-        source = load_model(source)
-    return ControlEnv(Episodes(source, initial_states, equation), action_limit, max_running_cost)
 
 
 class Episodes:
-    """The system and the first state of each episode. `model` is the full or the reduced model."""
+    """The system and the first state of each episode. `model` is the full or the reduced model.
 
-    def __init__(self, source: Any, initial_states: ArrayLike | None, equation: "EquationFactory | None") -> None:
+    A reduced model with `initial_states` needs no full one, unless it is asked for by `with_full`.
+    """
+
+    def __init__(
+        self, source: Any, initial_states: ArrayLike | None, equation: "EquationFactory | None", with_full: bool = False
+    ) -> None:
+        self._equation = equation
         self.reduced = source if isinstance(source, ReducedModel) else None
         if self.reduced is not None:
             source = tomllib.loads(text) if (text := self.reduced.provenance.get("case")) else None
         self.case = None if source is None else load_case(source)
         self.full: FullModel | None = None
-        if self.case is not None and (self.reduced is None or initial_states is None):
+        if self.case is not None and (self.reduced is None or initial_states is None or with_full):
             from spod_fenicsx.fem import model as fem
 
             self.full = fem.FullModel(self.case, equation=equation)
@@ -70,6 +47,10 @@ class Episodes:
         if self.full is not None and self.space not in ("", self.full.space_fingerprint):
             raise InputError("The case's mesh has changed since the model was built. Restore it, or reduce again.")
         self.initial_states = None if initial_states is None else state_rows(initial_states, self.dofs)
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """A copy builds its own full model, since PETSc's and MPI's objects can be neither copied nor pickled."""
+        return Episodes, (self.reduced or self.case, self.initial_states, self._equation, self.full is not None)
 
     def parameters(self, generator: np.random.Generator, options: Mapping[str, Any]) -> Array:
         if len(options) > 1 or set(options) - {"mu", "test_sample"}:

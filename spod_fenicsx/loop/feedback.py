@@ -38,7 +38,7 @@ class Feedback:
         self._errors = SensorErrors(sensors, full.case.sensors, hardware, int(key_of(mu), 16)) if sensors else None
         self._outputs = [full.output_names.index(name) for name in (sensors.outputs if sensors else ())]
         self._system: FullSystem | None = None
-        self._reads_jumps = _reads_jumps(controller, self._dt) and not self._timing.lag
+        self._reads_jumps = reads_jumps(controller, self._dt) and not self._timing.lag
         self._applied = [np.zeros(full.bounds.inputs)] * 2  # in the last step, and in the one before
         self.readings = np.zeros(0)
         self.doubts: list[tuple[int, str]] = []
@@ -69,7 +69,7 @@ class Feedback:
         return self.readings
 
 
-def _reads_jumps(controller: Controller, dt: float) -> bool:
+def reads_jumps(controller: Controller, dt: float) -> bool:
     """A jump of the control spikes the pressure for an instant, which the model spreads over one time step.
 
     Sensors are read just before the next command, when it is over. Only rigs of format 2 were designed to read it,

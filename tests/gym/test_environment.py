@@ -1,17 +1,23 @@
+import copy
+import pickle
 from dataclasses import replace
 
+import gymnasium
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from processes import ROOT
 
-from spod_fenicsx import FullModel, InputError, load_case, pod, project, simulate
+from spod_fenicsx import FullModel, InputError, load_case, load_controller, make_env, pod, project, simulate
 from spod_fenicsx.case import dump_case
 from spod_fenicsx.feedback.laws.regulator import Regulator
-from spod_fenicsx.gym.episodes import make_env
 from spod_fenicsx.importers.quadratic import quadratic_model
+from spod_fenicsx.loop.closed_loop import closed_loop
 
-# Gymnasium's advice on unbounded spaces, and on environments that are not in its registry.
-pytestmark = pytest.mark.filterwarnings("ignore:.*(infinity|normalized|spec)", "error:.*not equal")
+RELEASED = ROOT / "tests/fixtures/format-2/run"
+
+# Gymnasium's advice on unbounded spaces.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(infinity|normalized)", "error:.*not equal")
 
 
 @pytest.fixture(scope="module", params=["implicit-euler", "bdf2"])
@@ -80,3 +86,61 @@ def test_actions_are_clipped_and_checked():
     ):
         with pytest.raises(InputError):
             mistake()
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
+@pytest.mark.parametrize("source", ["case.toml", "model.npz"])
+def test_a_copy_goes_on_from_the_same_point_and_shares_nothing(source, duplicate):
+    with make_env(RELEASED / source, sensors=RELEASED / "controllers/rig.npz") as env:
+        duplicate(env).close()
+        env.reset(seed=3)
+        env.step([-0.01])
+        twin = duplicate(env)
+        expected = [env.step([u])[:2] for u in (0.02, 0.0)], env.reset()[1]["mu"]
+    with twin:
+        for u, (observation, reward) in zip((0.02, 0.0), expected[0], strict=True):
+            found = twin.step([u])
+            assert found[0] == pytest.approx(observation, rel=1e-7) and found[1] == pytest.approx(reward, rel=1e-7)
+        assert np.array_equal(twin.reset()[1]["mu"], expected[1])
+
+
+def test_gymnasium_makes_them_by_id(models):
+    with gymnasium.make("spod_fenicsx.gym:spod_fenicsx/burgers-v0", action_limit=0.1) as env:
+        assert env.reset(seed=0)[0].shape == (17**2 + 1,) and env.action_space.high == 0.1
+    both = gymnasium.make_vec("spod_fenicsx/case-v0", 2, source=models[2], initial_states=np.ones(17**2))
+    both.reset(seed=0)
+    assert both.step(np.array([[0.0], [1.0]]))[0].shape == (2, 5 + 1)
+    both.close()
+
+
+def test_an_action_passes_through_the_actuators_gain_and_lag(models):
+    """The exact means of 0.5 (1 - exp(-t / 0.8)) over the steps are the controls that the plant must get."""
+    full, ends = models[0], np.linspace(0, 5, 11)
+    case = load_case(full.case, {"control.gain": 0.5, "control.lag": 0.8})
+    with make_env(case) as env:
+        found, _ = rewards(env, lambda _: [-0.02], options={"mu": np.zeros(64)})
+    means = -0.02 * 0.5 * (1 + 0.8 * np.diff(np.exp(-ends / 0.8)) / 0.5)
+    assert sum(found) == pytest.approx(-simulate(full.at(), full.initial_state(), lambda k, y: means[[k]]).cost, 1e-8)
+
+
+def test_an_agent_sees_the_rigs_readings_alone_and_the_rig_scores_as_in_its_own_loop():
+    """On a finer plant, where the second sensor is an output."""
+    rig = load_controller(RELEASED / "controllers/rig.npz")
+    finer = {"mesh.size": 0.2, "time.steps": 2 * load_case(RELEASED / "case.toml").time.steps}
+    finer["output"] = [{"name": "probe", "value": {"point": rig.info["points"].pop()}}]
+    rig.info["components"].pop()
+    rig.sensors = replace(rig.sensors, entries=rig.sensors.entries[:1], outputs=("probe",))
+    case = load_case(RELEASED / "case.toml", finer | {"sensors.deviation": 1e-12, "sensors.bias": [0.002, 0]})
+    mu = np.zeros(case.parameters.count)
+    with make_env(case, sensors=rig) as env, FullModel(case) as full:
+        check_env(env)
+        series, policy = closed_loop(full, rig), env.policy(rig)
+        assert env.reset(options={"mu": mu})[0] == pytest.approx(series.readings[0], abs=1e-9)
+        for _ in range(2):  # the second episode must not inherit the first one's estimate
+            found, _ = rewards(env, policy, options={"mu": mu})
+            assert sum(found) == pytest.approx(-full.grid.dt * series.running_cost.sum(), rel=1e-6)
+        with pytest.raises(InputError, match="readings alone"):
+            env.policy(load_controller(RELEASED / "controllers/tt.npz"))
+    with make_env(RELEASED / "model.npz", sensors=RELEASED / "controllers/rig.npz") as env:
+        first = np.array([env.reset(options={"mu": mu})[0] for _ in range(200)])
+        assert first.std(axis=0) == pytest.approx(rig.info["noise"], rel=0.25)
