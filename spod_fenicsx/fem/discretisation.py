@@ -1,6 +1,7 @@
 """A case in finite elements: all that does not depend on a run in time."""
 
 import hashlib
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from copy import copy
@@ -29,14 +30,16 @@ from spod_fenicsx.fem.equations.navier_stokes import navier_stokes
 from spod_fenicsx.fem.equations.overlaps import without_overlaps
 from spod_fenicsx.fem.equations.soundness import matrix_problems, source_problems
 from spod_fenicsx.fem.layout import Partition
+from spod_fenicsx.fem.linearisation import spectrum_at
 from spod_fenicsx.fem.mesh import Domain, load_domain
 from spod_fenicsx.fem.residual import Residual, residual_of
 from spod_fenicsx.fem.sizing import find_scales
-from spod_fenicsx.fem.solvers.eigenvalues import is_small, rightmost
 from spod_fenicsx.fem.solvers.interface import Solver, SolverFactory
 from spod_fenicsx.fem.solvers.steady import continuation
 from spod_fenicsx.optimal import Bounds, TimeGrid
 from spod_fenicsx.stack import MPI
+
+logger = logging.getLogger(__name__)
 
 type EquationFactory = Callable[[Domain], Equation]
 
@@ -260,22 +263,13 @@ class Discretisation:
 
         Both members of a pair count, the one of positive frequency first; a tiny mesh may have fewer than `count`.
         The vectors (dofs, count) are complex, admissible and of unit mass norm. With `adjoint` they solve
-        lambda E w = A' w, so that w' E v = 0 (no conjugate) for different eigenvalues. Frequencies far above
-        1 / dt, which the time steps do not resolve either, may be missed.
+        lambda E w = A' w, so that w' E v = 0 (no conjugate) for different eigenvalues. The time step plays no part,
+        a repeated eigenvalue is listed as often as it occurs, and each is checked by its residual.
         """
-        if count < 1:
-            raise InputError(f"{count} eigenvalues cannot be computed. Ask for at least one.")
-        if self.whole is not self and is_small(self.whole.boundary, self.whole.layout, count):
-            values, vectors = self.whole.eigenmodes(mu, self.layout.whole(state), count, adjoint=adjoint)
-            return values, self.layout.part(vectors)
-        x, shift = self.layout.padded(state), 1 / self.grid.dt
-        self.set_parameters(mu)
-        self.assembler.place(x)
-        operator = -self.assembler.matrix(self.assembler.jacobian_form)
-        if adjoint:
-            operator = operator.T.tocsr()
-        inverse = self.newton.inverse(x, shift, transposed=adjoint)
-        return rightmost(operator, self.mass, self.boundary, self.layout, inverse, shift, count)
+        found = spectrum_at(self, mu, state, count, adjoint=adjoint)
+        if found.reach < np.inf and self.comm.rank == 0:
+            logger.warning("Eigenvalues were searched only up to a size of %.3g, among undamped modes.", found.reach)
+        return found.values, found.modes
 
     def initial_fields(self, mu: Array) -> Array:
         """What the case's `initial` and the equation's add to the start, by nodal interpolation."""

@@ -15,6 +15,8 @@ _OPTIONS = {"ksp_type": "fgmres", "ksp_gmres_restart": "100", "ksp_max_it": "400
 # A solve is one correction of an outer iteration, which sets the accuracy of the result. In a time step the kept
 # Jacobian is no better than this. A steady problem is badly conditioned, so a small residual says less.
 _STEP_TOLERANCE, _STEADY_TOLERANCE = 0.05, 1e-4
+# No later correction removes an error along a null space.
+_NEUTRAL_TOLERANCE = 1e-9
 # An entry of the Jacobian takes 12 bytes. The multigrid levels and their incomplete factors take about as many.
 _BYTES_PER_ENTRY = 24
 
@@ -38,7 +40,10 @@ class Krylov:
             factors.solve(np.ones(layout.size))
             factors.close()
 
-    def factorise(self, x: Array, rate: float) -> "KrylovFactors":
+    def factorise(self, x: Array, rate: float, shift: float = 0.0) -> "KrylovFactors":
+        """A `shift` is added to the rate of a steady problem that has a null space."""
+        tolerance = _NEUTRAL_TOLERANCE if shift else _STEP_TOLERANCE if rate else _STEADY_TOLERANCE
+        rate += shift
         matrix, assembler = self.jacobians.jacobian(x, rate), self.jacobians.assembler
         if self._blocks is None:
             mass = assembler.state_matrix(assembler.compile(assembler.equation.mass(assembler.trial, assembler.test)))
@@ -47,7 +52,6 @@ class Krylov:
             diagonal *= self.jacobians.scaling.diagonals(rate)[1] ** 2
             diagonal /= layout.comm.allreduce(diagonal.max(initial=0.0), op=max)
             self._blocks = block.Blocks(matrix, layout, ties.spread(diagonal), self.prefix)
-        tolerance = _STEP_TOLERANCE if rate else _STEADY_TOLERANCE
         return KrylovFactors(self, matrix, block.BlockPreconditioner(matrix, self._blocks), tolerance, rate)
 
     def close(self) -> None:

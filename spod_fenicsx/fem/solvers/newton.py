@@ -1,6 +1,8 @@
 """Nonlinear and adjoint solves: chord steps on kept factors, and Newton's step when those are too slow."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,7 @@ from spod_fenicsx.fem.solvers.acceleration import Measure, iterate
 from spod_fenicsx.fem.solvers.factors import Factors, KeptFactors
 from spod_fenicsx.fem.solvers.krylov import Krylov
 from spod_fenicsx.fem.solvers.multifrontal import Multifrontal
+from spod_fenicsx.fem.solvers.neutral import neutral_shift
 from spod_fenicsx.fem.solvers.petsc import PetscFactoriser
 from spod_fenicsx.fem.solvers.scaling import Scaling
 
@@ -26,13 +29,15 @@ _SOLID_RATE = 0.7
 _LARGEST_MULTIFRONTAL = {1: 300_000, 2: 300_000, 3: 70_000}
 # Up to here LU factors stand in where GMRES stalls, and serve the many accurate solves of `inverse`.
 _LARGEST_FALLBACK = 100_000
+# Runs of the chord iteration for one accurate solve with inexact factors.
+_RESTARTS = 20
 
 
 class Newton:
     """The default `Solver`, on LU factors or, for large flows in three dimensions, on preconditioned GMRES."""
 
     def __init__(self, assembler: Assembler, residual: Residual, boundary: BoundaryData, settings: Settings) -> None:
-        self.assembler, self.residual = assembler, residual
+        self.assembler, self.residual, self._boundary = assembler, residual, boundary
         self.fixed, self.ties = fixed, ties = boundary.dofs, boundary.ties
         self.layout = layout = assembler.layout
         self.factors = KeptFactors(layout, settings.memory, assembler.scales.sizes)
@@ -45,6 +50,8 @@ class Newton:
         self._petsc = PetscFactoriser(assembler, fixed, ties, {} if asked else given, scaling)
         self._multifrontal, self.krylov = None, None
         self._may_factorise = not asked and layout.of.size <= _LARGEST_FALLBACK
+        self._exact = given.get("pc_type", "lu") in ("lu", "cholesky")
+        self._inverse: Factors | None = None
         if asked:
             del given["pc_type"]
         if asked or (not given and large and solid_flow):
@@ -68,6 +75,14 @@ class Newton:
         past: Array | None = None,
         newton_steps: int = 12,
     ) -> Array:
+        if rate == 0 and self._neutral_shift:
+            with suppress(NumericalError):  # away from rest, the equation may conserve nothing
+                return self._solve(x, rate, source, accuracy, past, newton_steps, self._neutral_shift)
+        return self._solve(x, rate, source, accuracy, past, newton_steps, 0.0)
+
+    def _solve(
+        self, x: Array, rate: float, source: Array, accuracy: float, past: Array | None, newton_steps: int, shift: float
+    ) -> Array:
         def defect(point: Array) -> Array:
             return self._free(source - self.residual(point, rate))
 
@@ -83,7 +98,7 @@ class Newton:
             for _ in range(newton_steps):
                 if not np.isfinite(self.layout.norm(defect(x))):
                     break
-                fresh = self._factorise(x, rate, careful=careful, replacing=fresh)
+                fresh = self._factorise(x, rate, careful=careful, replacing=fresh, shift=shift)
                 moved = fresh.damped_step(defect, x)
                 x, required = (x, _FRESH_RATE) if moved is None else (moved, _PATIENT_RATE)
                 x, solved = self._chord(fresh, defect, x, measure, accuracy, required, past=past)
@@ -120,18 +135,26 @@ class Newton:
         )
 
     def inverse(self, x: Array, rate: float, *, transposed: bool = False) -> Callable[[Array], Array]:
-        if self.krylov and not self._may_factorise:
+        self._drop_inverse()
+        if not self._exact or (self.krylov and not self._may_factorise):
             return self._iterated_inverse(x, rate, transposed)
-        factors: Factors | None = None
-        if self._multifrontal is not None:
-            factors = self._multifrontal.factorise(x, rate, np.float64)
-            sizes = self.scaling.diagonals(rate)[1]
-            probe = self.ties.spread(self._free(sizes * np.cos(np.arange(self.layout.size))))
-            image = self._free(self.residual.transposed_action(x, rate, probe))
-            if not np.abs((factors.solve(image, True) - probe) / sizes)[: self.layout.state_size].max() < 1e-9:
-                factors = None
-        chosen = factors or self._kept(self._petsc.factorise(x, rate), x, rate)
-        return lambda right: chosen.solve(self._free(right.copy()), transposed)
+        self._inverse = factors = self._accurate_fronts(x, rate) or self._petsc.factorise(x, rate)
+        return lambda right: factors.solve(self._free(right.copy()), transposed)
+
+    def _accurate_fronts(self, x: Array, rate: float) -> Factors | None:
+        """Multifrontal factors, if pivoting within the fronts is enough for this matrix."""
+        if self._multifrontal is None:
+            return None
+        factors, sizes = self._multifrontal.factorise(x, rate, np.float64), self.scaling.diagonals(rate)[1]
+        probe = self.ties.spread(self._free(sizes * np.cos(np.arange(self.layout.size))))
+        image = self._free(self.residual.transposed_action(x, rate, probe))
+        errors = (factors.solve(image, True) - probe) / sizes
+        return factors if np.abs(errors[: self.layout.state_size]).max() < 1e-9 else None
+
+    def _drop_inverse(self) -> None:
+        if self._inverse is not None:
+            self._inverse.close()
+        self._inverse = None
 
     def extend(self, x: Array, values: Array, sources: Array | None = None) -> Array:
         return self._solve_linear(None, x, 0.0, self._jacobian(x, 0.0), values, sources)
@@ -147,6 +170,7 @@ class Newton:
 
     def clear(self) -> None:
         self.factors.clear()
+        self._drop_inverse()
 
     def close(self) -> None:
         self.clear()
@@ -154,15 +178,22 @@ class Newton:
             self.krylov.close()
         self._petsc.close()
 
-    def _factorise(self, x: Array, rate: float, *, careful: bool, replacing: Factors | None = None) -> Factors:
+    @cached_property
+    def _neutral_shift(self) -> float:
+        return neutral_shift(self.assembler, self.residual, self._boundary)
+
+    def _factorise(
+        self, x: Array, rate: float, *, careful: bool, replacing: Factors | None = None, shift: float = 0.0
+    ) -> Factors:
         """The mass matrix dominates a time step, which therefore needs no pivoting across fronts unless `careful`."""
         if replacing is not None:
             self.factors.remove(replacing)
         if self.krylov:
             falls_back, self.krylov.stalled = self._falls_back, False
-            return self._kept((self._petsc if falls_back else self.krylov).factorise(x, rate), x, rate)
+            if not falls_back:
+                return self._kept(self.krylov.factorise(x, rate, shift), x, rate)
         factoriser = self._petsc if careful or self._multifrontal is None else self._multifrontal
-        return self._kept(factoriser.factorise(x, rate), x, rate)
+        return self._kept(factoriser.factorise(x, rate + shift), x, rate)
 
     def _kept(self, factors: Factors, x: Array, rate: float) -> Factors:
         self.factors.add(factors, x, rate)
@@ -178,19 +209,25 @@ class Newton:
         return NumericalError(message)
 
     def _iterated_inverse(self, x: Array, rate: float, transposed: bool) -> Callable[[Array], Array]:
-        factors, matrix = self._factorise(x, rate, careful=True), self._jacobian(x, rate)
+        self._inverse = factors = (self.krylov or self._petsc).factorise(x, rate)
+        matrix = self._jacobian(x, rate)
         operator, measure = matrix.T if transposed else matrix, self.scaling.measure(rate)
 
-        def solve(right: Array) -> Array:
+        def solve(load: Array) -> Array:
+            # Folded first, since the loads of tied dofs may cancel and would leave their rounding in each defect.
+            right = self._free(load.copy())
+
             def defect(y: Array) -> Array:
                 return self._free(right - operator @ y)
 
-            solution, solved = self._chord(
-                factors, defect, 0 * right, measure, 1e-11, _FRESH_RATE, transposed=transposed
-            )
-            if not solved:
-                raise self._failure("A linearised time step could not be solved. Raise time.steps.")
-            return solution
+            y = 0 * right
+            for _ in range(_RESTARTS):
+                y, solved = self._chord(factors, defect, y, measure, 1e-11, 1.0, transposed=transposed)
+                if solved:
+                    return y
+                if self.krylov and self.krylov.stalled:
+                    break
+            raise self._failure("The iterative solver did not solve the linearised equation. Change solver.petsc.")
 
         return solve
 
@@ -208,7 +245,8 @@ class Newton:
         sources: Array | None,
     ) -> Array:
         """With `matrix`, the Jacobian at x, of which factors may be known."""
-        factors, measure = known or self._factorise(x, rate, careful=True), self.scaling.measure(rate)
+        shift = 0.0 if rate else self._neutral_shift
+        factors, measure = known or self._factorise(x, rate, careful=True, shift=shift), self.scaling.measure(rate)
 
         def solved_column(start: Array, source: Array) -> Array:
             nonlocal factors
@@ -216,7 +254,7 @@ class Newton:
                 factors, lambda y: self._free(source - matrix @ y), start, measure, 1e-10, _FRESH_RATE
             )
             if not solved and self._falls_back:
-                factors = self._factorise(x, rate, careful=True, replacing=factors)
+                factors = self._factorise(x, rate, careful=True, replacing=factors, shift=shift)
                 return solved_column(start, source)
             if not solved:
                 raise self._failure(
