@@ -48,7 +48,7 @@ MEMBERS = {
     "at measure reconstruct truncated operators save",
     "Trajectory": "states controls running_cost cost",
     "Optimum": "trajectory cost iterations gradient_norm",
-    "Study": "case full_model snapshots reduce fit evaluate report reduction_errors tt_errors close",
+    "Study": "case full_model snapshots reduce fit challenge evaluate report reduction_errors tt_errors close",
     "FullModel": "dofs coordinates mass grid domain case comm output_names "
     "at initial_state homogeneous outputs_along forget close",
     "Series": "t running_cost controls outputs readings trusted power cost figures save",

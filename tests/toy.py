@@ -24,6 +24,30 @@ TINY_BURGERS = {
     "evaluation.long_count": 0,
     "evaluation.count": 2,
     "evaluation.robustness": False,
+    "evaluation.verdict": False,
+}
+UNSTABLE_BURGERS = {
+    "mesh.size": 0.2,
+    "viscosity": 0.2,
+    "growth": 0.3,
+    "load": "0.02*mu1*x",
+    "initial.parameter_mode": "0.02*cos(pi*x)",
+    "parameters.count": 1,
+    "parameters.distribution": "uniform",
+    "parameters.scale": 1,
+    "time.end": 8,
+    "time.steps": 32,
+    "sampling.count": 3,
+    "basis.size": 8,
+    "feedback.controllers": ["tt"],
+    "feedback.enrich": 2,
+    "feedback.tt.samples": 18,
+    "feedback.validation_count": 2,
+    "sensors.count": 3,
+    "sensors.where": "x > 0.3",
+    "evaluation.count": 3,
+    "evaluation.robustness": False,
+    "evaluation.verdict": False,
 }
 TINY_STEP = {
     "mesh.file": "builtin:step.geo",
@@ -39,6 +63,7 @@ TINY_STEP = {
     "feedback.enrich": 2,
     "evaluation.count": 2,
     "evaluation.long_count": 1,
+    "evaluation.verdict": False,
 }
 TINY_STEP_3D = {
     "mesh.size": 0.9,
@@ -54,6 +79,7 @@ TINY_STEP_3D = {
     "evaluation.count": 1,
     "evaluation.long_count": 0,
     "evaluation.robustness": False,
+    "evaluation.verdict": False,
 }
 
 

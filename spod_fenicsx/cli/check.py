@@ -1,14 +1,17 @@
 """`spod check`: what a case will compute, before any time is spent on it."""
 
+import textwrap
 from pathlib import Path
 from typing import Any
 
 from rich.filesize import decimal
 
+from spod_fenicsx.analysis.convergence import check_convergence
 from spod_fenicsx.case import Case, load_case
 from spod_fenicsx.case.physics import Boundary
 from spod_fenicsx.cli.console import Answer
 from spod_fenicsx.cli.estimate import describe_estimate, estimate_study
+from spod_fenicsx.cli.single import with_full_model
 from spod_fenicsx.errors import SpodError
 from spod_fenicsx.fem.mesh import MeshData
 from spod_fenicsx.fem.mesh.data import find_groups
@@ -24,9 +27,23 @@ from spod_fenicsx.study.preflight import refuse_unusable
 _UNNAMED = {"burgers": "no flux", "custom": "set by your script"}
 
 
-def check_case(source: str, overrides: list[str], output: Path | None) -> Answer:
+def check_case(source: str, overrides: list[str], output: Path | None, *, convergence: bool = False) -> Answer:
     picture = output or Path(f"{Path(source).stem}-mesh.png")
-    return on_root(MPI.COMM_WORLD, lambda: _check(load_case(source, overrides), picture))
+    answer = on_root(MPI.COMM_WORLD, lambda: _check(load_case(source, overrides), picture))
+    if not convergence:
+        return answer
+    found = with_full_model(source, overrides, None, None, lambda full, _: check_convergence(full, with_run=True))
+    return Answer(answer.data | {"convergence": found}, f"{answer.text}\n\n{_convergence_text(found)}")
+
+
+def _convergence_text(found: dict[str, Any]) -> str:
+    rows = [("", "this model", "refined", "")]
+    for each in found["comparisons"]:
+        own, refined = each["values"]
+        rows.append((each["name"], f"{own:.5g}", f"{refined:.5g}", "" if each["converged"] else "differs too much"))
+    width = max(len(row[0]) for row in rows)
+    lines = [f"{name:{width}} {own:>11} {refined:>11}  {mark}".rstrip() for name, own, refined, mark in rows]
+    return "\n".join([f"The refined plant has {found['refined']}.", *lines, textwrap.fill(found["advice"], 100)])
 
 
 def _check(case: Case, picture: Path) -> Answer:

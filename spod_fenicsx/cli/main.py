@@ -57,9 +57,23 @@ def _add_stage(name: str, stage: _Stage, description: str) -> None:
 _add_stage("run", "report", "Every stage; a second call computes only what is missing or outdated.")
 _add_stage("snapshots", "snapshots", "Solve the optimal control problem of each training sample.")
 _add_stage("reduce", "reduce", "Compute the basis and the reduced model.")
-_add_stage("fit", "fit", "Build the controllers, and choose the best on validation samples.")
+_add_stage("fit", "fit", "Build the controllers, and judge the rig on a refined plant.")
 _add_stage("evaluate", "evaluate", "Rank the controllers on test samples, with the full model.")
 _add_stage("report", "report", "Write report.html.")
+
+
+@app.command
+def challenge(
+    folder: Annotated[Path, Parameter(name="DIR", help="A run folder with a rig.")], /, *, options: Options = _DEFAULTS
+) -> None:
+    """Run the rig on a refined plant and under each mismatch, and find how much it bears."""
+
+    def work() -> object:
+        from spod_fenicsx.cli.challenge import challenge_folder
+
+        return challenge_folder(folder, options.overrides, options.ranks_per_sample or 1)
+
+    run_command(work, options.as_json)
 
 
 @app.command
@@ -128,6 +142,9 @@ def check(
     output: Annotated[
         Path | None, Parameter(name=["--output", "-o"], help="The picture; CASE-mesh.png by default.")
     ] = None,
+    convergence: Annotated[
+        bool, Parameter(help="Also compare with a finer mesh and a shorter time step.", show_default=False)
+    ] = False,
     options: Options = _DEFAULTS,
 ) -> None:
     """Check a case and its mesh, print their sizes, and draw the mesh's groups."""
@@ -135,7 +152,7 @@ def check(
     def work() -> object:
         from spod_fenicsx.cli.check import check_case
 
-        return check_case(case, options.overrides, output)
+        return check_case(case, options.overrides, output, convergence=convergence)
 
     run_command(work, options.as_json)
 

@@ -1,5 +1,6 @@
 """The commands that run the stages of a study."""
 
+import textwrap
 import time
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 from spod_fenicsx.cli.console import Answer
 from spod_fenicsx.report.table import results_table
 from spod_fenicsx.study import Study
+
+_NO_RIG = "The design fails: no rig could be built. The log above says why."
 
 
 def run_stage(stage: str, case: str, folder: Path | None, overrides: list[str], ranks_per_sample: int) -> Answer:
@@ -23,6 +26,11 @@ def run_stage(stage: str, case: str, folder: Path | None, overrides: list[str], 
         if stage not in ("snapshots", "reduce"):
             data["best"] = study.fit()["best"].info["name"]
             text = f"The controllers are in {folder / 'controllers'}; best.npz is {data['best']}"
+            rig = study.fit().get("rig")
+            data["verdict"] = rig.info.get("verdict") if rig else "fails" if study.case.sensors.exist else None
+            data["assessment"] = rig.info.get("assessment") if rig else None
+            if stage == "fit" and data["verdict"]:
+                text += "\n" + textwrap.fill(data["assessment"]["summary"] if rig else _NO_RIG, 100)
         if stage in ("evaluate", "report"):
             results = study.evaluate()
             data["cost"] = results["controllers"]["best"]["mean_cost"]

@@ -77,6 +77,11 @@ def last_fifth(values: Array) -> Array:
     return values[-max(1, len(values) // 5) :]
 
 
+def smooth_mean(values: Array) -> Array:
+    """Along the first axis, under a Hann window. A plain mean over a few periods depends on the phase at its ends."""
+    return np.asarray(np.average(values, axis=0, weights=np.hanning(len(values) + 2)[1:-1]))
+
+
 def dominant_frequency(values: Array, dt: float) -> float:
     """In cycles per unit of time: that of the sine which, with a constant, fits best. Zero if nothing oscillates.
 

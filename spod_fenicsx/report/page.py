@@ -14,7 +14,9 @@ from matplotlib.figure import Figure
 from spod_fenicsx import __version__
 from spod_fenicsx.feedback.registry import CONTROLLERS
 from spod_fenicsx.report import charts, summary
+from spod_fenicsx.report.challenge import challenge_note, challenge_rows
 from spod_fenicsx.report.field_pictures import field_pictures
+from spod_fenicsx.report.rig_pictures import rival_runs, wiring_picture
 from spod_fenicsx.report.summary import Results
 from spod_fenicsx.storage import read_arrays, write_text
 
@@ -53,6 +55,8 @@ def write_report(results: Results, pictures_path: Path, report_path: Path) -> No
         "setting": _setting,
         "embedded": _embedded,
     }
+    pictures = read_arrays(pictures_path, "pictures")
+    assessment, challenge, wiring = (results.get(name) for name in ("assessment", "challenge", "wiring"))
     page = environment.get_template("report.html").render(
         results=results,
         rows=summary.ranking(results),
@@ -65,7 +69,11 @@ def write_report(results: Results, pictures_path: Path, report_path: Path) -> No
         learning_curve=charts.learning_curve(results),
         long_runs=charts.long_runs(results),
         histories=charts.histories(results),
-        fields=field_pictures(read_arrays(pictures_path, "pictures"), results["best"]),
+        fields=field_pictures(pictures, results["best"]),
+        assessment=assessment,
+        rival_runs=assessment and rival_runs(assessment),
+        challenge=challenge and (challenge_rows(challenge), challenge_note(challenge)),
+        wiring=wiring and wiring_picture(wiring, pictures),
     )
     write_text(report_path, f"{page}\n{_stamp(results)}\n")
 

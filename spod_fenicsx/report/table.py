@@ -55,5 +55,6 @@ def _content(results: Results) -> tuple[str, list[tuple[str, ...]], list[str]]:
         " ".join(summary.verdict(results)[1]),
         *(f"{question} {answer}. {reason}" for question, answer, reason in summary.basis_verdicts(results)),
         results["basis"].get("growth", ""),
+        (results.get("assessment") or {}).get("summary", ""),
     ]
     return f"On the full model, over {len(results['samples'])} test sample(s):", rows, [note for note in notes if note]

@@ -14,6 +14,8 @@ from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_json, write_json
 from spod_fenicsx.study.description import describe
 from spod_fenicsx.study.design import StudyProblem
+from spod_fenicsx.study.judging.mesh_check import check_mesh
+from spod_fenicsx.study.judging.verdict import judge
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.keys import digest_of, identity_of, key_of
@@ -68,7 +70,7 @@ class _StoredProblem(StudyProblem):
         if name in self.wanted:
             context.workers.on_root(controller.save, path)
             if name in ("tt", "rig"):
-                context.workers.say("%s is ready to use, though not yet evaluated", path)
+                context.workers.say("%s is written, and not yet judged", path)
         return controller
 
     def build(self, wanted: list[str]) -> dict[str, Controller]:
@@ -120,4 +122,6 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
     if any(earlier.get(entry) != value for entry, value in selection.items()):
         workers.on_root(write_json, folder.selection, selection)
         workers.say("Best on the validation samples: %s", winner)
+    if "rig" in built and context.case.evaluation.verdict:
+        judge(problem, built, check_mesh(context))
     return {name: built[name] for name in (*problem.wanted, "best") if name in built}

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from spod_fenicsx.case import Case, load_case, parse_mu
+from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.fem.model import EquationFactory, PartitionedModel
 from spod_fenicsx.parallel import on_root
@@ -21,6 +22,8 @@ from spod_fenicsx.storage import PathLike, read_json
 from spod_fenicsx.study.evaluation import indicators
 from spod_fenicsx.study.evaluation.results import make_results
 from spod_fenicsx.study.fitting import make_controllers
+from spod_fenicsx.study.judging.challenge import challenge
+from spod_fenicsx.study.judging.mesh_check import check_mesh
 from spod_fenicsx.study.preflight import refuse_unusable
 from spod_fenicsx.study.reduction import make_model
 from spod_fenicsx.study.samples import Sample
@@ -93,8 +96,15 @@ class Study:
         return self._model
 
     def fit(self) -> dict[str, Controller]:
-        """The controllers by name, with "best" and, if there are sensors, "rig"."""
+        """The controllers by name, with "best" and, if there are sensors, "rig", whose info holds its "verdict"."""
         return dict(self._controllers)
+
+    def challenge(self) -> dict[str, Any]:
+        """The rig on the refined plant and under each mismatch, as `spod challenge --json` prints it."""
+        if "rig" not in self._controllers:
+            raise InputError("This study has no rig to challenge. Give its case sensors.")
+        with self._working() as context:
+            return challenge(context, self._model, self._controllers["rig"])
 
     def evaluate(self) -> dict[str, Any]:
         """The content of results.json, as a dict that shows as the ranking."""
@@ -156,6 +166,8 @@ class Study:
     @cached_property
     def _controllers(self) -> dict[str, Controller]:
         with self._working() as context:
+            if self.case.sensors.exist and self.case.evaluation.verdict:
+                check_mesh(context)
             if "_samples" not in vars(self):
                 self._samples = make_snapshots(context, with_mean=True)
             return make_controllers(context, self._model, self._samples)

@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pytest
 from processes import execute, python, spod
-from toy import flags
+from toy import UNSTABLE_BURGERS, flags
 
 from spod_fenicsx import FullModel, InputError, Study, closed_loop, export, load_case, load_controller, simulate
 from spod_fenicsx.feedback.estimation import tuning
@@ -17,28 +17,7 @@ from spod_fenicsx.study.bench import StudyBench
 
 pytestmark = pytest.mark.xdist_group("rig")
 
-PLANT = {
-    "mesh.size": 0.2,
-    "viscosity": 0.2,
-    "growth": 0.3,
-    "load": "0.02*mu1*x",
-    "initial.parameter_mode": "0.02*cos(pi*x)",
-    "parameters.count": 1,
-    "parameters.distribution": "uniform",
-    "parameters.scale": 1,
-    "time.end": 8,
-    "time.steps": 32,
-    "sampling.count": 3,
-    "basis.size": 8,
-    "feedback.controllers": ["tt"],
-    "feedback.enrich": 2,
-    "feedback.tt.samples": 18,
-    "feedback.validation_count": 2,
-    "sensors.count": 3,
-    "sensors.where": "x > 0.3",
-    "evaluation.count": 3,
-    "evaluation.robustness": False,
-}
+PLANT = UNSTABLE_BURGERS
 SLOW_ACTUATOR = {"time.scheme": "bdf2", "control.period": 0.5, "control.delay": 0.25, "control.rate": 0.06}
 SLOW_ACTUATOR |= {"control.lag": 0.2, "control.gain": 0.8}
 OUTPUTS = {

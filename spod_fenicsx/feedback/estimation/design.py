@@ -179,13 +179,17 @@ class RigDesign:
         slopes = self.train.slopes(points)[:, :, 2:]
         return np.einsum("pij,pik->jk", slopes, slopes) / len(points)
 
-    def _predictive_law(self) -> Predictive:
-        """The receding horizon's problem, on the filter's model."""
-        model, dynamics, goal = self.model, self.plant.dynamics, self.receding.goal(None)
-        modes, rest = len(self.plant.rest), self.target[model.modes :]
+    def cost_weights(self) -> Array:
+        """W, for a running cost d' W d in the distance d of the filter's (z, u) from the target."""
+        model, goal, modes = self.model, self.receding.goal(None), len(self.plant.rest)
         embedding = np.eye(model.modes + model.inputs)[:, -modes - model.inputs :].copy()
         embedding[: model.modes, :modes] = self.plant.axes
-        weights = embedding.T @ convex_weights(goal.system, goal.target) @ embedding
+        return embedding.T @ convex_weights(goal.system, goal.target) @ embedding
+
+    def _predictive_law(self) -> Predictive:
+        """The receding horizon's problem, on the filter's model."""
+        model, dynamics, weights = self.model, self.plant.dynamics, self.cost_weights()
+        modes, rest = len(self.plant.rest), self.target[model.modes :]
         jacobian = dynamics.step(self.plant.at_rest, np.zeros(modes), rest[:, 0])[2][:, 1 + model.parameters :]
         value = discounted_riccati(jacobian / dynamics.dt, weights, model.grid, self.receding.discount)[1]
         horizon = max(self.receding.horizon, min(model.grid.steps, _PLANNED_STEPS))

@@ -26,11 +26,11 @@ class Regime:
     variances: Array
 
     def error(self, sensors: list[int]) -> float:
-        value = float(np.vdot(self.weight, self._covariance(sensors)))
+        value = float(np.vdot(self.weight, self.covariance(sensors)))
         return value if np.isfinite(value) and value >= 0 else np.inf
 
     def shortlist(self, others: list[int]) -> list[int]:
-        covariance = self._covariance(others) if others else self._covariance([], doublings=5)
+        covariance = self.covariance(others) if others else self.covariance([], doublings=5)
         spreads = self.rows @ np.nan_to_num(covariance)
         seen = np.einsum("ij,ij->i", spreads, self.rows)
         benefit = np.einsum("ij,ij->i", spreads @ self.weight, spreads)
@@ -47,7 +47,7 @@ class Regime:
                 gains[best] = -np.inf
         return shortlist
 
-    def _covariance(self, sensors: list[int], doublings: int = _DOUBLINGS) -> Array:
+    def covariance(self, sensors: list[int], doublings: int = _DOUBLINGS) -> Array:
         """By doubling the filter's Riccati recursion (Anderson and Moore, Optimal Filtering, 1979, section 6.7)."""
         rows, identity = self.rows[sensors], np.eye(len(self.process))
         information = rows.T @ (rows / self.variances[sensors, None])

@@ -18,6 +18,7 @@ from spod_fenicsx.study.enrichment import run_of
 from spod_fenicsx.study.evaluation.pictures import store_pictures
 from spod_fenicsx.study.evaluation.robustness import assess_robustness
 from spod_fenicsx.study.evaluation.scores import HORIZONS, latency, score
+from spod_fenicsx.study.judging.challenge import challenge
 from spod_fenicsx.study.outcomes import Outcome, outcome_of
 from spod_fenicsx.study.reduction import share_of_snapshots, side_by_side
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
@@ -41,8 +42,17 @@ def make_results(
             **{entry: selection[entry] for entry in ("best", "failed", "validation")},
         }
         workers.on_root(write_json, folder.results, results)
+    rig, settings = controllers.get("rig"), context.case.evaluation
+    judged = {
+        "assessment": rig and rig.info.get("assessment"),
+        "challenge": challenge(context, model, rig) if rig and settings.verdict and settings.robustness else None,
+        "wiring": rig and rig.info.get("description"),
+    }
+    if any(results.get(name) != entry for name, entry in judged.items()):
+        results |= judged
+        workers.on_root(write_json, folder.results, results)
     for name in controllers:
-        workers.on_root(_record_verdict, context, name, results["controllers"][name])
+        workers.on_root(_record_test, context, name, results["controllers"][name])
     return results
 
 
@@ -98,7 +108,7 @@ def _evaluate(
         entries[name]["design"] = {
             k: v
             for k, v in controller.info.items()
-            if k not in ("key", "digest", "model", "dt", "flags", "test", "description")
+            if k not in ("key", "digest", "model", "dt", "flags", "test", "description", "assessment")
         }
     entries["best"] = entries[winner]
 
@@ -129,7 +139,7 @@ def _evaluate(
     }
 
 
-def _record_verdict(context: Context, name: str, entry: dict[str, Any]) -> None:
+def _record_test(context: Context, name: str, entry: dict[str, Any]) -> None:
     """A controller travels without the report, so its own file says how it did."""
     path = context.folder.controller(name)
     controller = read_controller(path)

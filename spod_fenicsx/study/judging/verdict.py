@@ -1,0 +1,101 @@
+"""The rig against its tuned rivals, on the refined plant."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from spod_fenicsx.analysis.refinement import describe_refinement, refined_case
+from spod_fenicsx.analysis.verdict import STATE_LAW, Measure, assess, measure_for
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.digest import key_of
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.design import is_unstable
+from spod_fenicsx.feedback.estimation.design import RigDesign
+from spod_fenicsx.feedback.estimation.rig import Rig
+from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
+from spod_fenicsx.loop.hardware import AS_STATED
+from spod_fenicsx.loop.long_run import started
+from spod_fenicsx.loop.series import smooth_mean
+from spod_fenicsx.study.design import StudyProblem
+from spod_fenicsx.study.judging.ground import Ground, digest, kept
+from spod_fenicsx.study.workspace.keys import identity_of
+from spod_fenicsx.synthesis.rivals import Family, Rivals
+from spod_fenicsx.synthesis.search import search
+
+_STARTS, _THOROUGH_STARTS = 2, 6
+
+
+def judge(problem: StudyProblem, controllers: Mapping[str, Controller], convergence: dict[str, Any]) -> None:
+    """Put the `verdict` and its `assessment` into the rig's info and its file."""
+    context, model, rig = problem.context, problem.model, controllers["rig"]
+    assert isinstance(rig, Rig)
+    laws = {identity_of(law): law for name in ("tt", "receding", "best") if (law := controllers.get(name))}
+    count = _THOROUGH_STARTS if context.case.evaluation.thorough else _STARTS
+    key = context.keys.of("verdict", digest(rig), list(laws), count)
+    if rig.info.get("assessment", {}).get("key") == key:
+        return
+    own = Ground(context, model, context.full, count).runs(
+        {"none": None, "rig": rig}, "Long runs on the design's model"
+    )
+    rivals = _tuned(problem, rig, list(laws.values()), measure_for(own["none"]))
+    case = refined_case(context.full)
+    context.full.forget()
+    with context.workers.share_failure(lambda: context.full.with_case(case)) as plant:
+        ground = Ground(context, model, plant, count)
+        runs = ground.runs({"rig": rig, **rivals, "none": None}, "Long runs on the refined plant")
+    found = assess(runs, own, convergence, unstable=is_unstable(model))
+    for name, rival in rivals.items():
+        found["runs"][name]["setting"] = rival.info.get("setting") or rival.info["name"]
+    found |= {"key": key, "plant": describe_refinement(context.case, case), "convergence": convergence}
+    rig.info |= {"verdict": found["verdict"], "assessment": found}
+    context.workers.on_root(rig.save, context.folder.controller("rig"))
+
+
+def _tuned(problem: StudyProblem, rig: Rig, laws: list[Controller], measure: Measure) -> dict[str, Controller]:
+    """Each family's best member on the model that the rig was designed on, from validation starts."""
+    context, model = problem.context, problem.model
+    ground = Ground(context, model, context.full, 2 if model.parameters else 1, "validation")
+    shared = context.keys.of("verdict", model.provenance["key"], measure, rig.sensors.entries)
+    found: dict[str, Controller] = {}
+
+    def tune(name: str, family: Family, *identity: object) -> Array:
+        def costs(points: Sequence[Array]) -> list[float]:
+            tasks = [(point, index) for point in points for index in range(len(ground.starts))]
+            values = context.workers.map(lambda task: _cost(ground, family, *task, measure), tasks, f"Tuning {name}")
+            return np.reshape(values, (-1, ground.count)).mean(axis=1).tolist()
+
+        key = key_of(shared, name, identity)
+        point = np.array(kept(context, f"rival-{key}", lambda: search(costs, family.grid, family.strides)[0].tolist()))
+        with suppress(NumericalError):
+            found[name] = family.member(point)
+            found[name].info.setdefault("key", key)
+        return point
+
+    calibrated = problem.calibrated
+    guesses = steady_guesses(calibrated.model, problem.references)
+    receding = Receding.about(calibrated.model, guesses, 1.0, problem.settings.discount)
+    rivals = Rivals(rig, RigDesign(calibrated, receding, None, problem.bench.recordings, predictive=True))
+    level = rivals.level(tune("constant", rivals.constant()))
+    tune("periodic", rivals.periodic(level))
+    tune("proportional", rivals.proportional())
+    tune("lqg", rivals.lqg())
+    if laws:
+        choice = Family(lambda point: laws[int(point[0])], np.arange(len(laws))[:, None], np.zeros(1))
+        tune(STATE_LAW, choice, [identity_of(law) for law in laws])
+    return found
+
+
+def _cost(ground: Ground, family: Family, point: Array, index: int, measure: Measure) -> float:
+    """The mean over the first horizon, or over the half that follows it."""
+    plant, steps = ground.plant, ground.plant.grid.steps
+    plant.forget()
+    try:
+        loop = started(plant, family.member(point), ground.starts[index], AS_STATED, observed=False)
+        loop.run(steps + (measure == "late") * -(-steps // 2))
+    except NumericalError:
+        return np.inf
+    costs = loop.trajectory.running_cost
+    return float(smooth_mean(costs[steps:]) if measure == "late" else costs.mean())

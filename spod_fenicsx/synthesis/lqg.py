@@ -1,0 +1,63 @@
+"""The textbook rival: a steady Kalman filter and an LQR, on the filter's model linearised at the target."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.feedback.estimation.design import RigDesign
+from spod_fenicsx.feedback.estimation.placement import Regime
+from spod_fenicsx.feedback.estimation.rig import Rig
+from spod_fenicsx.feedback.laws.target import discounted_riccati
+from spod_fenicsx.feedback.timing import Actuator
+
+
+class Lqg:
+    """In deviations from the target, x = [mu, z] steps by x' = A x + B u, and the readings are level + C x + D u."""
+
+    def __init__(self, plan: RigDesign, places: Sequence[int], rig: Rig) -> None:
+        self._plan, self._rig, plant, model = plan, rig, plan.plant, plan.model
+        dynamics, size, self._held = plant.dynamics, len(plant.at_rest), plan.target[model.modes :, 0]
+        _, resolvent, jacobian = dynamics.step(plant.at_rest, np.zeros(len(plant.rest)), self._held)
+        self._slopes = jacobian[:, 1 + model.parameters :] / dynamics.dt
+        self._a = dynamics.transition(resolvent, jacobian, size)
+        by_control = dynamics.by_state_and_control(resolvent, jacobian[:, -model.inputs :])[:, -model.inputs :]
+        self._b = np.pad(by_control, ((model.parameters, 0), (0, 0)))
+        w = np.concatenate([[1.0], plant.at_rest, self._held])
+        rows = plant.sensing(places)[0] @ w
+        self.level, self._c, self._d = rows @ w / 2, rows[:, 1 : 1 + size], rows[:, 1 + size :]
+        self._unresolved = plan.errors.unresolved(places).diagonal()
+
+    def design(self, effort: float, inflation: float) -> Callable[[], Callable[[Array, float], Array]]:
+        """What gives the law of a fresh run. Raises NumericalError if there is no gain."""
+        plan, rig, timing, inputs = self._plan, self._rig, self._rig.timing, len(self._held)
+        weights = plan.cost_weights()
+        weights[-inputs:, -inputs:] += (effort - 1) * np.diag(weights.diagonal()[-inputs:])
+        gain = discounted_riccati(self._slopes, weights, plan.model.grid, plan.receding.discount)[0]
+        gain = np.hstack([plan.target[-inputs:, 1:] - gain @ plan.plant.rest[:, 1:], gain])
+
+        process = timing.hold * (inflation * plan.errors.process + plan.wander)
+        noise = rig.estimator.noise + self._unresolved
+        regime = Regime(np.linalg.matrix_power(self._a, timing.hold), process, process, self._c, noise)
+        kalman = regime.covariance(list(range(len(noise)))) @ self._c.T / noise
+
+        def fresh() -> Callable[[Array, float], Array]:
+            actuator, x, applied = Actuator(timing, rig.bounds), np.zeros(len(self._a)), -self._held
+
+            def law(readings: Array, t: float) -> Array:
+                nonlocal x, applied
+                ahead = x = x + kalman @ (readings - self.level - self._c @ x - self._d @ applied)
+                for u in actuator.under_way():
+                    ahead = self._a @ ahead + self._b @ (u - self._held)
+                # For the middle of the period, and as much later as the actuator lags.
+                drift = self._a @ ahead + self._b @ applied - ahead
+                ahead = ahead + ((timing.hold - 1) / 2 + timing.lag) * drift
+                command = actuator.give((self._held + gain @ ahead) / timing.gain)
+                for _ in range(timing.hold):
+                    applied = actuator.act() - self._held
+                    x = self._a @ x + self._b @ applied
+                return command
+
+            return law
+
+        return fresh

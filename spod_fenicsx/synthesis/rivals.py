@@ -1,0 +1,179 @@
+"""What a reviewer would compare a rig with: a constant, periodic forcing, delayed proportional feedback, and LQG.
+
+Each is a family of controllers with a few settings. They get the rig's sensors, period and actuator.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.estimation.design import RigDesign
+from spod_fenicsx.feedback.estimation.rig import Rig
+from spod_fenicsx.feedback.interface import Loop
+from spod_fenicsx.loop.series import dominant_frequency
+from spod_fenicsx.storage import StoredArrays
+from spod_fenicsx.synthesis.lqg import Lqg
+
+type Law = Callable[[Array, float], Array]
+"""The command for the readings and the time. It may remember its earlier calls."""
+
+# A constant is searched along at most this many of the directions in which the optimal controls act.
+_DIRECTIONS = 3
+
+
+class Rival(Controller):
+    """`law()` gives the law of a fresh run. A rival is wired like the rig, and is never stored."""
+
+    law = "rival"
+    senses = "readings"
+
+    def __init__(self, rig: Rig, law: Callable[[], Law], setting: str) -> None:
+        super().__init__(rig.measurement, rig.bounds)
+        self.sensors, self._law = rig.sensors, law
+        self.info = {key: rig.info[key] for key in ("period", "points", "components")} | {"setting": setting}
+
+    def start(self) -> Loop:
+        return _RivalLoop(self._law())
+
+    def _arrays(self) -> dict[str, Any]:
+        raise InputError("A rival has no file.")
+
+    @classmethod
+    def _from_arrays(cls, stored: StoredArrays) -> Self:
+        raise InputError("A rival has no file.")
+
+
+class _RivalLoop(Loop):
+    def __init__(self, law: Law) -> None:
+        super().__init__(None)
+        self._law = law
+
+    def step(self, measured: ArrayLike, /, t: float | None = None, mu: ArrayLike | None = None) -> Array:
+        return self._law(np.asarray(measured), t or 0.0)
+
+
+@dataclass(frozen=True)
+class Family:
+    """`member(point)` is a controller. A search starts from the rows of `grid`, and goes on in `strides`."""
+
+    member: Callable[[Array], Controller]
+    grid: Array
+    strides: Array
+
+
+class Rivals:
+    """The families for a rig. `plan` holds the runs and the model that the rig's design started from."""
+
+    def __init__(self, rig: Rig, plan: RigDesign) -> None:
+        self._rig, self._plan, self._period = rig, plan, float(rig.info["period"])
+        candidates, gain = plan.bench.candidates.tolist(), rig.timing.gain
+        self._places = [candidates.index(entry) for entry in rig.sensors.entries]
+        self._places += range(len(candidates), len(candidates) + len(rig.sensors.outputs))
+        self._controls = np.vstack([run.u for run in plan.recordings]) / gain
+        self._held = plan.target[plan.model.modes :, 0] / gain
+
+    def constant(self) -> Family:
+        directions = _principal(self._controls)[:_DIRECTIONS]
+
+        def member(point: Array) -> Rival:
+            u = self.level(point)
+            return Rival(self._rig, lambda: lambda readings, t: u, f"u = {_numbers(u)}")
+
+        axes, inverse = np.eye(len(directions)), np.linalg.pinv(directions)
+        typical = np.median(self._plan.model.typical_controls, axis=0)
+        grid = np.vstack([0 * axes[0], self._held @ inverse, typical @ inverse, axes, -axes, 3 * axes[0], -3 * axes[0]])
+        return Family(member, grid, np.full(len(axes), 0.4))
+
+    def level(self, point: Array) -> Array:
+        """The control of a point of the constant family."""
+        return self._rig.bounds.clip(point @ _principal(self._controls)[: len(point)])
+
+    def periodic(self, mean: Array) -> Family:
+        """About the constant `mean`. The point is (log frequency, log amplitude)."""
+
+        def member(point: Array) -> Rival:
+            frequency = min(self._frequency * np.exp(point[0]), 0.25 / self._period)
+            amplitude = np.exp(point[1]) * self._swing
+
+            def law(readings: Array, t: float) -> Array:
+                return mean + amplitude * np.sin(2 * np.pi * frequency * t)
+
+            setting = f"period {1 / frequency:.3g}, amplitude {_numbers(amplitude)}, about {_numbers(mean)}"
+            return Rival(self._rig, lambda: law, setting)
+
+        grid = np.log(list(product((0.4, 0.6, 0.85, 1.25, 2, 3.2), (0.7, 2))))
+        return Family(member, grid, np.array([0.15, 0.5]))
+
+    def proportional(self) -> Family:
+        """On the strongest combination of the readings, less its steady level. The point is (gain, delay in periods
+        of the oscillation)."""
+        readings = np.vstack([run.readings[:, self._places] for run in self._plan.recordings]).astype(float)
+        level, scales = self._lqg.level, self._rig.sensors.scales
+        strongest = _principal((readings - level) / scales)[0]
+        weights = strongest / (strongest @ strongest or 1.0) / scales
+
+        def member(point: Array) -> Rival:
+            calls = max(0, round(point[1] / self._frequency / self._period))
+
+            def fresh() -> Law:
+                signals = deque([0.0] * calls)
+
+                def law(readings: Array, t: float) -> Array:
+                    signals.append(weights @ (readings - level))
+                    return self._held + np.sinh(point[0]) * signals.popleft() * self._swing
+
+                return law
+
+            return Rival(self._rig, fresh, f"gain {np.sinh(point[0]):.3g}, delay {calls * self._period:.3g}")
+
+        grid = np.array(list(product((-1.5, -0.5, 0.5, 1.5), (0, 0.125, 0.25, 0.375))))
+        return Family(member, grid, np.array([0.5, 0.06]))
+
+    def lqg(self) -> Family:
+        """The point is the logarithms of the factors on the control's weight and on the process covariance."""
+
+        def member(point: Array) -> Rival:
+            effort, inflation = np.exp(point)
+            setting = f"control weight times {effort:.3g}, process covariance times {inflation:.3g}"
+            return Rival(self._rig, self._lqg.design(effort, inflation), setting)
+
+        return Family(member, np.log(list(product((1, 20, 400), (0.1, 10, 1000)))), np.array([1.2, 2.0]))
+
+    @cached_property
+    def _lqg(self) -> Lqg:
+        return Lqg(self._plan, self._places, self._rig)
+
+    @cached_property
+    def _swing(self) -> Array:
+        """(inputs,): the main direction in which the optimal controls vary, at their amplitude."""
+        return np.sqrt(2) * _principal(self._controls - self._controls.mean(axis=0))[0]
+
+    @cached_property
+    def _frequency(self) -> float:
+        """In cycles: of the leading mode if that turns, else of the optimal controls, and two a horizon at least."""
+        model = self._plan.model
+        lowest = 2 / (model.grid.dt * model.grid.steps)
+        turning = abs(max(model.provenance.get("eigenvalues", []), default=(0, 0))[1]) / (2 * np.pi)
+        if turning >= lowest:
+            return float(turning)
+        return max(lowest, dominant_frequency(model.typical_controls @ self._swing, model.grid.dt))
+
+
+def _principal(rows: Array) -> Array:
+    """The principal directions of the rows, each as long as their root mean square along it."""
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+    signs = np.sign(directions[np.arange(len(sizes)), np.abs(directions).argmax(axis=1)])
+    return (signs * sizes / np.sqrt(len(rows)))[:, None] * directions
+
+
+def _numbers(values: Array) -> str:
+    return f"({', '.join(f'{value + 0:.3g}' for value in values)})"

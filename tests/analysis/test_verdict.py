@@ -1,0 +1,76 @@
+"""The verdict's rules, on runs whose right verdict is plain."""
+
+import numpy as np
+import pytest
+
+from spod_fenicsx.analysis.verdict import assess
+from spod_fenicsx.loop.long_run import LongRun
+from spod_fenicsx.study.judging.challenge import largest
+from spod_fenicsx.synthesis.search import search
+
+CONVERGED = {"comparisons": [{}], "converged": True, "advice": ""}
+
+
+def runs(*late, energy=None, **more):
+    """Of a wake whose drag is 3.2 without control and 2.9 when steady. The drag's excess goes with the energy."""
+    energies = [(cost - 2.9) / 0.3 if energy is None else energy for cost in late]
+    return [
+        LongRun(3.2, 3.2, cost, 2.9, 1.0, each, each, stationary=True, trusted=1.0, **more)
+        for cost, each in zip(late, energies, strict=True)
+    ]
+
+
+def judged(rig, own=None, convergence=CONVERGED, **others):
+    field = {"rig": rig, "none": runs(3.2, 3.2), "constant": runs(3.2, 3.2), "periodic": runs(3.15, 3.15)} | others
+    return assess(field, {"rig": own or rig, "none": field["none"]}, convergence, unstable=True)
+
+
+@pytest.mark.parametrize(
+    ("rig", "verdict"),
+    [
+        (runs(2.901, 2.903), "settles"),
+        (runs(2.901, 2.96), "improves"),  # one start is not enough
+        (runs(2.9, 2.9, energy=0.5), "improves"),  # cheap, but it still sheds
+        (runs(3.0, 3.0, energy=0.0), "improves"),  # at rest, but in a dearer state
+        (runs(3.148, 3.148), "fails"),  # as good as periodic forcing
+        (runs(3.0, 3.2), "fails"),  # within its standard error
+        (runs(2.9, np.inf), "fails"),
+    ],
+)
+def test_the_word(rig, verdict):
+    found = judged(rig)
+    assert found["verdict"] == verdict and verdict in found["summary"]
+
+
+def test_shares_count_from_no_control_to_the_steady_state():
+    found = judged(runs(2.96, 2.96))
+    assert (found["runs"]["rig"]["share"], found["runs"]["periodic"]["share"]) == pytest.approx((0.8, 1 / 6))
+    assert found["best_rival"] == "periodic"
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"state law": runs(2.9, 2.9)}, "add sensors"),
+        ({"state law": runs(3.0, 3.0)}, "actuators"),
+        ({"own": runs(2.9, 2.9)}, "finer mesh"),
+        ({"convergence": {"comparisons": [{}], "converged": False, "advice": "Try mesh.size"}}, "Try mesh.size"),
+        ({"rig": runs(3.0, 3.0, saturated=0.9)}, "bounds"),
+        ({"lqg": runs(2.92, 2.92)}, "beaten by LQG"),
+    ],
+)
+def test_the_advice_names_where_the_gain_is_lost(changes, words):
+    assert words in " ".join(judged(**{"rig": runs(3.0, 3.0)} | changes)["advice"])
+    assert judged(runs(2.9, 2.9))["advice"] == []
+
+
+@pytest.mark.parametrize("limit", [0.3, 1.0, 5.3, 100.0])
+def test_a_margin_was_borne_and_is_near_the_true_one(limit):
+    assert min(limit, 16) - max(0.125, limit / 8) <= largest(lambda size: size <= limit, 1.0, 16.0) <= min(limit, 16)
+
+
+def test_the_search_leaves_its_grid_for_a_better_point():
+    goal = np.array([0.75, -1.5])
+    grid = np.array([[0.0, -1.0], [3.0, 3.0]])
+    point, cost = search(lambda points: [np.sum((point - goal) ** 2) for point in points], grid, np.array([0.75, 0.5]))
+    assert point == pytest.approx(goal) and cost == 0
