@@ -1,6 +1,7 @@
 """The equation's forms, compiled, as functions of the vectors of a layout."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
@@ -85,6 +86,16 @@ class Assembler:
         """None is mu = 0."""
         for k, factor in self._factors.items():
             factor.value = self.parameters[k] = 0.0 if mu is None else float(mu[k])
+
+    @contextmanager
+    def at_mean_parameters(self) -> Iterator[None]:
+        """mu = 0 during the block."""
+        mu = np.array([self.parameters.get(k, 0.0) for k in range(len(self.equation.parameter_terms))])
+        self.set_parameters(None)
+        try:
+            yield
+        finally:
+            self.set_parameters(mu)
 
     @cached_property
     def parameter_matrices(self) -> dict[int, sparse.csr_array]:

@@ -1,7 +1,8 @@
 """A digest of a full model's equation, which no partition of the mesh affects."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from typing import Any
 
 import dolfinx.mesh
@@ -15,17 +16,23 @@ from spod_fenicsx.fem.mesh import Domain
 from spod_fenicsx.fem.model import FullModel
 
 
-def equation_digest(full: FullModel) -> str:
-    """Of the mesh, the UFL forms, their coefficients' values, the boundary data and the outputs. Collective."""
+def equation_digest(full: FullModel, ignored: Collection[str] = ()) -> str:
+    """Of the mesh, the UFL forms, their coefficients' values, the boundary data and the outputs. Collective.
+
+    It is that of the same equation without the `ignored` outputs.
+    """
     boundary = full.whole.boundary
     parts = [full.space_fingerprint, values_digest(boundary.dofs), values_digest(boundary.values)]
-    equation, ties, outputs = full.equation, boundary.ties, full.outputs
-    parts += map(values_digest, (ties.copies, ties.originals, *outputs.definition))
+    outputs, ties, (reactions, points) = full.equation.outputs, boundary.ties, full.outputs.definition
+    equation = replace(full.equation, outputs=[output for output in outputs if output.name not in ignored])
+    kept = np.array([output.name not in ignored for output in outputs], dtype=bool)
+    at_points = np.array([output.value is not None for output in outputs], dtype=bool)
+    parts += map(values_digest, (ties.copies, ties.originals, reactions[:, kept], points[kept[at_points]]))
     parts.append(repr([(output.name, output.scale) for output in equation.outputs]))
     # Which parameter a term belongs to does not show in its form.
     parts.append(repr([[form is None for form in forms] for forms in (equation.loads, equation.parameter_terms)]))
     parts.append(repr((len(equation.controls), equation.source is None)))
-    for form in _forms(full.equation, full.domain):
+    for form in _forms(equation, full.domain):
         parts.append(form.signature())
         parts += [np.asarray(constant.value).tobytes().hex() for constant in form.constants()]
         parts += [_function_digest(function) for function in form.coefficients() if hasattr(function, "x")]

@@ -1,5 +1,7 @@
 """The full-order model of a case, for all values of mu."""
 
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from functools import cached_property
 from typing import Self
 
@@ -64,6 +66,27 @@ class FullModel(Discretisation):
     def _remembered_starts(self) -> dict[bytes, Array]:
         return {}
 
+    @contextmanager
+    def _own_solver(self) -> Iterator[None]:
+        """For a result that is computed once and remembered. It neither uses the kept factors nor adds to them, so
+        no digit of it, or of what follows, depends on when it was first asked for."""
+        usual = self.newton
+        with closing(self._solver(self.assembler, self.residual, self.boundary, self.case.solver)) as self.newton:
+            try:
+                yield
+            finally:
+                self.newton = usual
+
+    @cached_property
+    def _mean_steady(self) -> Array:
+        with self._own_solver():
+            return super()._mean_steady
+
+    @cached_property
+    def steady_fit(self) -> Array:
+        with self._own_solver():
+            return super().steady_fit
+
     def __repr__(self) -> str:
         sizes = f"{self.whole.dofs:,} dofs, {self.bounds.inputs} input(s), {self.case.parameters.count} parameter(s)"
         steps = f"{self.grid.steps:,} steps of {self.grid.dt:.4g}"
@@ -89,14 +112,18 @@ class FullModel(Discretisation):
         values, initial = parse_mu(mu, self.case), self.case.initial
         if (known := self._remembered_starts.get(values.tobytes())) is not None:
             return known.copy()
-        data = self.augmented(values)
-        start = self.steady_state(values) if initial.start == "steady" else self.stokes[: self.dofs, : len(data)] @ data
-        y0 = start + self.admissible(self.initial_fields(values))
-        if initial.develop > 0:
-            steps = max(1, round(initial.develop / self.grid.dt))
-            y0 = simulate(self.at(values), y0, steps=steps, accuracy=_DEVELOPING_ACCURACY).states[-1].copy()
-            self._remembered_starts[values.tobytes()] = y0.copy()
-        return y0
+        if not initial.develop:
+            return self._undeveloped(values)
+        steps = max(1, round(initial.develop / self.grid.dt))
+        with self._own_solver():
+            run = simulate(self.at(values), self._undeveloped(values), steps=steps, accuracy=_DEVELOPING_ACCURACY)
+        self._remembered_starts[values.tobytes()] = run.states[-1].copy()
+        return run.states[-1].copy()
+
+    def _undeveloped(self, mu: Array) -> Array:
+        data, steady = self.augmented(mu), self.case.initial.start == "steady"
+        start = self.steady_state(mu) if steady else self.stokes[: self.dofs, : len(data)] @ data
+        return start + self.admissible(self.initial_fields(mu))
 
     def forget(self) -> None:
         """Drop the kept factors and the reduced model built so far, for a cold start."""

@@ -58,6 +58,9 @@ class Round:
         text = f"{sum(self.settled)} of {len(self.settled)} long closed loops settled"
         if self.excess is None:
             return text
+        # An optimum is found only to its accuracy, so a plan can beat it by that much.
+        if round(self.excess, 3 if self.accuracy else 4) <= 0:
+            return f"{text}, and plans were as good as their optima"
         if self.accuracy:
             return f"{text}, and plans lost {self.excess:.1%} of the gain"
         return f"{text}, and plans cost {self.excess:.2%} more than their optima"
@@ -117,7 +120,7 @@ def enrich(
 def _stored_run(
     context: Context, model: ReducedModel, name: str, trial: Trial, controller: Controller, setting: float
 ) -> tuple[Path, Run]:
-    key = context.keys.of_run("model", trial.mu, model.provenance["key"], vars(trial), setting)
+    key = context.run_keys.of_run("model", trial.mu, model.provenance["key"], vars(trial), setting)
     path = context.folder.snapshots / f"{name}-{key}.npz"
     if (stored := read_part(context.full, path)) is not None:
         return path, run_of(stored)

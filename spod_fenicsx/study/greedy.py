@@ -44,7 +44,7 @@ def _uncontrolled_runs(context: Context) -> list[tuple[int, Array]]:
     def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, dict[str, float]]:
         return simulate(full.at(mu), full.initial_state(mu), accuracy=_ACCURACY), {"iterations": 0}
 
-    solver = SampleSolver(lambda mu: context.keys.of_run("physics", mu, "none", _ACCURACY), solve, optimises=False)
+    solver = SampleSolver(lambda mu: context.run_keys.of_run("physics", mu, "none", _ACCURACY), solve, optimises=False)
     draws = (draw_parameters(case, "train", index) for index in range(case.sampling.candidates))
     folder = context.folder.snapshots
     candidates = [named_sample(folder, f"candidate-{i:04d}", mu, solver) for i, mu in enumerate(draws)]

@@ -74,7 +74,7 @@ def neighbourhood(context: Context, training: Sequence[Sample]) -> Neighbourhood
 
 
 def _key(context: Context, training: Sequence[Sample]) -> str:
-    return context.keys.of("neighbourhood", [sample.path.name for sample in training])
+    return context.run_keys.of("neighbourhood", [sample.path.name for sample in training])
 
 
 def _read(path: Path) -> Neighbourhood:

@@ -1,8 +1,9 @@
 """Stage 2: the statistical POD basis and the reduced model."""
 
 import platform
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 
 from spod_fenicsx import __version__
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.basis import assess_risk, pod, projection_error
+from spod_fenicsx.basis import Pod, assess_risk, pod, projection_error
 from spod_fenicsx.case import dump_case
 from spod_fenicsx.feedback.design import is_unstable
 from spod_fenicsx.fem.model import FullModel
@@ -19,6 +20,7 @@ from spod_fenicsx.fem.reduction.projection import admissible_basis, project
 from spod_fenicsx.loop.trials import Run
 from spod_fenicsx.parallel import on_root, together
 from spod_fenicsx.reduced import ReducedModel, load_model
+from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import read_arrays
 from spod_fenicsx.study.enrichment import LOOPS_PER_ROUND, enrich, run_of
 from spod_fenicsx.study.neighbourhood import Neighbourhood, neighbourhood, towards_unit_norm
@@ -30,6 +32,8 @@ from spod_fenicsx.study.workspace.trajectory_files import read_summary
 # States that DEIM sees, in all.
 _INTERPOLATION_STATES = 1500
 _SNAPSHOTS_PER_RUN = 110
+# Snapshots beyond this size are spread over the ranks.
+_ONE_RANK_BYTES = 2e9
 # The relative projection error below which more modes would not help.
 _ENOUGH = 1e-3
 # The share of the modes that may go to adjoint eigenmodes, and the error to which those are held.
@@ -45,8 +49,13 @@ def make_model(context: Context, samples: Sequence[Sample]) -> ReducedModel:
             return stored
     contents = _Contents(list(samples), context.case.basis.size)
     model = _enriched(context, contents) if context.case.feedback.enrich else _reduce(context, contents)
-    model = replace(model, provenance={**model.provenance, **_assess(context, contents, model), "key": key})
-    on_root(context.workers.world, lambda: model.save(context.folder.model))
+    columns = len(contents.samples) * (context.full.grid.steps + 1)
+    about = _over_runs(context, columns, partial(_assess, context, contents, model))
+    context.workers.on_root(
+        replace(model, provenance={**model.provenance, **about, "key": key}).save, context.folder.model
+    )
+    # Go on as a resumed study would: even the order of an array in memory changes how its products round.
+    model = context.workers.on_root(load_model, context.folder.model)
     error = model.provenance["training_error"][-1]
     context.workers.say("Reduced model: %d modes, projection error %.1e in training", model.modes, error)
     return model
@@ -61,6 +70,12 @@ class _Contents:
     loops: list[Path] = field(default_factory=list)
     around: Neighbourhood | None = None
     note: str = ""
+    # The answers to "enough samples?" and "enough modes?" on which the rounds of closed loops have ended.
+    verdicts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [*(sample.path for sample in self.samples), *self.loops]
 
 
 def _enriched(context: Context, contents: _Contents) -> ReducedModel:
@@ -76,11 +91,11 @@ def _enriched(context: Context, contents: _Contents) -> ReducedModel:
         contents.samples += found.optima
         contents.loops += found.loops
         failed += is_unstable(model) and not any(found.settled)
-        short_of_modes = model.provenance["discarded_share"] > _ENOUGH**2
         enough, earlier = found.is_enough(earlier), found
-        if contents.size and short_of_modes and not enough:
+        if contents.size and _is_short_of_modes(model) and not enough:
             contents.size = max(contents.size, min(budget.modes or 0, round(1.25 * contents.size)))
         model = _reduce(context, contents)
+        contents.verdicts = _verdicts(enough, _is_short_of_modes(model))
         if enough:
             contents.note = f"The study stopped adding samples and modes once {found}."
             return model
@@ -88,9 +103,31 @@ def _enriched(context: Context, contents: _Contents) -> ReducedModel:
     return model
 
 
-def share_of_snapshots(context: Context, samples: Sequence[Sample]) -> list[tuple[int, Array]]:
-    """This rank's samples, as (index, homogeneous snapshots (dofs, times)). No rank reads another's."""
-    world, full = context.workers.world, context.whole
+def _is_short_of_modes(model: ReducedModel) -> bool:
+    return bool(model.provenance["discarded_share"] > _ENOUGH**2)
+
+
+def _verdicts(enough: bool, short_of_modes: bool) -> dict[str, Any]:
+    """In the place of the risk's, which judges by projection errors. The study goes by closed loops."""
+    if enough:
+        samples = "Closed loops on new samples settled, and further rounds had little to gain."
+        modes = "Those closed loops needed no more modes than the basis has."
+    else:
+        samples = "Closed loops on new samples had not settled, or were still improving, when the budget ended."
+        modes = f"The basis misses {'more' if short_of_modes else 'less'} than {_ENOUGH:.1%} of the snapshots."
+    return {
+        "enough_samples": enough,
+        "samples_reason": samples,
+        "enough_modes": enough or not short_of_modes,
+        "modes_reason": modes,
+    }
+
+
+def share_of_snapshots(
+    context: Context, samples: Sequence[Sample], comm: MPI.Intracomm | None = None
+) -> list[tuple[int, Array]]:
+    """This rank's samples, as (index, homogeneous snapshots (dofs, times)). No rank of comm reads another's."""
+    world, full = comm or context.workers.world, context.whole
     share = []
     with together(world):
         for index in range(world.rank, len(samples), world.size):
@@ -103,14 +140,34 @@ def side_by_side(context: Context, share: Sequence[tuple[int, Array]]) -> Array:
     return np.hstack([np.zeros((context.whole.dofs, 0)), *(columns for _, columns in share)])
 
 
-def _reduce(context: Context, contents: _Contents) -> ReducedModel:
-    case, full, world = context.case, context.whole, context.workers.world
-    paths = [*(sample.path for sample in contents.samples), *contents.loops]
+def _over_runs[R](context: Context, columns: int, work: Callable[[MPI.Intracomm], R]) -> R:
+    """`work(comm)` spreads so many snapshots over the ranks of comm, and gives all of them the same result.
+
+    Sums over ranks round differently on each number of them. So one rank does it all, unless memory forbids.
+    """
+    world = context.workers.world
+    if 8 * context.whole.dofs * columns > _ONE_RANK_BYTES:
+        return work(world)
+    return on_root(world, lambda: work(MPI.COMM_SELF))
+
+
+@dataclass(frozen=True)
+class _Decomposition:
+    """The POD of some runs, their mean optimal controls, the states that DEIM sees, and figures for the provenance."""
+
+    pod: Pod
+    controls: Array
+    states: Array | None
+    figures: dict[str, Any]
+
+
+def _decompose(context: Context, contents: _Contents, comm: MPI.Intracomm) -> _Decomposition:
+    case, full, paths = context.case, context.whole, contents.paths
     stride = -(-len(paths) * (full.grid.steps + 1) // _INTERPOLATION_STATES)
     figures, columns, states = np.zeros((len(paths), 3)), [np.zeros((full.dofs, 0))], [np.zeros((0, full.dofs))]
     controls, squares = np.zeros((2, full.grid.steps, full.bounds.inputs))
-    with together(world):
-        for index in range(world.rank, len(paths), world.size):
+    with together(comm):
+        for index in range(comm.rank, len(paths), comm.size):
             run = run_of(read_arrays(paths[index], "trajectory"))
             path, snapshots = run.trajectory, run.snapshots(full)
             norms = full.norms(snapshots)
@@ -121,31 +178,40 @@ def _reduce(context: Context, contents: _Contents) -> ReducedModel:
             columns.append(snapshots if contents.around is None else _weighed(full, snapshots, run))
             if not full.assembler.is_quadratic:
                 states.append(path.states[index % stride :: stride].copy())
-    figures = world.allreduce(figures)
+    figures = comm.allreduce(figures)
     # The case's own samples set the scale of kicks and noise, whatever the range that the others cover.
     norm, square = figures[: case.sampling.count, 1:].mean(axis=0)
     if contents.around is not None:
-        columns.append(contents.around.directions[:, world.rank :: world.size])
-    snapshots = np.hstack(columns) * (1.0 if contents.around is None else norm)
+        columns.append(contents.around.directions[:, comm.rank :: comm.size])
+    snapshots = np.hstack(columns)
     del columns
+    snapshots *= 1.0 if contents.around is None else norm
     own_size = contents.size == case.basis.size == case.budget.modes
-    result = pod(snapshots, full.mass, world, size=contents.size, tolerance=case.basis.tolerance, at_most=not own_size)
-    count = world.allreduce(snapshots.shape[1])
-    del snapshots
-    seen = None if full.assembler.is_quadratic else np.vstack(world.allgather(np.vstack(states)))
-    part, layout = context.full, context.full.layout
-    modes = result.modes if contents.around is None else _holding(full, result.modes, contents.around.receptive)
-    basis = world.bcast(layout.whole(admissible_basis(part, layout.part(modes))))
-    model = project(part, layout.part(basis), states=seen)
-    provenance = {
-        "key": context.keys.of("model", [path.name for path in paths], contents.size),
-        "snapshots": count,
+    result = pod(snapshots, full.mass, comm, size=contents.size, tolerance=case.basis.tolerance, at_most=not own_size)
+    about = {
+        "snapshots": comm.allreduce(snapshots.shape[1]),
         "discarded_share": result.discarded_share,
         "peak_running_cost": float(figures[: len(contents.samples), 0].max()),
         "snapshot_norm": float(norm),
-        "control_rms": np.sqrt(world.allreduce(squares).mean(axis=0)).tolist(),
+        "control_rms": np.sqrt(comm.allreduce(squares).mean(axis=0)).tolist(),
         "state_rms": float(np.sqrt(square)),
     }
+    seen = None if full.assembler.is_quadratic else np.vstack(comm.allgather(np.vstack(states)))
+    return _Decomposition(result, comm.allreduce(controls), seen, about)
+
+
+def _reduce(context: Context, contents: _Contents) -> ReducedModel:
+    full, world = context.whole, context.workers.world
+    each = full.grid.steps + 1 if contents.around is None else _SNAPSHOTS_PER_RUN
+    found = _over_runs(context, each * len(contents.paths), lambda comm: _decompose(context, contents, comm))
+    result = found.pod
+    part, layout = context.full, context.full.layout
+    part.forget()
+    modes = result.modes if contents.around is None else _holding(full, result.modes, contents.around.receptive)
+    basis = world.bcast(layout.whole(admissible_basis(part, layout.part(modes))))
+    model = project(part, layout.part(basis), states=found.states)
+    names = [path.name for path in contents.paths]
+    provenance = {"key": context.run_keys.of("model", names, contents.size), **found.figures}
     if contents.around is not None and len(contents.around.steady):
         provenance["eigenvalues"] = [[value.real, value.imag] for value in contents.around.eigenvalues]
         provenance["receptive"] = (model.projector @ contents.around.receptive).T.tolist()
@@ -158,7 +224,7 @@ def _reduce(context: Context, contents: _Contents) -> ReducedModel:
     return replace(
         model,
         singular_values=result.singular_values,
-        typical_controls=world.allreduce(controls),
+        typical_controls=found.controls,
         initial_state=layout.whole(part.initial_state()),
         provenance={**model.provenance, **provenance},
     )
@@ -193,20 +259,19 @@ def _weighed(full: FullModel, snapshots: Array, run: Run) -> Array:
     return towards_unit_norm(full, snapshots[:, kept])
 
 
-def _assess(context: Context, contents: _Contents, model: ReducedModel) -> dict[str, Any]:
+def _assess(context: Context, contents: _Contents, model: ReducedModel, comm: MPI.Intracomm) -> dict[str, Any]:
     """The final basis's errors on the optima, and what went into it."""
-    full, world = context.whole, context.workers.world
-    share = share_of_snapshots(context, contents.samples)
-    error = projection_error(side_by_side(context, share), model.basis, full.mass, world)
+    full, share = context.whole, share_of_snapshots(context, contents.samples, comm)
+    error = projection_error(side_by_side(context, share), model.basis, full.mass, comm)
     return {
         "case": dump_case(context.case),
         "versions": _versions(),
         "samples": len(contents.samples),
         "added_samples": len(contents.loops),
-        "files": [path.name for path in (*(sample.path for sample in contents.samples), *contents.loops)],
+        "files": [path.name for path in contents.paths],
         "growth": contents.note,
         "training_error": error.tolist(),
-        "risk": assess_risk(share, full.mass, world, model.basis).as_dict(),
+        "risk": assess_risk(share, full.mass, comm, model.basis).as_dict() | contents.verdicts,
     }
 
 

@@ -15,15 +15,12 @@ from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.optimal import Model, Trajectory, optimize, simulate
 from spod_fenicsx.ownership import is_ours
 from spod_fenicsx.parallel import on_root
-from spod_fenicsx.storage import StoredArrays, is_there, read_arrays
+from spod_fenicsx.storage import StoredArrays, read_arrays
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.folder import intact
 from spod_fenicsx.study.workspace.trajectory_files import read_part, read_summary, write_run
 
 logger = logging.getLogger(__name__)
-
-# Other ranks' samples that a rank takes into its reduced model before starting its next.
-_NEWS = 3
 
 
 @dataclass(frozen=True)
@@ -47,11 +44,13 @@ class SampleSolver:
     """What controls a sample: `solve(mu, start)` gives its trajectory, and figures to store with it.
 
     `key(mu)` identifies that result. `start` is a run from the same state, if one is known.
+    Results of the same `family(mu)` differ only in their cost, so one can start another.
     """
 
     key: Callable[[Array], str]
     solve: Callable[[Array, Trajectory | None], tuple[Trajectory, dict[str, float]]]
     optimises: bool = True
+    family: Callable[[Array], str] = lambda _: ""
 
 
 def trajectory_of(stored: StoredArrays) -> Trajectory:
@@ -63,8 +62,6 @@ def optimal_solver(context: Context, accuracy: float | None) -> SampleSolver:
     full, settings = context.full, context.case.solver
 
     def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, dict[str, float]]:
-        if not context.case.sampling.warm_start:
-            full.running_pod.clear()
         system, y0 = full.at(mu), full.initial_state(mu)
         optimum = optimize(
             system,
@@ -74,10 +71,13 @@ def optimal_solver(context: Context, accuracy: float | None) -> SampleSolver:
             max_iterations=settings.max_iterations,
             uncontrolled=_uncontrolled_cost(system, y0) if accuracy else None,
         )
-        full.running_pod.add(optimum.trajectory, mu)
         return optimum.trajectory, {"iterations": optimum.iterations, "stake": optimum.stake}
 
-    return SampleSolver(lambda mu: context.keys.of_run("optimum", mu, accuracy), solve)
+    return SampleSolver(
+        lambda mu: context.run_keys.of_run("optimum", mu, accuracy),
+        solve,
+        family=lambda mu: context.start_keys.of_run("optimum", mu, accuracy),
+    )
 
 
 def _uncontrolled_cost(system: Model, y0: Array) -> float:
@@ -102,34 +102,23 @@ def compute_samples(
 ) -> dict[str, str]:
     """Solve the samples that have no intact file, and return why each one that failed twice did.
 
-    With sampling.warm_start each starts from the reduced model of those before it, and of `known`.
-    `starts` may give a better start; so does an earlier release's file that is still a run of this problem.
+    With sampling.warm_start the first of `known`, or else of `samples`, is the guide: all others start from the
+    reduced model that its optimisation built. So no sample depends on the order in which ranks happen to finish.
+    An optimum that the folder holds for another cost is a better start, and otherwise `starts` may give one.
     """
     workers, full = context.workers, context.full
     share = samples[workers.world.rank :: workers.world.size]
     absent = workers.collect(lambda: [sample.name for sample in share if intact(sample.path, read_summary) is None])
     missing = [sample for sample in samples if sample.name in absent]
-    seen: set[str] = set()
-
-    def catch_up() -> None:
-        def finished() -> list[int]:
-            return [i for i, other in enumerate(others) if other.name not in seen and is_there(other.path)]
-
-        others = [*known, *samples]
-        news = [others[i] for i in on_root(workers.group, finished)]
-        seen.update(other.name for other in news)
-        for other in news[-_NEWS:]:
-            if (stored := read_part(full, other.path)) is not None:
-                full.running_pod.add(trajectory_of(stored), other.mu)
+    guide = [*known, *samples][0] if missing and solver.optimises and context.case.sampling.warm_start else None
 
     def compute(sample: Sample) -> str:
         started = time.perf_counter()
-        seen.add(sample.name)
-        if solver.optimises and context.case.sampling.warm_start:
-            catch_up()
         try:
-            start = (starts or (lambda _: _released_run(context, sample)))(sample) if solver.optimises else None
-            trajectory, figures = solver.solve(sample.mu, start)
+            if guide is not None and guide is not sample and (stored := read_part(full, guide.path)) is not None:
+                full.running_pod.restore(stored, trajectory_of(stored), guide.mu)
+            start = _stored_start(context, sample, solver.family(sample.mu)) if solver.optimises else None
+            trajectory, figures = solver.solve(sample.mu, start or (starts(sample) if starts else None))
         except NumericalError as error:
             if workers.group.rank == 0:
                 logger.warning("Sample %s failed; trying again from a cold start. %s", sample.name, error)
@@ -137,34 +126,40 @@ def compute_samples(
             try:
                 trajectory, figures = solver.solve(sample.mu, None)
             except NumericalError as again:
-                full.forget()
                 return str(again)
-        figures = {"stake": np.nan} | figures | {"seconds": time.perf_counter() - started}
-        write_run(full, sample.path, vars(trajectory) | {"mu": sample.mu} | figures)
+        about = {"mu": sample.mu, "family": solver.family(sample.mu), "seconds": time.perf_counter() - started}
+        if sample is guide:
+            about |= full.running_pod.entries()
+        write_run(full, sample.path, vars(trajectory) | {"stake": np.nan} | figures | about)
         return ""
 
-    reasons = workers.map(compute, missing, label)
+    reasons = workers.map(compute, missing, label, ahead=sum(sample is guide for sample in missing))
     return {sample.name: reason for sample, reason in zip(missing, reasons, strict=True) if reason}
 
 
-def _released_run(context: Context, sample: Sample) -> Trajectory | None:
-    """Such a file has no stake. Format 1 had a key that could not tell all equations apart, so each step is checked."""
+def _stored_start(context: Context, sample: Sample, family: str) -> Trajectory | None:
+    """The cheapest, under today's cost, of this sample's stored optima of the same family or of the first release.
 
-    def stored() -> list[Trajectory]:
-        paths = sorted(sample.path.parent.glob(f"{sample.name}-*.npz"))
-        files = [intact(path, lambda path: read_arrays(path, "trajectory")) for path in paths if is_ours(path)]
-        same = [file for file in files if file and "stake" not in file and np.array_equal(file["mu"], sample.mu)]
-        return [trajectory_of(file) for file in same]
+    Those have no stake, and a key that could not tell all equations apart, so each step is checked.
+    """
 
-    full = context.full
-    for run in on_root(context.workers.group, stored):
-        if run.states.shape == (full.grid.steps + 1, full.whole.dofs) and run.controls.shape[1] == full.bounds.inputs:
+    def fits(path: Path) -> bool:
+        file = intact(path, read_summary) if is_ours(path) and path != sample.path else None
+        if file is None or not np.array_equal(file["mu"], sample.mu):
+            return False
+        return "stake" not in file or (context.case.sampling.warm_start and str(file.get("family")) == family)
+
+    full, runs, pattern = context.full, [], f"{sample.name}-*.npz"
+    for path in on_root(full.comm, lambda: list(filter(fits, sorted(sample.path.parent.glob(pattern))))):
+        stored = context.read_for_group(path, lambda path: read_arrays(path, "trajectory"))
+        if stored is None or stored["states"].shape != (full.grid.steps + 1, full.whole.dofs):
+            continue
+        if stored["controls"].shape[1] == full.bounds.inputs:
             with suppress(NumericalError):
-                start = _repeated(full, sample.mu, run)
-                if context.workers.group.rank == 0:
-                    logger.info("Sample %s starts from its optimum of an earlier release", sample.name)
-                return start
-    return None
+                runs = [min([*runs, _repeated(full, sample.mu, trajectory_of(stored))], key=lambda run: run.cost)]
+    if runs and full.comm.rank == 0:
+        logger.info("Sample %s starts from its optimum of an earlier release or cost", sample.name)
+    return runs[0] if runs else None
 
 
 def _repeated(full: FullModel, mu: Array, run: Trajectory) -> Trajectory:

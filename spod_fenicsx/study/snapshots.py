@@ -22,7 +22,7 @@ def training_solver(context: Context) -> SampleSolver:
     control = "none" if case.basis.source == "uncontrolled" else case.sampling.control
     if control == "optimal":
         return optimal_solver(context, case.sampling.accuracy)
-    group, key = "physics", [str(control)]
+    keys, group, key = context.run_keys, "physics", [str(control)]
     if control == "sdre":
         from spod_fenicsx.study.dense_sdre import dense_sdre
 
@@ -30,13 +30,13 @@ def training_solver(context: Context) -> SampleSolver:
     if control == "file":
         path = Path(str(case.sampling.controller))
         controller = on_root(context.workers.world, lambda: read_controller(path))
-        group, key = "loop", [digest_of(controller), str(case.sensors.noise)]
+        keys, group, key = context.keys, "loop", [digest_of(controller), str(case.sensors.noise)]
 
     def solve(mu: Array, start: Trajectory | None) -> tuple[Trajectory, dict[str, float]]:
         law = sdre if control == "sdre" else Feedback(full, controller, mu) if control == "file" else None
         return simulate(full.at(mu), full.initial_state(mu), law), {"iterations": 0}
 
-    return SampleSolver(lambda mu: context.keys.of_run(group, mu, key), solve, optimises=False)
+    return SampleSolver(lambda mu: keys.of_run(group, mu, key), solve, optimises=False)
 
 
 def training_samples(context: Context, solver: SampleSolver) -> list[Sample]:

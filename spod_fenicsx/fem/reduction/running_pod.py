@@ -1,5 +1,6 @@
 """The reduced model built so far, which starts and preconditions the full-order optimiser."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -73,6 +74,20 @@ class RunningPod:
             self.add_directions(states)
             self._remember(trajectory)
         self._controls = trajectory.controls
+
+    def entries(self) -> dict[str, Array]:
+        """What a file needs to `restore` this, in single precision and for any partition. Collective."""
+        directions = self.model.layout.whole(self._directions)
+        return {"pod_directions": directions.astype(np.float32), "pod_weights": self._weights}
+
+    def restore(self, stored: Mapping[str, Array], trajectory: Trajectory, mu: Array) -> None:
+        """Start from a stored run, and from the POD that its optimisation ended with if the file has that."""
+        self.clear()
+        if "pod_weights" in stored:
+            directions = self.model.layout.part(stored["pod_directions"].astype(float))
+            self._directions, self._weights = orthonormalised(self.model, directions), stored["pod_weights"]
+            self._remember(trajectory)
+        self.add(trajectory, mu)
 
     def _snapshots(self, trajectory: Trajectory, mu: Array, count: int) -> Array:
         """(dofs, between count and twice that, or all): evenly spaced states, less their lifting."""

@@ -15,6 +15,7 @@ class Scaling:
 
     def __init__(self, assembler: Assembler, residual: Residual) -> None:
         self._layout, self._residual, self._scales = assembler.layout, residual, assembler.scales
+        self._assembler = assembler
         self._sizes = assembler.scales.sizes[self._layout.components]
         self._levels = assembler.scales.levels[self._layout.components]
         self.width = self._layout.width
@@ -49,7 +50,9 @@ class Scaling:
         signs = layout.part(np.random.default_rng(0).choice([-1.0, 1.0], whole.state_size))
         # Only the first field takes part. If there is a constraint, it acts on that one.
         chosen = layout.padded(self._sizes == 1)
-        image = self._residual.transposed_action(layout.padded(self._levels), rate, layout.padded(signs) * chosen)
+        # The sizes are remembered, so they must not depend on the mu that happens to be set.
+        with self._assembler.at_mean_parameters():
+            image = self._residual.transposed_action(layout.padded(self._levels), rate, layout.padded(signs) * chosen)
         state = _power_of_two(layout.norm(image * chosen) / np.sqrt(whole.state_size))
         image[: layout.state_size] = 0
         multipliers = whole.size - whole.state_size

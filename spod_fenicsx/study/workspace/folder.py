@@ -24,6 +24,8 @@ from spod_fenicsx.storage import (
     cannot_write,
     is_there,
     read_arrays,
+    read_json,
+    write_json,
     write_text,
 )
 
@@ -65,7 +67,7 @@ class RunFolder:
         )
         self.selection, self.pictures = self.controllers / "selection.json", self.evaluation / "pictures.npz"
         self.results, self.report, self.fields = root / "results.json", root / "report.html", root / "fields"
-        self.scratch = root / ".spod-work"
+        self.scratch, self._aliases = root / ".spod-work", root / ".spod-keys.json"
         self._series = [self.fields / f"{name}{suffix}" for name in SERIES for suffix in (".bp", ".xdmf", ".h5")]
         self._had_unmarked_series = False
         self._lock: IO[str] | None = None
@@ -111,6 +113,13 @@ class RunFolder:
         text = _CASE_HEADER + dump_case(case.model_copy(update={"format_version": FORMAT_VERSION}))
         if not self.case.exists() or self.case.read_bytes() != text.encode():
             write_text(self.case, text)
+
+    def first_key(self, shared: str, key: str) -> str:
+        """Of all keys that have come here with `shared`, the first. Losing the record only loses reuse."""
+        record = intact(self._aliases, read_json) or {}
+        if not isinstance(record.get(shared), str):
+            write_json(self._aliases, record := record | {shared: key})
+        return str(record[shared])
 
     def require_held(self) -> None:
         if self._taken_over:

@@ -6,7 +6,8 @@ before anyone has thought about it.
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
@@ -125,6 +126,17 @@ class Keys:
         self._some = [np.zeros(case.parameters.count), np.cos(np.arange(1.0, 1 + case.parameters.count))]
         self._some[1] *= case.parameters.scale
         self._digests: dict[str, str] = {}
+
+    @property
+    def physics(self) -> str:
+        """The digest that all keys build on."""
+        return self._digest("physics")
+
+    def with_physics(self, digest: str) -> Self:
+        """The same keys, built on another digest of the physics."""
+        other = copy(self)
+        other._digests = {"physics": digest}
+        return other
 
     def of(self, group: str, *upstream: Any) -> str:
         """The key of a result of this group, given the keys of the results that it is made from."""

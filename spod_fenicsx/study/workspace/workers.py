@@ -9,6 +9,8 @@ import traceback
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
+from typing import Protocol
+from weakref import WeakKeyDictionary
 
 from spod_fenicsx.errors import InputError, SpodError
 from spod_fenicsx.parallel import on_each, on_root, together
@@ -19,11 +21,18 @@ from spod_fenicsx.study.workspace.progress import duration, progress
 logger = logging.getLogger(__name__)
 
 
+class Forgetful(Protocol):
+    def forget(self) -> None: ...
+
+
 class Workers:
     """The ranks of `world` in groups that each solve one sample; `group` is this rank's.
 
     A group claims an item by creating a file in `scratch`. That needs no rank to listen, so all ranks
     compute, and unlike one-sided MPI it does not wait for a busy rank to make progress.
+
+    Which group gets an item is a race, so no item may depend on those before it. All that keeps something from one
+    call to the next, such as a full model with its LU factors, is handed to `isolate`.
     """
 
     def __init__(self, world: MPI.Intracomm, ranks_per_sample: int, scratch: Path) -> None:
@@ -34,6 +43,15 @@ class Workers:
         self.world, self._scratch = world, scratch
         self.group = MPI.Intracomm(world.Split(world.rank // ranks_per_sample))
         self._rounds = itertools.count()
+        self._forgetful: WeakKeyDictionary[Forgetful, None] = WeakKeyDictionary()  # ordered, as ranks must agree
+
+    def isolate(self, model: Forgetful) -> None:
+        """From now on the model forgets before each item, and after the last."""
+        self._forgetful[model] = None
+
+    def _forget(self) -> None:
+        for model in self._forgetful:
+            model.forget()
 
     def say(self, message: str, *arguments: object, level: int = logging.INFO) -> None:
         """Log once, whatever the number of ranks."""
@@ -64,10 +82,11 @@ class Workers:
                 self._abort_if_stranded(error)
                 raise
 
-    def map[T, R](self, function: Callable[[T], R], items: Sequence[T], label: str) -> list[R]:
+    def map[T, R](self, function: Callable[[T], R], items: Sequence[T], label: str, *, ahead: int = 0) -> list[R]:
         """function(item) for all items, on every rank. After an error no item starts, and all ranks raise it.
 
-        The label names the work in progress reports; an empty one is silent.
+        The label names the work in progress reports; an empty one is silent. The first `ahead` items are finished
+        before any other starts.
         """
         if not items:
             return []
@@ -75,10 +94,12 @@ class Workers:
         board = self._scratch / str(next(self._rounds))
         on_root(self.world, lambda: _make_board(board))
         results: dict[int, R] = {}
-        with self.progress(label, len(items), lambda: len(list((board / "done").iterdir()))), together(self.world):
+
+        def work_on(first: int, end: int) -> None:
             try:
-                while (index := self._claim(board, next(reversed(results), -1) + 1, len(items))) is not None:
-                    results[index] = function(items[index])
+                while (index := self._claim(board, first, end)) is not None:
+                    self._forget()
+                    results[index], first = function(items[index]), index + 1
                     if self.group.rank == 0 and label:
                         _create(board / "done" / str(index))
             except Exception as error:
@@ -86,6 +107,12 @@ class Workers:
                 with suppress(OSError):  # another rank may have closed the board
                     (board / "open").rename(board / "closed")
                 raise
+
+        with self.progress(label, len(items), lambda: len(list((board / "done").iterdir()))):
+            for first, end in itertools.pairwise(sorted({0, ahead, len(items)})):
+                with together(self.world):
+                    work_on(first, end)
+        self._forget()
         shares = on_each(self.world, lambda: results if self.group.rank == 0 else {})
         on_root(self.world, lambda: shutil.rmtree(board, ignore_errors=True))
         if (seconds := time.monotonic() - started) >= 1 and label:
