@@ -7,6 +7,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.solvers.pencil import Pencil
 from spod_fenicsx.fem.solvers.spectrum import Spectrum, is_small, rightmost
+from spod_fenicsx.threads import one_thread
 
 if TYPE_CHECKING:
     from spod_fenicsx.fem.discretisation import Discretisation
@@ -27,6 +28,7 @@ def pencil_at(model: "Discretisation", mu: Array, state: Array, *, adjoint: bool
     )
 
 
+@one_thread()
 def spectrum_at(
     model: "Discretisation", mu: Array, state: Array, count: int, *, growing: bool = False, adjoint: bool = False
 ) -> Spectrum:

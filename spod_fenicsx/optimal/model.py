@@ -113,7 +113,7 @@ class Expansion:
     transition (steps, modes, n) is d z_after / d (z_before, u). cost_gradient (steps, n) and cost_hessian
     (n, n) belong to dt times the running cost. curvature(k, p) is the (n, n) Hessian in x that the
     nonlinearity of step k adds to p . z_after. final is the gradient and the Hessian of the terminal cost.
-    convexity (n, n) is what cost_hessian needs added to be convex.
+    convexity (n, n) is what cost_hessian needs added to be convex. J also holds smoothing |u_k - u_k-1|^2 / 2.
     """
 
     transition: Array
@@ -122,6 +122,7 @@ class Expansion:
     curvature: Callable[[int, Array], Array]
     final: tuple[Array, Array]
     convexity: Array | float = 0.0
+    smoothing: float = 0.0
 
 
 class CoarseModel(Protocol):

@@ -18,6 +18,7 @@ from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.optimal.gains import Gains, StepProblem, bounded_step, design_gains, without_feedback
 from spod_fenicsx.optimal.model import FULL_ACCURACY, Bounds, Model, Trajectory, accuracy_for
 from spod_fenicsx.optimal.sweeps import Adjoint, adjoint_sweep, as_state, simulate
+from spod_fenicsx.threads import one_thread
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +34,10 @@ _OPEN_SHARE = 0.05
 # A gain counts as at least and at most these multiples of the cost: it starts at zero, and may be infinite.
 _LEAST_GAIN, _MOST_GAIN = 0.01, 3.0
 _NARROWINGS = 6
+# After so many iterations without progress the sweeps become this much more accurate. The third time is the last.
+_PATIENCE, _SHARPENING, _SHARPENINGS = 8, 100, 2
+# Progress is a fall of the cost by this share, or by all that a step predicts.
+_PROGRESS = 1e-3
 # What a hasty caller waits for: an iteration that wins these shares of the cost.
 _WHOLE_PLAN, _FIRST_STEP = 0.05, 5e-4
 
@@ -61,6 +66,7 @@ class Optimum:
         return f"<Optimum: cost {self.cost:.8g}, {self.iterations} iteration(s), gradient {self.gradient_norm:.1e}>"
 
 
+@one_thread()
 def optimize(
     model: Model,
     y0: Array,
@@ -84,7 +90,7 @@ def optimize(
     start = start or cheapest_start(model, as_state(model, y0), model.grid.steps if steps is None else steps)
     narrowed, controls = model, start.controls
     for remaining in reversed(range(_NARROWINGS)):
-        search = _Search(narrowed, start, uncontrolled)
+        search = _Search(narrowed, start, uncontrolled, remember=True)
         try:
             optimum = _descend(search, tolerance, max_iterations, monitor)
             break
@@ -114,6 +120,7 @@ def cheapest_start(model: Model, y0: Array, steps: int) -> Trajectory:
     return start
 
 
+@one_thread()
 def improve(
     model: Model, start: Trajectory, iterations: int, tolerance: float, *, hasty: bool = False
 ) -> tuple[Trajectory, Gains, bool]:
@@ -144,15 +151,32 @@ class _UnresolvedError(NumericalError):
 def _descend(
     search: "_Search", tolerance: float, max_iterations: int, monitor: Callable[[int, float, float], None] | None
 ) -> Optimum:
+    lowest, nearest, idle, sharpenings = np.inf, np.inf, 0, 0
     for iteration in range(max_iterations + 1):
+        if idle == _PATIENCE:
+            if sharpenings == _SHARPENINGS:
+                raise NumericalError(
+                    f"Optimal control stalled after {iteration} iterations at the cost {search.trajectory.cost:.6g}: "
+                    f"its steps no longer lower it, though a relative decrease of about {nearest:.0e} is predicted. "
+                    "Raise solver.tolerance above that, or shorten time.end."
+                )
+            search.sharpen()
+            lowest, idle, sharpenings = search.trajectory.cost, 0, sharpenings + 1
         direction = search.direction()
+        # Near the optimum the cost's fall is lost in the sweeps' errors, and the decrement shows the progress.
+        cost, idle = search.trajectory.cost, idle + 1
+        if cost < lowest - min(search.decrement, _PROGRESS) * search.scale:
+            lowest, idle = cost, 0
+        if search.decrement < nearest / 2:
+            nearest, idle = search.decrement, 0
         if monitor is not None:
             monitor(iteration, search.trajectory.cost, search.decrement)
         allowed = tolerance * search.stake / search.scale
         if not search.decrement * search.surprise <= allowed:
             search.move(direction)
         elif (trajectory := search.verified(allowed)) is not None:
-            return Optimum(trajectory, search.gains, iteration, float(np.linalg.norm(search.gradient)), search.stake)
+            slope = float(np.linalg.norm(search.gradient))
+            return Optimum(trajectory, search.state_feedback(), iteration, slope, search.stake)
     raise NumericalError(
         f"Optimal control did not converge in {max_iterations} iterations (cost {search.trajectory.cost:.6g}, "
         f"relative decrease left about {search.decrement:.1e}). Raise solver.max_iterations or solver.tolerance."
@@ -162,15 +186,15 @@ def _descend(
 class _Search:
     """The state of the descent: a trajectory, gains about it, and L-BFGS pairs that belong to those gains."""
 
-    def __init__(self, model: Model, start: Trajectory, uncontrolled: float | None) -> None:
-        self.model, self.uncontrolled = model, uncontrolled
+    def __init__(self, model: Model, start: Trajectory, uncontrolled: float | None, *, remember: bool = False) -> None:
+        self.model, self.uncontrolled, self.remember = model, uncontrolled, remember
         self.trajectory = start
         self._prepared = start, model.near(start)
         self.adjoint: Adjoint | None = None
         self.gradient = np.zeros_like(start.controls)
         self.blocked = np.zeros(start.controls.shape, dtype=bool)
         self.decrement = 1.0
-        self.noise = _LOOSEST
+        self.noise, self.rigour = _LOOSEST, 1.0
         self.second_order = True
         self.length = 1.0
         # By how much the last step beat its prediction; the decrement may then be too low as well.
@@ -213,7 +237,7 @@ class _Search:
     @property
     def accuracy(self) -> float:
         """Errors of the sweeps enter the decrement squared, so they may be loose far from the optimum."""
-        accuracy = min(2e-3 * np.sqrt(self.decrement), _LOOSEST) * self.scale / self.size
+        accuracy = min(2e-3 * np.sqrt(self.decrement), _LOOSEST) * self.scale / self.size / self.rigour
         return float(max(accuracy, FULL_ACCURACY))
 
     def direction(self) -> Array:
@@ -240,9 +264,13 @@ class _Search:
         coarse = self.local.coarse_model(self.trajectory, None) if exact else self.gains.coarse
         # The gradient is in v = u - K z, for the gains that the sweep ran under.
         by_state = -np.einsum("ki,kij->kj", self.gradient, self.gains.feedback)
-        problem = StepProblem(by_state, adjoint.gradient, bounds.lower - u, bounds.upper - u)
+        by_control = adjoint.gradient.copy()
+        if self.gains.memory is not None:
+            by_control[:-1] -= np.einsum("ki,kij->kj", self.gradient[1:], self.gains.memory[1:])
+        problem = StepProblem(by_state, by_control, bounds.lower - u, bounds.upper - u)
         try:
-            step = bounded_step(coarse, coarse.measure(self.trajectory.states), u, problem, self._newton_share)
+            z = coarse.measure(self.trajectory.states)
+            step = bounded_step(coarse, z, u, problem, self._newton_share, self.remember)
         except NumericalError:
             if exact:
                 raise
@@ -273,7 +301,7 @@ class _Search:
         one_step = not self.model.grid.second_order
         # Gains of the one-step map leave L-BFGS something to learn even on fresh curvature.
         cycle = 1 if one_step and (exact or self.decrement > _NEAR) else _CYCLE
-        if self.model.rate_weight:  # it couples the steps, which no gains see
+        if self.model.rate_weight and self.gains.memory is None:  # it couples the steps, which these gains miss
             cycle = 4 * _CYCLE
         due = far or len(self.pairs) + 1 >= cycle
         self.stale = due and exact and self.pressed
@@ -289,6 +317,19 @@ class _Search:
         self.trajectory, self.noise = run, accuracy
         self._redesign()
         return None
+
+    def sharpen(self) -> None:
+        """Solve more accurately from now on: a sensitive flow magnifies the errors of its time steps."""
+        self.rigour *= _SHARPENING
+        self.trajectory, self.noise = self.polished(self.accuracy), self.accuracy
+        self._redesign()
+
+    def state_feedback(self) -> Gains:
+        """Gains without a memory, as a law of the state alone needs them."""
+        if self.gains.memory is not None:
+            self.remember = False
+            self._redesign(optional=True)
+        return self.gains
 
     @property
     def _newton_share(self) -> float:
@@ -328,7 +369,14 @@ class _Search:
         coarse = self.local.coarse_model(self.trajectory, None if self.adjoint is None else self.adjoint.multipliers)
         z = coarse.measure(self.trajectory.states)
         try:
-            gains = design_gains(coarse, z, self.trajectory.controls, self.blocked, newton_share=self._newton_share)
+            gains = design_gains(
+                coarse,
+                z,
+                self.trajectory.controls,
+                self.blocked,
+                newton_share=self._newton_share,
+                remember=self.remember,
+            )
         except NumericalError:
             # A coarse model only preconditions, so the gains of an earlier one still serve, or none at all.
             if coarse is self.local:
@@ -347,7 +395,9 @@ class _Search:
 
     def _sweep(self) -> Adjoint:
         near = None if self.adjoint is None else self.adjoint.multipliers
-        self.adjoint = adjoint_sweep(self.local, self.trajectory, self.gains.transposed, near, 50 * self.accuracy)
+        self.adjoint = adjoint_sweep(
+            self.local, self.trajectory, self.gains.transposed, near, 50 * self.accuracy, self.gains.memory
+        )
         self.gradient = self.adjoint.gradient * ~self.adjoint.blocked
         return self.adjoint
 
@@ -359,7 +409,7 @@ class _Search:
 
     def _run(self, shift: Array | float, accuracy: float, ceiling: float) -> Trajectory:
         base = self.trajectory
-        law = self.gains.about(base, shift)
+        law = self.gains.about(base, shift, self.model.bounds)
         return simulate(
             self.local,
             base.states[0],

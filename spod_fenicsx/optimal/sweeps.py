@@ -10,6 +10,7 @@ from spod_fenicsx.arrays import Array, as_vector
 from spod_fenicsx.errors import DivergenceError, InputError, NumericalError
 from spod_fenicsx.optimal.checkpoints import release
 from spod_fenicsx.optimal.model import FULL_ACCURACY, Law, Model, Trajectory
+from spod_fenicsx.threads import one_thread
 
 HIGHEST_ORDER = 6
 # Row j gives the j-th backward difference of values that are listed latest first.
@@ -71,6 +72,7 @@ def as_state(model: Model, y: Array) -> Array:
     return y
 
 
+@one_thread()
 def simulate(
     model: Model,
     y0: Array,
@@ -139,14 +141,16 @@ class Adjoint:
     multipliers: Array
 
 
+@one_thread()
 def adjoint_sweep(
     model: Model,
     trajectory: Trajectory,
     feedback_adjoint: Callable[[int, Array], Array] | None = None,
     near: Array | None = None,
     accuracy: float = FULL_ACCURACY,
+    memory: Array | None = None,
 ) -> Adjoint:
-    """dJ/dv for u_k = v_k + K_k y_k by the exact discrete adjoint; feedback_adjoint(k, g) is K_k' g.
+    """dJ/dv for u_k = v_k + K_k y_k + memory[k] u_k-1 by the exact discrete adjoint; feedback_adjoint(k, g) is K_k' g.
 
     Without feedback this is dJ/du. Both vanish together, but only the first stays well scaled when the
     model is unstable. `near` holds the multipliers of a similar sweep, as first guesses.
@@ -171,6 +175,8 @@ def adjoint_sweep(
             rate, states[k + 1], controls[k], pending[0] + dt * by_state, guess, accuracy
         )
         gradient[k] = dt * by_control + by_rate[k] + through_step
+        if memory is not None and k + 1 < len(controls):
+            gradient[k] += (gradient[k + 1] * ~blocked[k + 1]) @ memory[k + 1]
         blocked[k] = model.bounds.blocking(controls[k], gradient[k])
         pending = [pending[1] + weights[0] * by_past, sum(weights[1:]) * by_past]
         release(states, multipliers, near)

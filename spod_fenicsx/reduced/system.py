@@ -176,12 +176,11 @@ class ReducedSystem:
         if self.squares:
             hessian += self.squares.mean_hessian(v)[1:, 1:]
         convexity = _convexity(hessian, modes) if self.signed_cost else 0.0
-        if self.rate_weight:  # its curvature along the slowest wave that matters, of a dozen steps
-            hessian[modes:, modes:] += 0.5 * self.rate_weight / dt**2 * np.eye(self.bounds.inputs)
         final = np.zeros(modes), np.zeros((modes, modes))
         if self.terminal is not None:
             final = self.terminal.gradient(z[-1]), self.terminal.curvature
-        return Expansion(transition, dt * self._cost_gradient(v)[:, 1:], dt * hessian, curvature, final, dt * convexity)
+        gradient, smoothing = self._cost_gradient(v)[:, 1:], 2 * self.rate_weight / dt
+        return Expansion(transition, dt * gradient, dt * hessian, curvature, final, dt * convexity, smoothing)
 
     def _transitions(self, z: Array, u: Array) -> tuple[Array, Callable[[int, Array], Array]]:
         theta = 0.5 if self.grid.second_order else 1.0

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from threadpoolctl import threadpool_info, threadpool_limits
 from toy import orders, random_model, taylor_orders
 
 from spod_fenicsx import NumericalError, cost_gradient, optimize, replay, simulate
@@ -102,3 +103,45 @@ def test_the_descent_needs_no_coarse_model_at_all(bound):
     broken.cost[:] = np.nan
     system.coarse_model = lambda *_: broken.at()
     assert optimize(system, Z0).cost == pytest.approx(optimize(sound, Z0).cost, rel=1e-7)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("bound", [np.inf, 0.05])
+@pytest.mark.parametrize("weight", [1, 100])
+def test_a_heavy_cost_on_the_controls_rate_takes_a_few_iterations(weight, bound, scheme):
+    system = replace(random_model(0, scheme=scheme, bound=bound), rate_weight=weight).at()
+    optimum = optimize(system, Z0)
+    assert optimum.iterations <= 6 and optimum.gains.memory is None
+
+    def objective(flat):
+        run = replay(system, Z0, flat.reshape(-1, 2))
+        return run.cost, cost_gradient(system, run).ravel()
+
+    start, limits = optimum.trajectory.controls.ravel(), [(-bound, bound)] * 40
+    polished = minimize(objective, start, jac=True, bounds=limits, options={"ftol": 1e-14, "maxiter": 30})
+    assert optimum.cost == pytest.approx(polished.fun, rel=1e-8)
+
+
+def test_a_descent_that_gets_nowhere_stops_and_says_so():
+    """The gradient carries an error that changes from sweep to sweep, as under a chaotic flow."""
+    system, generator, seen = random_model(0, scheme="bdf2").at(), np.random.default_rng(0), []
+    exact = system.running_cost_gradient
+    system.running_cost_gradient = lambda y, u: (exact(y, u)[0], exact(y, u)[1] + 1e-3 * generator.standard_normal(2))
+    with pytest.raises(NumericalError, match="stalled after"):
+        optimize(system, Z0, monitor=lambda iteration, *_: seen.append(iteration))
+    assert len(seen) < 80
+
+
+def test_a_script_optimises_on_one_thread_and_gets_its_threads_back(monkeypatch):
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        monkeypatch.delenv(name, raising=False)
+
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["internal_api"] == "openblas"}
+
+    system, during = random_model(0).at(), set()
+    optimize(system, Z0)  # this loads the libraries
+    with threadpool_limits(2):
+        before = threads()
+        optimize(system, Z0, monitor=lambda *_: during.update(threads()))
+        assert during == {1} and threads() == before and 2 in before
