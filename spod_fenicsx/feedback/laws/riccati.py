@@ -2,7 +2,8 @@
 
 The fast method is the structure-preserving doubling algorithm: Chu, Fan, Lin and Wang, Int. J. Control 77 (2004),
 and for continuous time Chu, Fan and Lin, Linear Algebra Appl. 396 (2005). It needs a cost that sees every unstable
-mode, and loses digits on ill-conditioned problems. SciPy's generalised Schur method then takes over.
+mode, and loses digits on ill-conditioned problems. SciPy's generalised Schur method then takes over, and
+Newton's method restores the digits that it loses: Kleinman, IEEE Trans. Automat. Control 13 (1968).
 Only the loops are compiled: the rest would triple numba's time for little gain.
 """
 
@@ -21,6 +22,7 @@ from spod_fenicsx.optimal.model import TimeGrid
 _RESIDUAL = 1e-6
 # A map that has not decayed after 2^45 steps counts as unstable.
 _DOUBLINGS = 45
+_NEWTON_STEPS = 6
 
 
 class RiccatiDesign:
@@ -73,7 +75,12 @@ def _schur(a: Array, b: Array, cost: Array, discrete: bool) -> tuple[Array, Arra
     if not (np.isfinite(a).all() and np.isfinite(b).all()):
         raise NumericalError("The matrices of the Riccati equation are not finite. Check the state, or change dt.")
     try:
-        from scipy.linalg import solve_continuous_are, solve_discrete_are
+        from scipy.linalg import (
+            solve_continuous_are,
+            solve_continuous_lyapunov,
+            solve_discrete_are,
+            solve_discrete_lyapunov,
+        )
     except ImportError:
         raise NumericalError(
             "Doubling found no stabilising solution of the Riccati equation. Install scipy for the Schur method."
@@ -83,9 +90,20 @@ def _schur(a: Array, b: Array, cost: Array, discrete: bool) -> tuple[Array, Arra
     for balanced in (True, False):
         with suppress(np.linalg.LinAlgError, ValueError), warnings.catch_warnings(action="ignore"):
             value = np.ascontiguousarray(solve(a, b, cost[:n, :n], cost[n:, n:], s=cost[:n, n:], balanced=balanced))
-            gain, closed, solved = (_discrete_gain if discrete else _continuous_gain)(a, b, cost, value)
-            if solved and _growth(np.linalg.eigvals(closed), discrete).max() < 0:
-                return gain, value
+            for _ in range(_NEWTON_STEPS):
+                gain, closed, solved = (_discrete_gain if discrete else _continuous_gain)(a, b, cost, value)
+                if not _growth(np.linalg.eigvals(closed), discrete).max() < 0:
+                    break
+                if solved:
+                    return gain, value
+                # The cost to go of a stabilising gain is Newton's next solution.
+                stage = _stage_cost(cost, gain)
+                value = (
+                    solve_discrete_lyapunov(closed.T, stage)
+                    if discrete
+                    else solve_continuous_lyapunov(closed.T, -stage)
+                )
+                value = (value + value.T) / 2
     if _misses_unstable_mode(a, b, discrete):
         raise NumericalError(
             "The Riccati equation has no stabilising solution: the inputs cannot reach an unstable mode. "
