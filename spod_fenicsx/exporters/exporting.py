@@ -17,7 +17,7 @@ from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.exporters.fmu import is_our_fmu, write_fmu
 from spod_fenicsx.exporters.openfoam.files import is_coupled_rig, openfoam_writers
 from spod_fenicsx.exporters.operators import linearised, named_operators, write_mat, write_npz
-from spod_fenicsx.exporters.source import c_sources, control_source, portable_law, python_source
+from spod_fenicsx.exporters.source import c_sources, control_source, linear_rig_source, portable_law, python_source
 from spod_fenicsx.exporters.templating import identifier
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.registry import read_controller
@@ -27,7 +27,7 @@ from spod_fenicsx.storage import PathLike, write_text
 
 _SUFFIXES = {"npz": ".npz", "mat": ".mat", "c": ".c", "python": ".py", "control": ".py", "fmu": ".fmu", "openfoam": ""}
 _OF_MODELS, _OF_CONTROLLERS = ("npz", "mat", "control"), ("c", "python", "fmu", "openfoam")
-_OF_RIGS = {"fmu": "be an FMU", "openfoam": "be coupled to OpenFOAM"}
+_OF_RIGS = {"fmu": "be an FMU", "openfoam": "be coupled to OpenFOAM", "control": "be linearised"}
 _PREFERRED = ("tt", "lqr-reference", "lqr", "rig")
 
 type _Writers = dict[str, Callable[[Path], None]]
@@ -61,7 +61,8 @@ def export(
     `output` is a file, whose suffix implies the format, or a folder, by default `export` in the run folder.
     `format` is "npz", "mat", "control", "c", "python", "fmu" or "openfoam". Without one, all of the first five that
     apply are written.
-    `controller` names one of a run folder's. `mu` fixes the parameters of the operators and of an LQR.
+    `controller` names one of a run folder's. `mu` fixes the
+    parameters of the operators, an LQR or a linearised rig.
     """
     source = Path(source)
     folder, file, format = _destination(source, output, format)
@@ -88,6 +89,8 @@ def export(
             writers[f"{stem}.py"] = partial(write_text, text=python_source(law))
         if format == "fmu":
             writers[f"{identifier(name)}.fmu"] = partial(write_fmu, law=law)
+        if format == "control":
+            writers[f"{identifier(name)}_linearisation.py"] = partial(write_text, text=linear_rig_source(law, values))
         if format == "openfoam":
             writers |= openfoam_writers(law)
     files = [file or folder / name for name in writers]
@@ -125,7 +128,7 @@ def _contents(source: Path, name: str | None, format: str | None) -> tuple[Reduc
     """The model, if the format can use one, and the controllers to consider."""
     if source.is_dir():
         stored = {path.stem: path for path in sorted(source.glob("controllers/*.npz"))}
-        if format in _OF_RIGS and name is None:
+        if format in ("fmu", "openfoam") and name is None:
             name = "rig"
         if name is not None and name not in stored:
             cure = suggest(name, stored) if stored else "Run `spod fit` first."
@@ -133,7 +136,7 @@ def _contents(source: Path, name: str | None, format: str | None) -> tuple[Reduc
                 cure = "Run `spod fit` on a case with sensors."
             raise InputError(f"{source} has no controller {brief(name)}. {cure}")
         names = [name] if name else [known for known in _PREFERRED if known in stored]
-        if format in _OF_CONTROLLERS:
+        if format in _OF_CONTROLLERS or (format == "control" and name == "rig"):
             if not names:
                 raise InputError(f"{source} has no tt or lqr controller. Run `spod fit`, or give --controller.")
             return None, {names[0]: _current(source, stored[names[0]])}
@@ -150,7 +153,7 @@ def _contents(source: Path, name: str | None, format: str | None) -> tuple[Reduc
             raise InputError(f"The format {format} needs a controller, and {source} is a model. Name the run folder.")
         return model, {}
     controller = read_controller(source)
-    if format not in _OF_MODELS:
+    if format not in _OF_MODELS or (format == "control" and controller.law == "rig"):
         return None, {source.stem: controller}
     if not isinstance(own := getattr(controller, "model", None), ReducedModel):
         raise InputError(f"The format {format} needs a model, and {source} holds none. Name the run folder.")

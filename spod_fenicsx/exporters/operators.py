@@ -7,7 +7,11 @@ from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
+from spod_fenicsx.exporters.datasheet import period_of
+from spod_fenicsx.exporters.linear_rig import linear_rig
 from spod_fenicsx.extras import require
+from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import FORMAT_VERSION, PathLike, atomic_file, write_arrays
 
@@ -69,11 +73,20 @@ def linearised(model: ReducedModel, mu: ArrayLike | None, reference: ArrayLike |
     return {"A": jacobian[:, : model.modes], "B": jacobian[:, model.modes :], "z_steady": z, "u_steady": u}
 
 
-def state_space(model: ReducedModel, mu: ArrayLike | None = None, reference: ArrayLike | None = None) -> Any:
+def state_space(
+    model: ReducedModel | Controller, mu: ArrayLike | None = None, reference: ArrayLike | None = None
+) -> Any:
     """The continuous-time `control.StateSpace` about the steady state of the constant control `reference`.
 
     Its states and outputs are z - z*, and its inputs u - reference. The reference is zero by default.
+    For a rig in place of the model, it is the discrete-time system from the readings to the command, both as
+    deviations from the state in which the rig comes to rest.
     """
     control = require("control")
+    if isinstance(model, Controller):
+        if not isinstance(model, Rig) or reference is not None:
+            raise InputError("Of the controllers, only a rig has a state space, and it takes no reference.")
+        linear = linear_rig(model, mu)
+        return control.ss(*(linear[name] for name in "ABCD"), dt=period_of(model))
     linear = linearised(model, mu, reference)
     return control.ss(linear["A"], linear["B"], np.eye(model.modes), 0)

@@ -1,14 +1,15 @@
 """Controllers and linearisations as source files that stand alone."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.exporters.datasheet import Datasheet, verdict_of
+from spod_fenicsx.exporters.datasheet import Datasheet, period_of, verdict_of
+from spod_fenicsx.exporters.linear_rig import linear_rig
 from spod_fenicsx.exporters.templating import c_tables, comment, fill, identifier, python_array, python_tables
 from spod_fenicsx.exporters.wiring import Entry, wiring_of
 from spod_fenicsx.feedback import Controller
@@ -26,12 +27,16 @@ _BLOCK = 8
 
 @dataclass(frozen=True)
 class PortableLaw:
-    """A controller as a tensor train or a rig, with its name and what its user must know. A rig has `wiring`."""
+    """A controller as a tensor train or a rig, with its name and what its user must know. A rig has `wiring`.
+
+    A train's command may change by `slew` from one call to the next. A rig holds its own limit.
+    """
 
     name: str
     controller: TensorTrain | Rig
     notes: list[str]
-    wiring: Entry = field(default_factory=dict)
+    slew: Array
+    wiring: Entry
 
 
 def portable_law(
@@ -46,8 +51,15 @@ def portable_law(
         notes.append(f"WARNING: on the full model, {name} {' and '.join(map(str, flags))}.")
     elif not {"test", "verdict"} & controller.info.keys():
         notes.append(f"{name} has not been evaluated on a full model.")
+    slew = np.full(controller.bounds.inputs, np.inf)
+    if limit := controller.info.get("rate_limit"):
+        slew = limit["period"] * np.array(limit["rate"])
+        notes.append(
+            f"{name} has a rate limit. Call the function step every {limit['period']:.9g} units of time to keep it. "
+            "The other functions have no memory, and give the law without that limit."
+        )
     wiring = wiring_of(controller, model) if isinstance(controller, Rig) else {}
-    return PortableLaw(name, found[0], notes + found[1], wiring)
+    return PortableLaw(name, found[0], notes + found[1], slew, wiring)
 
 
 def c_sources(law: PortableLaw) -> tuple[str, str]:
@@ -59,7 +71,7 @@ def c_sources(law: PortableLaw) -> tuple[str, str]:
         values |= _inner_sources(controller, values | {"prefix": prefix, "inputs": inputs})
         notes = [*notes, *Datasheet.of(controller, law.wiring).paragraphs]
     else:
-        template, values = "controller", _train_values(controller)
+        template, values = "controller", _train_values(controller, law.slew)
     values |= {
         "header": comment(" * ", f"The controller {law.name}", notes),
         "prefix": prefix,
@@ -76,7 +88,7 @@ def python_source(law: PortableLaw) -> str:
         raise InputError(
             f"In Python, {law.name} runs from its file, with NumPy alone: use load_controller. Or ask for C."
         )
-    tables = python_tables(_projection(controller) | _law(controller.train, controller.bounds))
+    tables = python_tables(_projection(controller) | _law(controller.train, controller.bounds) | {"slew": law.slew})
     cores = ",\n".join(map(python_array, controller.train.cores))
     return fill(
         "controller.py",
@@ -89,6 +101,15 @@ def python_source(law: PortableLaw) -> str:
 def control_source(linear: Mapping[str, Array], notes: Sequence[str]) -> str:
     header = comment("# ", "The linearised reduced model", notes)
     return fill("linearisation.py", header=header, tables=python_tables(linear))
+
+
+def linear_rig_source(law: PortableLaw, mu: ArrayLike | None) -> str:
+    rig = law.controller
+    assert isinstance(rig, Rig)
+    at = [f"It belongs to mu = {rig.measurement.augmented(mu)[1:].tolist()}."] if rig.measurement.parameters else []
+    notes = [*law.notes, *at, *Datasheet.of(rig, law.wiring).paragraphs]
+    header = comment("# ", f"The controller {law.name}, linearised", notes)
+    return fill("linear_rig.py", header=header, tables=python_tables(linear_rig(rig, mu)), period=repr(period_of(rig)))
 
 
 def _projection(controller: TensorTrain) -> dict[str, Array]:
@@ -112,10 +133,10 @@ def _train_source(train: TrainLaw, bounds: Bounds) -> str:
     )
 
 
-def _train_values(controller: TensorTrain) -> dict[str, object]:
+def _train_values(controller: TensorTrain, slew: Array) -> dict[str, object]:
     return {
         "train": _train_source(controller.train, controller.bounds),
-        "tables": c_tables(_projection(controller)),
+        "tables": c_tables(_projection(controller) | {"slew": slew}),
         "dofs": controller.measurement.projector.shape[1],
         "modes": controller.modes,
         "parameters": controller.measurement.parameters,

@@ -147,20 +147,33 @@ class Loop(ABC):
 
 
 class StateLoop(Loop):
-    """Runs a law on the full state, or on the part of it that the law measures. Without t it counts its steps."""
+    """Runs a law on the full state, or on the part of it that the law measures. Without t it counts its steps.
+
+    It keeps info["rate_limit"]: a `rate` for each input, over the time since its last command or else one `period`.
+    """
 
     def __init__(self, controller: Controller) -> None:
         super().__init__(controller.envelope)
         self._controller, self._policy, self._steps = controller, controller.policy(), 0
-        self._u = controller.bounds.clip(np.zeros(controller.bounds.inputs))
+        self._u = self._command = controller.bounds.clip(np.zeros(controller.bounds.inputs))
+        self._limit, self._commanded_at = controller.info.get("rate_limit"), np.inf
+        self._period = self._limit["period"] if self._limit else controller.info.get("dt", 0.0)
 
     def step(self, measured: ArrayLike, /, t: float | None = None, mu: ArrayLike | None = None) -> Array:
-        controller, trust, z = self._controller, self._trust, as_vector(measured)
-        controller._warn_if_untold(t, mu)
+        self._controller._warn_if_untold(t, mu)
+        t = self._steps * self._period if t is None else t
+        u = self._wanted(as_vector(measured), t, mu)
+        if self._limit:
+            slew = np.multiply(self._limit["rate"], t - self._commanded_at if t > self._commanded_at else self._period)
+            u = np.clip(u, self._command - slew, self._command + slew)
+        self._command, self._commanded_at, self._steps = u, t, self._steps + 1
+        return u.copy()
+
+    def _wanted(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
+        controller, trust = self._controller, self._trust
         if controller.senses != "readings":
             with np.errstate(all="ignore"):
                 z = controller.measurement(z, mu)
-        t, self._steps = self._steps * controller.info.get("dt", 0.0) if t is None else t, self._steps + 1
         if controller.envelope is None:
             return controller.bounds.clip(self._policy(controller._checked(z), t, mu))
         trust.judge(np.concatenate([controller.measurement.augmented(mu), z]))
@@ -170,7 +183,7 @@ class StateLoop(Loop):
             except NumericalError:
                 trust.lose("the law has no control for this state")
         self._u = trust.action(self._u)
-        return self._u.copy()
+        return self._u
 
 
 def stored_interface(stored: StoredArrays) -> tuple[Measurement, Bounds]:

@@ -122,7 +122,9 @@ def fit_tensor_train(
         )
     model = model.truncated(teacher.modes)
     scenarios = _scenarios(model, initial_states, mu)
-    return _checked(fit_train(teacher, ReducedProblem(model, scenarios, settings)), "tt", model, scenarios)
+    train = fit_train(teacher, ReducedProblem(model, scenarios, settings))
+    train.info |= {key: value for key, value in teacher.info.items() if key == "rate_limit"}
+    return _checked(train, "tt", model, scenarios)
 
 
 def state_rows(values: Any, width: int, name: str = "initial_states") -> Array:

@@ -1,4 +1,4 @@
-"""A rig's sensors and inputs, described for someone who has the plant but not the case."""
+"""What a controller's file says of the hardware, for someone who has the plant but not the case."""
 
 from contextlib import suppress
 
@@ -7,9 +7,23 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.exporters.wiring import Entry, wiring_from
+from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.rig import Rig
+from spod_fenicsx.feedback.timing import Timing
 from spod_fenicsx.fem.equations.interface import Output, listed
 from spod_fenicsx.fem.model import FullModel
+
+
+def add_hardware(full: FullModel, controller: Controller) -> bool:
+    """Give a rig's info its description, and any other's the rate limit. Returns whether it lacked that. Collective."""
+    info, control = controller.info, full.case.control
+    if isinstance(controller, Rig):
+        if lacks := "description" not in info:
+            info["description"] = describe(full, controller)
+    elif lacks := control.rate is not None and "rate_limit" not in info:
+        period = Timing.of(control, full.grid.dt, full.bounds.inputs).hold * full.grid.dt
+        info["rate_limit"] = {"rate": np.full(full.bounds.inputs, control.rate).tolist(), "period": period}
+    return lacks
 
 
 def describe(full: FullModel, rig: Rig) -> Entry:

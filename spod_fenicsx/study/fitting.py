@@ -8,11 +8,10 @@ import numpy as np
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.design import best_of
-from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.registry import CONTROLLERS, names, read_controller
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_json, write_json
-from spod_fenicsx.study.description import describe
+from spod_fenicsx.study.description import add_hardware
 from spod_fenicsx.study.design import StudyProblem
 from spod_fenicsx.study.judging.mesh_check import check_mesh
 from spod_fenicsx.study.judging.verdict import judge
@@ -56,6 +55,8 @@ class _StoredProblem(StudyProblem):
         context, path = self.context, self.context.folder.controller(name)
         stored = context.read_for_all(path, read_controller) if name in self.wanted else None
         if stored is not None and stored.info.get("key") == self.key(name):
+            if add_hardware(context.full, stored):  # an earlier release wrote it
+                context.workers.on_root(stored.save, path)
             return stored
         try:
             controller = super()._design(name)
@@ -63,8 +64,7 @@ class _StoredProblem(StudyProblem):
             self.failed[name] = str(error)
             raise
         controller.info |= {"key": self.key(name), "model": self.model.provenance["key"]}
-        if isinstance(controller, Rig):
-            controller.info["description"] = describe(context.full, controller)
+        add_hardware(context.full, controller)
         # Ranks take tasks as they fall free, so two designs under one key can differ.
         controller.info["digest"] = key_of(controller.info["key"], context.workers.on_root(digest_of, controller))
         if name in self.wanted:
@@ -111,7 +111,8 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
         raise NumericalError(" ".join(sentences))
 
     best = context.read_for_all(folder.controller("best"), read_controller)
-    if best is None or "key" not in best.info or identity_of(best) != identity_of(built[winner]):
+    is_current = best is not None and "key" in best.info and identity_of(best) == identity_of(built[winner])
+    if best is None or not is_current or add_hardware(context.full, best):
         workers.on_root(built[winner].save, folder.controller("best"))
     selection = {
         "key": key,
