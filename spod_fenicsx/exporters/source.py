@@ -16,6 +16,8 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.filter import MEMORY, SURPRISE
 from spod_fenicsx.feedback.estimation.predictive import LENGTHS, WORTHWHILE, Predictive
 from spod_fenicsx.feedback.estimation.rig import LOST, Rig
+from spod_fenicsx.feedback.estimation.trust import LONGEST_WAIT, PROBATION
+from spod_fenicsx.feedback.estimation.watch import AWAY, FAINT, REPEATS
 from spod_fenicsx.feedback.registry import entry_of, resolve
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
 from spod_fenicsx.optimal import Bounds
@@ -174,6 +176,7 @@ def _rig_values(rig: Rig) -> dict[str, object]:
         "bounds": np.array([rig.bounds.lower, rig.bounds.upper]),
         "rest": rig.bounds.clip(np.zeros(rig.bounds.inputs)),
         "slew": rig.timing.slew,
+        "faint": FAINT * np.sqrt(estimator.noise),
     }
     return {
         "tables": c_tables(tables),
@@ -189,6 +192,13 @@ def _rig_values(rig: Rig) -> dict[str, object]:
         "delay": rig.timing.delay,
         "listening": rig.listening,
         "patience": envelope.patience,
+        "backoff": envelope.backoff,
+        "probation": PROBATION,
+        "longest_wait": LONGEST_WAIT,
+        "repeats": REPEATS,
+        "away": repr(AWAY),
+        "calm": repr(min(rig.settling.calm, 1e300)),
+        "settling": rig.settling.periods,
         "lets_go": int(np.array_equal(fallback.lower, fallback.upper)),
         "second_order": int(dynamics.second_order),
         "iterations": dynamics.iterations,

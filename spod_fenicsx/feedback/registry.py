@@ -91,7 +91,7 @@ CONTROLLERS = {
         "A Kalman filter for the state and mu on a few noisy sensors, and a law without a clock.",
         "estimation.tuning:design",
         "estimation.rig:Rig",
-        version=6,
+        version=7,
         role="readings",
         settings="sensors",
         builds_on=("tt",),

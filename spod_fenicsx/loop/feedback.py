@@ -7,7 +7,7 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.digest import key_of
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.estimation.rig import Rig
+from spod_fenicsx.feedback.estimation.rig import Rig, RigLoop
 from spod_fenicsx.feedback.timing import Actuator
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.fem.system import FullSystem
@@ -43,12 +43,15 @@ class Feedback:
         self.readings = np.zeros(0)
         self.doubts: list[tuple[int, str]] = []
         self.strain = 0.0
+        self.estimates: list[Array] = []  # a rig's, after each command
 
     def __call__(self, k: int, y: Array) -> Array:
         if k % self._timing.hold == 0:
             was_trusted, t = self.loop.trusted, k * self._dt
             self._actuator.give(self.loop.step(self._measured(y, t), t, self.mu))
             self.strain = max(self.strain, self.loop.strain)
+            if isinstance(self.loop, RigLoop):
+                self.estimates.append(self.loop.estimate)
             if was_trusted and not self.loop.trusted:
                 self.doubts.append((k, self.loop.reason))
         self._applied = [self._actuator.act(), self._applied[0]]

@@ -13,11 +13,10 @@ from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.loop.closed_loop import ClosedLoop
 from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.loop.hardware import AS_STATED, Hardware
-from spod_fenicsx.loop.plant import Plant
+from spod_fenicsx.loop.plant import TRIAL_ACCURACY, Plant
 from spod_fenicsx.loop.series import dominant_frequency, smooth_mean
 
 MOST_HORIZONS = 8
-_ACCURACY = 1e-5
 # A run has diverged once its running cost is this many times what training or its start had.
 _DIVERGED = 1e4
 # It is stationary if the means of two horizons in a row differ by less than this share of what is at stake.
@@ -82,7 +81,7 @@ class LongRun:
 def started(
     full: FullModel, controller: Controller | None, start: Start, hardware: Hardware, *, observed: bool
 ) -> ClosedLoop:
-    plant = Plant(full, full.layout.part(start.y), start.mu, _ACCURACY, _DIVERGED * start.typical_cost or np.inf)
+    plant = Plant(full, full.layout.part(start.y), start.mu, TRIAL_ACCURACY, _DIVERGED * start.typical_cost or np.inf)
     feedback = None if controller is None else Feedback(full, controller, start.mu, hardware)
     return ClosedLoop(plant, feedback, observed=observed)
 

@@ -1,6 +1,6 @@
 """A trial of a controller on the full model, with all its states, for a design to learn from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -15,7 +15,7 @@ from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.loop.closed_loop import ClosedLoop
 from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.loop.hardware import Hardware
-from spod_fenicsx.loop.plant import Plant
+from spod_fenicsx.loop.plant import TRIAL_ACCURACY, Plant
 from spod_fenicsx.loop.scenarios import Trial, dither_for, kick
 from spod_fenicsx.optimal import Trajectory
 from spod_fenicsx.optimal.model import accuracy_for
@@ -36,6 +36,7 @@ class Run:
     status: Status = "finished"
     trusted: bool = True
     strain: float = 0.0
+    estimates: Sequence[Array] = ()
 
     def snapshots(self, full: FullModel) -> Array:
         """(dofs, times): the states less their liftings."""
@@ -68,10 +69,13 @@ def run_trial(
     model: ReducedModel,
     trial: Trial,
     controller: Controller | None,
-    tolerance: float = 1e-4,
+    tolerance: float | None = 1e-4,
     corrupt: Callable[[Array], Array] | None = None,
 ) -> Run:
-    """The trial under the controller, or without control. The reduced model sets the scale of kicks and divergence."""
+    """The trial under the controller, or without control. The reduced model sets the scale of kicks and divergence.
+
+    `tolerance` is the relative error of the cost. None is for a run that only judges.
+    """
     y, layout = full.initial_state(trial.mu), full.layout
     peak = np.inf if controller is None else divergence_level(model, model.measure(layout.whole(y), trial.mu), trial.mu)
     hardware = Hardware(
@@ -80,7 +84,7 @@ def run_trial(
         ideal=trial.actuator == "ideal",
     )
     feedback = None if controller is None else Feedback(full, controller, trial.mu, hardware, corrupt)
-    plant = Plant(full, y, trial.mu, accuracy_for(tolerance), peak)
+    plant = Plant(full, y, trial.mu, TRIAL_ACCURACY if tolerance is None else accuracy_for(tolerance), peak)
     loop = ClosedLoop(plant, feedback, states=plant.system.allocate(trial.steps + 1))
     dither = dither_for(trial, full.bounds.inputs, full.grid.steps)
     dither *= trial.dither and trial.dither * np.array(model.provenance["control_rms"])
@@ -96,4 +100,4 @@ def run_trial(
     trajectory = loop.trajectory if status == "finished" else replace(loop.trajectory, cost=np.inf)
     if feedback is None:
         return Run(trial, trajectory, status)
-    return Run(trial, trajectory, status, not feedback.doubts, feedback.strain)
+    return Run(trial, trajectory, status, not feedback.doubts, feedback.strain, feedback.estimates)

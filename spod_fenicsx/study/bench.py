@@ -146,7 +146,7 @@ class StudyBench:
 
     def verdicts(self, candidates: Mapping[str, Controller], trials: Sequence[Trial], label: str) -> dict[str, Verdict]:
         def attempt(task: tuple[str, Trial]) -> Verdict:
-            return self._verdict(run_trial(self.context.full, self.model, task[1], candidates[task[0]]))
+            return self._verdict(run_trial(self.context.full, self.model, task[1], candidates[task[0]], None))
 
         found = self._map(attempt, [(name, trial) for trial in trials for name in candidates], label)
         return {name: _joined(found[offset :: len(candidates)]) for offset, name in enumerate(candidates)}
@@ -160,9 +160,11 @@ class StudyBench:
             with suppress(NumericalError):
                 steady = full.at(mu).running_cost(full.steady_state(mu, known["u"]), np.array(known["u"]))
                 left = float(late_mean(running) - steady) / max(running[: 1 + steps // 8].mean() - steady, 1e-300)
-        return Verdict([long_run_score(running, steps)], run.strain, float(left))
+        estimates = [np.array(run.estimates, dtype=np.float32)] * (run.trial.actuator == "stated")
+        return Verdict([long_run_score(running, steps)], run.strain, float(left), estimates)
 
 
 def _joined(verdicts: Sequence[Verdict]) -> Verdict:
     scores = [score for verdict in verdicts for score in verdict.scores]
-    return Verdict(scores, max(verdict.strain for verdict in verdicts), max(verdict.left for verdict in verdicts))
+    strain, left = max(verdict.strain for verdict in verdicts), max(verdict.left for verdict in verdicts)
+    return Verdict(scores, strain, left, [run for verdict in verdicts for run in verdict.estimates])

@@ -10,7 +10,7 @@ from toy import random_model
 from spod_fenicsx import load_controller, simulate
 from spod_fenicsx.case.settings import Control
 from spod_fenicsx.feedback.estimation.observer import Observer
-from spod_fenicsx.feedback.estimation.trust import Envelope
+from spod_fenicsx.feedback.estimation.trust import Envelope, Trust
 from spod_fenicsx.feedback.laws.open_loop import OpenLoop
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.receding import Receding
@@ -75,6 +75,17 @@ def test_outside_its_envelope_a_loop_says_so_falls_back_and_recovers(lets_go, tm
     assert "outside" in loop.reason
     assert np.abs(loop.step(np.full(4, np.nan))).max() <= limit
     assert [(loop.step(seen[0]), loop.trusted)[1] for _ in range(4)] == [False, False, True, True]
+
+
+def test_each_relapse_waits_longer_until_the_loop_has_been_sound_for_a_while():
+    trust = Trust(Envelope(np.array([[0.0, 1.0]]), Bounds(np.zeros(1), np.zeros(1)), patience=2, backoff=4))
+
+    def wait_after_a_fault(sound_before):
+        for x in [0.0] * sound_before + [9.0]:
+            trust.judge(np.array([1.0, x]))
+        return next(k for k in range(1, 99) if trust.judge(np.array([1.0, 0.0])) or not trust.reason)
+
+    assert [wait_after_a_fault(sound) for sound in (0, 5, 30, 45)] == [2, 8, 32, 2]
 
 
 def test_an_actuator_holds_delays_and_limits_its_commands():

@@ -3,6 +3,7 @@
 import ctypes
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -129,6 +130,37 @@ def test_strange_readings_cost_its_trust_and_it_recovers(rig, full, garbage):
     assert run.running_cost[-1] < run.running_cost[0] / 2
 
 
+@pytest.mark.parametrize(("stuck", "first"), [([0, 1, 2], 2), ([1], 40), ([0, 1, 2], 0)])
+def test_a_stuck_sensor_costs_trust_within_thirteen_periods(rig, full, stuck, first):
+    loop, read, held, trust = rig.start(), reader(full, rig), {}, []
+
+    def law(k, y):
+        readings = read(y)
+        readings[stuck] = held.setdefault(min(k, first), readings[stuck])
+        u = loop.step(readings)
+        trust.append(loop.trusted)
+        return u
+
+    simulate(full.at([0.8]), full.initial_state([0.8]), law, steps=first + 20)
+    assert all(trust[: first + 1]) and not any(trust[first + 13 :]) and "stuck" in loop.reason
+
+
+def test_readings_without_noise_that_come_to_rest_are_not_stuck(rig, full):
+    loop, nodes = rig.start(), rig.sensors.entries
+    run = simulate(full.at([0.3]), full.initial_state([0.3]), lambda k, y: loop.step(y[nodes].round(10)), steps=300)
+    assert np.ptp(run.states[-20:, nodes].round(10), axis=0).min() == 0 and loop.trusted
+
+
+def test_a_loop_that_does_not_settle_says_so_and_goes_on(rig, full):
+    """The state stays where it began, and no other check is left to notice."""
+    read, y0 = reader(full, rig), full.initial_state([0.0])
+    rig.envelope = replace(rig.envelope, coordinates=0 * rig.envelope.coordinates)
+    loop, rig.most_strain, commands = rig.start(), np.inf, []
+    for _ in range(rig.settling.periods + 10):
+        commands.append(loop.step(read(y0)))
+    assert "does not settle" in loop.reason and commands[-1] < 0
+
+
 def test_wrong_readings_are_named(rig):
     for readings in ([1.0, 2.0], ["a", "b", "c"]):
         with pytest.raises(InputError, match=r"3 sensor|numbers"):
@@ -142,7 +174,7 @@ def test_the_stated_period_delay_and_rate_are_kept(folders):
     assert u[0] == 0 and np.array_equal(u[1:-1:2], u[2::2])
     assert np.abs(np.diff(u)).max() == pytest.approx(0.06 * 0.5)
     assert rig.start().step([0.06, 0.06]) == pytest.approx(-0.06 * 0.5)
-    assert rig.info["sensors"][1:] == ["corner"] and rig.info["points"][0][0] == 1
+    assert rig.info["sensors"][1:] == ["corner"] and rig.info["points"][0][0] == pytest.approx(1)
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -166,12 +198,13 @@ def test_the_c_code_is_the_python_loop_through_gaps_garbage_and_recovery(folders
     assert "alloc" not in execute("nm", "-u", tmp_path / "rig.so").stdout
     library, memory, loop = ctypes.CDLL(str(tmp_path / "rig.so")), np.full(10**5, np.nan), rig.start()
     library.spod_rig_start(memory.ctypes)
-    in_python, trust = loop.step, []
+    in_python, trust, frozen = loop.step, [], {}
 
     def in_both(readings, *_):
         k, u = len(trust), np.empty(1)
         readings[0] = {10: np.nan, 11: np.inf, 20: 1e9, 30: 0.15, 31: -0.1}.get(k, readings[0])
         readings[:] = np.nan if 45 <= k < 50 else readings
+        readings[1] = frozen.setdefault(58 if 58 <= k < 74 else k, readings[1])
         trust.append(bool(library.spod_rig_step(memory.ctypes, readings.ctypes, u.ctypes)))
         np.testing.assert_allclose(u, in_python(readings), atol=1e-9)
         assert trust[-1] == loop.trusted
@@ -181,7 +214,7 @@ def test_the_c_code_is_the_python_loop_through_gaps_garbage_and_recovery(folders
     loop.step, rig.start, mu = in_both, lambda: loop, np.array([0.5])
     with FullModel(load_case(folders[name] / "case.toml")) as plant:
         simulate(plant.at(mu), plant.initial_state(mu), Feedback(plant, rig, mu), steps=160)
-    assert not trust[20] and any(trust[21:]) and not trust[49]
+    assert not trust[20] and any(trust[21:]) and not trust[49] and not trust[72]
 
 
 def test_a_rig_describes_itself_away_from_its_run_folder(folders, tmp_path):

@@ -178,8 +178,11 @@ class Filter:
         return x, change, (resolvent, jacobian)
 
     def _level(self, x: Array) -> float:
-        distance = self.activity[:, 0] + self.activity[:, 1:] @ x
-        return float(distance @ distance + self.floor)
+        return float(self.distance(x) + self.floor)
+
+    def distance(self, x: Array) -> Array:
+        """The squared distance of x (..., size) from rest, as a share of its mean in the design's runs."""
+        return np.sum((self.activity[:, 0] + x @ self.activity[:, 1:].T) ** 2, axis=-1)
 
     def arrays(self, prefix: str) -> dict[str, Any]:
         parts = [(self.dynamics, fields(Dynamics)), (self, fields(self)[1:])]

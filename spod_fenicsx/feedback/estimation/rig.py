@@ -12,6 +12,7 @@ from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback.estimation.filter import Filter
 from spod_fenicsx.feedback.estimation.predictive import Plans, Predictive
 from spod_fenicsx.feedback.estimation.sensors import Sensors
+from spod_fenicsx.feedback.estimation.watch import Settling, StuckSensors
 from spod_fenicsx.feedback.interface import Controller, Loop, Policy, stored_interface
 from spod_fenicsx.feedback.surrogate.tensor_train import TrainLaw
 from spod_fenicsx.feedback.timing import Actuator, Timing
@@ -29,7 +30,7 @@ class Rig(Controller):
     The law is asked for the time at which its command will act, and averaged over the period for which that is
     held. A `lead` of some part of a step more allows for a delay that nobody stated, and looking ahead by the
     actuator's time constant undoes its lag. For its first `listening` periods a loop only reads.
-    It loses trust if its strain passes `most_strain`.
+    It loses trust if its strain passes `most_strain`, and warns if it is overdue by `settling`.
     """
 
     law = "rig"
@@ -51,6 +52,7 @@ class Rig(Controller):
         super().__init__(measurement, bounds)
         self.sensors, self.estimator, self.inner, self.limits = sensors, estimator, inner, limits
         self.timing, self.listening, self.lead, self.most_strain = timing, listening, lead, most_strain
+        self.settling = Settling()
 
     def start(self) -> "RigLoop":
         return RigLoop(self)
@@ -84,6 +86,7 @@ class Rig(Controller):
         own = {"listening": self.listening, "lead": self.lead, "most_strain": self.most_strain, **vars(self.timing)}
         if (self.timing.lag, self.timing.gain) == (0, 1):  # as in released files, so that they keep their digests
             del own["lag"], own["gain"]
+        own |= vars(self.settling) if self.settling.periods else {}
         limits = {f"law_{name}": value for name, value in vars(self.limits).items()}
         inner = self.inner.arrays("plan_" if isinstance(self.inner, Predictive) else "law_")
         return own | limits | self.sensors.arrays() | self.estimator.arrays("filter_") | inner
@@ -91,7 +94,7 @@ class Rig(Controller):
     @classmethod
     def _from_arrays(cls, stored: StoredArrays) -> Self:
         plan, actuator = stored.section("plan_"), (float(stored.get("lag", 0.0)), float(stored.get("gain", 1.0)))
-        return cls(
+        rig = cls(
             *stored_interface(stored),
             Sensors.from_arrays(stored),
             Filter.from_arrays(stored.section("filter_")),
@@ -102,6 +105,8 @@ class Rig(Controller):
             float(stored["lead"]),
             float(stored["most_strain"]),
         )
+        rig.settling = Settling(float(stored.get("calm", np.inf)), int(stored.get("periods", 0)))
+        return rig
 
 
 class RigLoop(Loop):
@@ -111,7 +116,8 @@ class RigLoop(Loop):
         super().__init__(rig.envelope)
         self._rig, self._actuator = rig, Actuator(rig.timing, rig.bounds)
         self._rest, self._silence = self._actuator.command, 0
-        self._listening = rig.listening
+        self._listening, self._unsettled = rig.listening, 0
+        self._stuck = StuckSensors(np.sqrt(rig.estimator.noise))
         dynamics, inner = rig.estimator.dynamics, rig.inner
         self._law = Plans(inner, dynamics, rig.limits) if isinstance(inner, Predictive) else _Train(inner, rig.limits)
         self._restart()
@@ -120,11 +126,28 @@ class RigLoop(Loop):
     def mu(self) -> Array:
         return self._estimate.x[: -len(self._estimate.change)].copy()
 
+    @property
+    def estimate(self) -> Array:
+        """[mu, z] in the filter's coordinates, for the time of the next readings."""
+        return self._estimate.x.copy()
+
+    @property
+    def trusted(self) -> bool:
+        return not self.reason
+
+    @property
+    def reason(self) -> str:
+        """An overdue rig goes on, since a weaker oscillation is still a gain."""
+        overdue = self._unsettled > self._rig.settling.periods
+        return self._trust.reason or "the flow does not settle as it did in validation" * overdue
+
     def step(self, measured: ArrayLike, /, t: float | None = None, mu: ArrayLike | None = None) -> Array:
         rig, readings = self._rig, self._rig._checked(measured)
         with np.errstate(all="ignore"):
+            stuck = self._stuck(readings, float(rig.estimator.distance(self._estimate.x)))
+            readings = np.where(stuck, np.nan, readings)
             rig.estimator.correct(self._estimate, readings)
-            self._judge(readings)
+            self._judge(readings, stuck)
             if (u := None if self._listening or self._trust.falls_back else self._command()) is None:
                 u = self._rest
                 self._law.forget()
@@ -144,7 +167,7 @@ class RigLoop(Loop):
         self.strain = 0.0
         self._law.forget()
 
-    def _judge(self, readings: Array) -> None:
+    def _judge(self, readings: Array, stuck: Array) -> None:
         rig, trust, usable = self._rig, self._trust, self._rig.estimator.usable(readings)
         x = np.concatenate([[1.0], self._estimate.x])
         self.strain = self._estimate.strain
@@ -154,6 +177,9 @@ class RigLoop(Loop):
             trust.lose("the readings are unlike those that it was validated on")
         if rig.envelope is not None and self._silence > rig.envelope.patience:
             trust.lose("no sensor has given a reading for too long")
+        if stuck.any():
+            trust.lose(f"reading {stuck.argmax() + 1} has stopped changing, so its sensor may be stuck")
+        self._unsettled = rig.settling.count(self._unsettled, float(rig.estimator.distance(x[1:])))
         if not np.isfinite(x).all() or (rig.envelope is not None and rig.envelope.distance(x) > LOST):
             self._restart()
             rig.estimator.correct(self._estimate, readings)

@@ -1,7 +1,7 @@
 """What a rig reads, and what its design may ask of the full model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
@@ -97,11 +97,13 @@ class Verdict:
     """A controller's `long_run_score` in each run, and the largest strain that its loop met.
 
     `left` is the largest share of a run's first excess over the steady state's cost that remains at its end.
+    `estimates` are a rig's along each run that finished with the stated actuator.
     """
 
     scores: list[float]
     strain: float
     left: float
+    estimates: list[Array] = field(default_factory=list, repr=False)
 
 
 class Bench(Protocol):

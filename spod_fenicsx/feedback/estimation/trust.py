@@ -13,11 +13,15 @@ from spod_fenicsx.storage import StoredArrays
 _MARGIN = 1.6
 # No side is shorter than this share of the longest: weak directions vary most between runs, and matter least.
 _THINNEST = 0.15
+# A loss of trust is a relapse if it comes within this many patiences of the last one's end. No wait is longer than
+# the second number of periods, which fits any integer in C.
+PROBATION, LONGEST_WAIT = 20, 10**8
 
 
 @dataclass(frozen=True)
 class Envelope:
-    """The box |coordinates @ [1, mu, z]| <= 1. Trust returns after `patience` steps inside it.
+    """The box |coordinates @ [1, mu, z]| <= 1. Trust returns after `patience` steps inside it, and each relapse
+    multiplies that wait by `backoff`: a fault that shows only under control would otherwise do harm again and again.
 
     Without trust, the control is clipped to `fallback`. That is a single point, no control, if the plant stays
     bounded on its own. Otherwise letting go is the worst choice, and the law goes on within its validated range.
@@ -26,6 +30,7 @@ class Envelope:
     coordinates: Array
     fallback: Bounds
     patience: int
+    backoff: int = 1
 
     @classmethod
     def around(cls, mu: Array, z: Array, influence: Array, fallback: Bounds, patience: int) -> Self:
@@ -42,9 +47,9 @@ class Envelope:
             rows.append(block)
         return cls(np.vstack(rows), fallback, patience)
 
-    def including(self, x: Array) -> Self:
-        """Widened along those axes in which rows of x = [1, mu, z] lack the usual margin."""
-        widths = np.maximum(1.0, _MARGIN * np.abs(x @ self.coordinates.T).max(axis=0))
+    def including(self, x: Array, margin: float = _MARGIN) -> Self:
+        """Widened along those axes in which rows of x = [1, mu, z] lack the margin."""
+        widths = np.maximum(1.0, margin * np.abs(x @ self.coordinates.T).max(axis=0))
         return replace(self, coordinates=self.coordinates / widths[:, None])
 
     def distance(self, x: Array) -> float:
@@ -54,11 +59,13 @@ class Envelope:
 
     def arrays(self, prefix: str) -> dict[str, Any]:
         entries = {"coordinates": self.coordinates, "patience": self.patience, **vars(self.fallback)}
+        entries |= {"backoff": self.backoff} if self.backoff != 1 else {}
         return {prefix + name: value for name, value in entries.items()}
 
     @classmethod
     def from_arrays(cls, stored: StoredArrays) -> Self:
-        return cls(stored["coordinates"], Bounds(stored["lower"], stored["upper"]), int(stored["patience"]))
+        waits = int(stored["patience"]), int(stored.get("backoff", 1))
+        return cls(stored["coordinates"], Bounds(stored["lower"], stored["upper"]), *waits)
 
 
 class Trust:
@@ -66,17 +73,24 @@ class Trust:
 
     def __init__(self, envelope: Envelope | None) -> None:
         self._envelope, self._wait, self.reason = envelope, 0, ""
+        self._patience = self._probation = 0
 
     def judge(self, x: Array) -> None:
         """Begin a step at x = [1, mu, z]."""
         self._wait = max(0, self._wait - 1)
-        self.reason = self.reason if self._wait else ""
+        if not self._wait:
+            self.reason, self._probation = "", max(0, self._probation - 1)
         if self._envelope is not None and not self._envelope.distance(x) <= 1:
             self.lose("the state or mu is outside the validated range")
 
     def lose(self, reason: str) -> None:
-        if self._envelope is not None:
-            self._wait, self.reason = self._envelope.patience, reason
+        if (envelope := self._envelope) is None:
+            return
+        if not self._wait:
+            self._patience = (
+                min(envelope.backoff * self._patience, LONGEST_WAIT) if self._probation else envelope.patience
+            )
+        self._wait, self._probation, self.reason = self._patience, PROBATION * envelope.patience, reason
 
     @property
     def falls_back(self) -> bool:

@@ -12,6 +12,7 @@ from spod_fenicsx.feedback.estimation.design import Choice, RigDesign
 from spod_fenicsx.feedback.estimation.filter import SURPRISE
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.estimation.sensors import Recording, Verdict
+from spod_fenicsx.feedback.estimation.watch import Settling
 from spod_fenicsx.feedback.laws.receding import EFFORTS
 from spod_fenicsx.feedback.surrogate.imitation import quick_train
 
@@ -21,6 +22,8 @@ logger = logging.getLogger(__name__)
 _LATE_ALLOWANCE = 1.3
 # A loop loses trust at this multiple of the largest strain in validation.
 _STRAIN_MARGIN = 4.0
+# The envelope holds the estimates of trials that went well, with this margin. A relapse waits this much longer.
+_TRIAL_MARGIN, _BACKOFF = 1.2, 4
 _DITHER = 0.3
 # Shares of a long run's excess cost that are left at its end: the filter has learnt enough; a rig is stuck; and a law
 # of the state is given up.
@@ -111,16 +114,27 @@ def design(problem: DesignProblem, name: str) -> Rig:
         raise NumericalError(
             "No filter on these sensors holds the full model. Raise sensors.count, or allow other places for them."
         )
-    rig.most_strain = _STRAIN_MARGIN * max(verdict.strain, SURPRISE / 2)
-    if (envelope := problem.envelope(model.modes)) is not None:
-        envelope = replace(envelope, coordinates=envelope.coordinates @ plan.plant.embedding)
-        # The loop judges estimates, and a first one may lie further out than any state.
-        rig.envelope = envelope.including(plan.first_estimates(rig.estimator))
+    _set_trust(rig, plan, verdict)
     period = rig.timing.hold * model.grid.dt
     rig.info = rig.sensors.describe(model) | {"period": period, "noise": np.sqrt(rig.estimator.noise).tolist()}
     rig.info |= {"modes": len(plan.plant.rest), "effort": plan.receding.effort, **vars(choice)}
     rig.info |= {"law": "predictive" if plan.predictive else "train", "iterations": plan.plant.dynamics.iterations}
     return rig
+
+
+def _set_trust(rig: Rig, plan: RigDesign, trials: Verdict) -> None:
+    """The loop is to trust what it met in its trials, and to expect what it achieved there."""
+    model, runs = plan.model, [run for run in trials.estimates if np.isfinite(run).all()]
+    rig.most_strain = _STRAIN_MARGIN * max(trials.strain, SURPRISE / 2)
+    if (envelope := plan.problem.envelope(model.modes)) is not None:
+        envelope = replace(envelope, coordinates=envelope.coordinates @ plan.plant.embedding, backoff=_BACKOFF)
+        # The loop judges estimates, and a first one may lie further out than any state.
+        rig.envelope = envelope.including(plan.first_estimates(rig.estimator))
+    long = [run for run in runs if len(run) * rig.timing.hold > 2 * model.grid.steps]
+    if rig.envelope is not None and long and trials.left <= _STUCK:
+        rig.envelope = rig.envelope.including(np.insert(np.vstack(runs), 0, 1.0, axis=1), _TRIAL_MARGIN)
+        if is_unstable(model):
+            rig.settling = Settling.seen_in([rig.estimator.distance(run) for run in long])
 
 
 def _doubt(plan: RigDesign) -> Verdict | None:

@@ -33,6 +33,8 @@ def judge(problem: StudyProblem, controllers: Mapping[str, Controller], converge
     context, model, rig = problem.context, problem.model, controllers["rig"]
     assert isinstance(rig, Rig)
     laws = {identity_of(law): law for name in ("tt", "receding", "best") if (law := controllers.get(name))}
+    for law in laws.values():
+        law.nodes = model.coordinates  # which a released file lacks
     count = _THOROUGH_STARTS if context.case.evaluation.thorough else _STARTS
     key = context.keys.of("verdict", digest(rig), list(laws), count)
     if rig.info.get("assessment", {}).get("key") == key:

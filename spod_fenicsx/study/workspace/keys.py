@@ -28,7 +28,6 @@ VERSIONS = {
     "evaluation": 1,
     "convergence": 1,
     "verdict": 1,
-    "challenge": 1,
 }
 
 # The longest match of a dotted key names the group of results that it shapes. None: it shapes none by itself.
@@ -58,7 +57,7 @@ _READ_BY: dict[str, str | None] = {
     "control.rate": "loop",
     "control.lag": "loop",
     "control.gain": "loop",
-    "mismatch": "challenge",
+    "mismatch": None,  # each run of the challenge is kept under its own hardware and viscosity
     "feedback.controllers": "selection",
     "feedback.design": "feedback",
     "feedback.discount": "feedback",
@@ -87,13 +86,13 @@ _INCLUDES = {
     "selection": ("feedback",),
     "evaluation": ("selection", "sensors", "tt"),
     "verdict": ("sensors",),
-    "challenge": ("verdict",),
 }
 
 
 def digest_of(controller: Controller) -> str:
-    """Of all that its file holds, but for its info."""
-    numbers = (np.asarray(value).tobytes() for name, value in controller._entries().items() if name != "info")
+    """Of all that its file holds, but for its info and its flags."""
+    entries = controller._entries().items()
+    numbers = (np.asarray(value).tobytes() for name, value in entries if name not in ("info", "flags"))
     return hashlib.sha256(b"".join(numbers)).hexdigest()
 
 
