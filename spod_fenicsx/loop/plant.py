@@ -7,7 +7,7 @@ from spod_fenicsx.errors import DivergenceError
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.optimal.sweeps import HIGHEST_ORDER, advance, difference, extrapolated, step_cost
 
-# Of the time steps of a run that only judges a controller. It moves a wake's cost by 1e-5, and saves a third of the time.
+# Of the steps of a run that only judges a controller. It moves a wake's cost by 1e-5, and saves a third of the time.
 TRIAL_ACCURACY = 3e-4
 
 

@@ -1,0 +1,176 @@
+"""The suite's equations. Each function gives the forms, and the dictionary above it the case."""
+
+from pathlib import Path
+
+import ufl
+from ufl import grad, inner
+
+from spod_fenicsx import Dirichlet, Equation
+
+LINE = str(Path(__file__).with_name("line.geo"))
+PAIR = ("Lagrange", 1, (2,))
+
+
+def on_a_line(size, end, steps, initial, **sections):
+    return {
+        "equation": "custom",
+        "mesh": {"file": LINE, "size": size},
+        "time": {"end": end, "steps": steps, "scheme": "bdf2"},
+        "parameters": {"count": 3},
+        "initial": initial,
+    } | sections
+
+
+def on_a_plate(initial, **sections):
+    return {
+        "equation": "custom",
+        "mesh": {"file": "builtin:square.geo", "size": 0.12},
+        "time": {"end": 4.0, "steps": 32, "scheme": "bdf2"},
+        "parameters": {"count": 4},
+        "initial": {"mean": initial, "parameter_mode": "0.2 * cos((k-1)%2*pi*x) * cos((k-1)//2*pi*y) / k"},
+        "cost": {"control_weight": 0.1},
+    } | sections
+
+
+def reacting(domain, diffusion, reaction, heaters, element=("Lagrange", 1), **more):
+    """y_t = diffusion Lap y + reaction(y) + sum_i u_i heaters[i], where the heaters act on the first component."""
+    dx = domain.dx(degree=4)
+    return Equation(
+        element=element,
+        mass=lambda y, v: inner(y, v) * dx,
+        dynamics=lambda y, v: (inner(reaction(y), v) - inner(diffusion * grad(y), grad(v))) * dx,
+        controls=[lambda v, shape=shape: shape * (v[0] if v.ufl_shape else v) * dx for shape in heaters],
+        cost=lambda y, v: inner(y, v) * dx,
+        **more,
+    )
+
+
+def bump(domain, centre, width):
+    x = ufl.SpatialCoordinate(domain.mesh)
+    return ufl.exp(-sum((x[i] - at) ** 2 for i, at in enumerate(centre)) / width**2)
+
+
+GINZBURG_LANDAU = on_a_line(
+    0.01,
+    50,
+    100,
+    {
+        "mean": ["0.3*exp(-100*(x - 0.5)^2)", "0"],
+        "parameter_mode": ["0", "0.2*exp(-100*(x - 0.5)^2)*cos(8*k*x)"],
+        "develop": 50,
+    },
+    sensors={"points": [[0.54]]},
+    control={"delay": 0.5},
+)
+
+
+def ginzburg_landau(domain):
+    """A model of a wake, on [-25, 25]: it oscillates, and carries waves downstream. One probe, and a delay."""
+    x, turn = 50 * ufl.SpatialCoordinate(domain.mesh)[0] - 25, ufl.as_matrix([[0, -1], [1, 0]])
+
+    def reaction(q):
+        slope = q.dx(0) / 50
+        return (0.45 - 0.005 * x**2 - inner(q, q)) * q - 2 * slope - 0.4 * turn * slope
+
+    ends = Dirichlet(["left", "right"])
+    diffusion = (ufl.Identity(2) - turn) / 50**2
+    return reacting(domain, diffusion, reaction, [bump(domain, [0.48], 0.02)], ("Lagrange", 2, (2,)), dirichlet=[ends])
+
+
+BRUSSELATOR = on_a_line(
+    0.04,
+    20,
+    80,
+    {"mean": ["0.3", "0"], "parameter_mode": ["0.1*cos((k-1)*pi*x)", "0"], "develop": 20},
+    sensors={"count": 2},
+    control={"lower": -1.0, "upper": 1.0, "lag": 0.3},
+    cost={"control_weight": 0.1},
+)
+
+
+def brusselator(domain):
+    """A chemical oscillator, about its equilibrium (1, 2.3), with a slow and bounded feed."""
+
+    def reaction(y):
+        a, b = 1 + y[0], 2.3 + y[1]
+        return ufl.as_vector([1 - 3.3 * a + a**2 * b, 2.3 * a - a**2 * b])
+
+    return reacting(domain, 0.1, reaction, [bump(domain, [0.2], 0.25)], PAIR)
+
+
+FITZHUGH_NAGUMO = on_a_line(
+    0.04,
+    0.06,
+    90,
+    {"mean": ["20", "0"], "parameter_mode": ["10*cos((k-1)*pi*x)", "0"], "develop": 0.06},
+    sensors={"count": 1, "deviation": 0.3},
+    control={"period": 0.06 / 45},
+    cost={"control_weight": 1e-7},
+)
+
+
+def fitzhugh_nagumo(domain):
+    """A nerve that fires on its own, in millivolts and seconds, with a command every other step."""
+
+    def reaction(y):
+        return 1000 * ufl.as_vector([0.25 * y[0] - y[0] ** 3 / 7500 - y[1], 0.15 * y[0] - 0.1 * y[1]])
+
+    return reacting(domain, ufl.as_matrix([[60, 0], [0, 6]]), reaction, [bump(domain, [0.0], 0.3)], PAIR)
+
+
+SCHLOEGL = on_a_line(
+    0.025,
+    8,
+    40,
+    {"parameter_mode": "0.5*cos((k-1)*pi*x)/k"},
+    sensors={"points": [[0.2], [0.9]]},
+    control={"lower": -1.5, "upper": 1.5, "rate": 2.0},
+    cost={"control_weight": 0.05},
+)
+
+
+def schloegl(domain):
+    """A bistable reaction, to be held between its two states under a rate limit."""
+    return reacting(domain, 0.06, lambda y: y - y**3, [bump(domain, [at], 0.2) for at in (0.1, 0.7)])
+
+
+FUJITA = on_a_line(
+    0.025,
+    1.5,
+    60,
+    {"mean": "0.3*sin(pi*x)", "parameter_mode": "0.2*sin(k*pi*x)/k"},
+    sensors={"count": 1},
+    cost={"control_weight": 0.05},
+)
+
+
+def fujita(domain):
+    """A rod that blows up in finite time, and is cooled from one end."""
+    ends = [Dirichlet("left"), Dirichlet("right", control_modes=[lambda x: 1 + 0 * x[0]])]
+    return reacting(domain, 1.0, lambda y: 11.5 * y + y**2, [], dirichlet=ends)
+
+
+ALLEN_CAHN = on_a_plate(0.0, sensors={"count": 4})
+
+
+def allen_cahn(domain):
+    """Bistable, with three growing modes."""
+    heaters = [bump(domain, centre, 0.22) for centre in ([0.2, 0.2], [0.8, 0.2], [0.5, 0.8])]
+    return reacting(domain, 0.08, lambda y: y - y**3, heaters)
+
+
+RUNAWAY = on_a_plate(0.1, sensors={"count": 2, "wall": "right"})
+
+
+def runaway(domain):
+    """Thermal runaway, seen from the far wall alone."""
+    return reacting(domain, 0.15, lambda y: 0.4 * (ufl.exp(y) - 1), [bump(domain, [0.3, at], 0.32) for at in (0, 1)])
+
+
+FISHER = on_a_plate(0.1, sensors={"count": 3}, control={"gain": 0.7})
+
+
+def fisher(domain):
+    """A population that spreads in a wind, against a weak actuator."""
+    heaters = [bump(domain, [0.3, at], 0.32) for at in (0, 1)]
+    return reacting(domain, 0.15, lambda y: y * (1 - y) - 0.3 * y.dx(0), heaters)

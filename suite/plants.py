@@ -1,0 +1,43 @@
+"""The plants that a change of the design is judged on. Each states its physics and its hardware, and nothing else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import equations as e
+
+FLOWS = Path(__file__).with_name("flows")
+
+
+@dataclass(frozen=True)
+class Plant:
+    """`part` is "quick", "long", or "aside" for those that are run only once a design is final."""
+
+    part: str
+    case: object
+    equation: Callable | None = None
+    overrides: dict = field(default_factory=dict)
+
+
+PLANTS = {
+    "ginzburg-landau": Plant("long", e.GINZBURG_LANDAU, e.ginzburg_landau),
+    "brusselator": Plant("quick", e.BRUSSELATOR, e.brusselator),
+    "schloegl": Plant("quick", e.SCHLOEGL, e.schloegl),
+    "fujita": Plant("quick", e.FUJITA, e.fujita),
+    "allen-cahn": Plant("quick", e.ALLEN_CAHN, e.allen_cahn),
+    "runaway": Plant("quick", e.RUNAWAY, e.runaway),
+    "fitzhugh-nagumo": Plant("aside", e.FITZHUGH_NAGUMO, e.fitzhugh_nagumo),
+    "fisher": Plant("aside", e.FISHER, e.fisher),
+    "slots": Plant(
+        "long",
+        "cylinder",
+        overrides={"mesh.size": 0.1, "time.end": 2.5, "time.steps": 100, "initial.develop": 3, "sensors.count": 3},
+    ),
+    "jets": Plant("long", "jet-cylinder"),
+    "square": Plant("long", FLOWS / "square.toml"),
+    "pinball": Plant("long", "pinball", overrides={"mesh.size": 2.8}),
+    "step": Plant("long", "step", overrides={"mesh.file": "builtin:step.geo", "mesh.size": 0.18, "viscosity": 0.004}),
+    "convection": Plant("long", "convection", overrides={"mesh.size": 0.32}),
+    "rotating": Plant("aside", FLOWS / "rotating.toml"),
+    "lid": Plant("aside", FLOWS / "lid.toml"),
+}
