@@ -41,7 +41,8 @@ def checked(snapshots: Array, mass: Mass, comm: MPI.Intracomm) -> tuple[Array, s
         if (
             mass.shape[0] != mass.shape[-1]
             or not np.isfinite(mass.data).all()
-            or mass.diagonal().min() <= 0
+            or mass.diagonal().max() <= 0
+            or abs(mass)[mass.diagonal() <= 0].sum() > 0  # an empty row is that of a field without a time derivative
             or abs(mass - mass.T).max() > 1e-12 * mass.diagonal().max()
         ):
             raise InputError("The mass matrix must be square, finite, symmetric and positive definite.")

@@ -19,6 +19,7 @@ from spod_fenicsx.case.fields import Profile
 from spod_fenicsx.case.rules import dimension_problems, unknown_outputs
 from spod_fenicsx.case.schema import Case
 from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.fem.algebraic import Elimination, algebraic_entries, algebraic_problems
 from spod_fenicsx.fem.assembler import Assembler
 from spod_fenicsx.fem.equations.additions import with_additions
 from spod_fenicsx.fem.equations.boundary import boundary_data, nodal_values, node_points
@@ -88,13 +89,22 @@ class Discretisation:
             if form is not None:
                 self.sources[:, column] = assembler.vector(assembler.compile(form(assembler.test)))
         controls = range(1 + self.parameters, 1 + self.parameters + len(forms.controls))
+        # The entries of fields that have no time derivative, and what computes them from the others.
+        self.algebraic, self._elimination = np.zeros(self.dofs, dtype=bool), None
         if equation is not None:
+            self.algebraic = algebraic_entries(self.mass, self.layout.width)
             refuse(list(self._problems(controls)))
+            if self.algebraic.any():
+                assembler.place(np.zeros(self.layout.size))
+                self._elimination = Elimination(
+                    assembler.matrix(assembler.jacobian_form), self.algebraic, self.boundary
+                )
         elif not all(self.sources[:, column].any() for column in controls):
             raise InputError("An actuator's force or a control mode is zero all over the mesh. Move or widen it.")
         # DEIM picks its points among all, and a rank without cells has nothing to hold.
         cells = self.domain.mesh.topology.index_map(self.domain.dimension).size_local
-        if self._partitions and comm.size > 1 and assembler.is_quadratic and comm.allreduce(cells, op=min):
+        divisible = assembler.is_quadratic and self._elimination is None
+        if self._partitions and comm.size > 1 and divisible and comm.allreduce(cells, op=min):
             self._partition()
         self.newton  # noqa: B018  (it refuses bad options now)
 
@@ -141,7 +151,12 @@ class Discretisation:
         return np.sqrt(self.layout.sum(np.einsum("ij,ij->j", columns, self.mass @ columns)))
 
     def _problems(self, controls: range) -> Iterator[str]:
-        yield from matrix_problems("mass", self.mass, semidefinite=False)
+        moving = np.flatnonzero(~self.algebraic | self.algebraic.all())
+        yield from matrix_problems("mass", self.mass[moving][:, moving], semidefinite=False)
+        if len(moving) < self.dofs:
+            if self.mass[self.algebraic].count_nonzero() or self.mass[:, self.algebraic].count_nonzero():
+                yield "`mass` couples a component to others, but not to itself. Check its indices."
+            yield from algebraic_problems(self.assembler, self.algebraic)
         yield from matrix_problems("cost", self._state_matrix(self.equation.cost), semidefinite=True)
         yield from source_problems(self.sources, controls, self.boundary.dofs)
         try:
@@ -175,7 +190,7 @@ class Discretisation:
         At rest each field is at its level in `scales`, which is zero unless its values lie far from that.
         """
         if not self.whole.boundary.values.any():
-            return np.zeros_like(self.sources)
+            return self._completed_lifting(np.zeros_like(self.sources))
         self.set_parameters(None)
         rest, values, sources = self._levels(), self.boundary.values.copy(), None
         if (self.scales.levels * self.held).any():
@@ -184,7 +199,19 @@ class Discretisation:
             sources[:, 0] = -self.residual(rest, 0.0)
         extended = self.newton.extend(rest, values, sources)
         extended[:, 0] += self._levels(self.held)
-        return extended
+        return self._completed_lifting(extended)
+
+    def _completed_lifting(self, columns: Array) -> Array:
+        """In place. Sources in the equation of a field without a time derivative move that field at once."""
+        if self._elimination is not None:
+            loads = self.sources.copy()
+            loads[:, 0] -= self.assembler.residual(np.zeros(self.layout.size), 0.0)
+            columns[: self.dofs] = self._elimination(columns[: self.dofs], loads[: self.dofs])
+        return columns
+
+    def completed(self, changes: Array) -> Array:
+        """Changes of the state (dofs, ...), in which the fields without a time derivative follow from the others."""
+        return changes if self._elimination is None else self._elimination(changes)
 
     def _levels(self, chosen: Array | bool = True) -> Array:
         """(size,): the level of each chosen component, and zero elsewhere."""
@@ -216,7 +243,7 @@ class Discretisation:
             lifting[:, : 1 + self.parameters] = self.steady_fit
         else:
             lifting[:, 0] += self._levels(~self.held)[: self.dofs]
-        return lifting
+        return self._completed_lifting(lifting)
 
     @cached_property
     def steady_fit(self) -> Array:
@@ -297,13 +324,13 @@ class Discretisation:
         return evaluate_profile(profile, node_points(self.layout).T, k).ravel()
 
     def admissible(self, field: Array) -> Array:
-        """The field with zero on the Dirichlet boundary and, for a flow, projected to be divergence-free."""
+        """The field with zero on the Dirichlet boundary, `completed`, and for a flow made divergence-free."""
         if self.equation.constraint is not None and self.layout.sum(field.any()):
             self.set_parameters(None)
-            return self.newton.project(self.mass @ field, self.grid.dt)
+            return self.completed(self.newton.project(self.mass @ field, self.grid.dt))
         result = self.layout.padded(field)
         result[self.boundary.dofs] = 0
-        return self.boundary.ties.spread(result)[: self.dofs]
+        return self.completed(self.boundary.ties.spread(result)[: self.dofs])
 
     def homogeneous(self, states: Array, controls: Array, mu: Array) -> Array:
         """(dofs, times): states (times, dofs) less their lifting. The first state belongs to u = 0."""

@@ -189,9 +189,10 @@ class FullOutputs:
         self._reactions -= np.outer(volumes / volumes.sum(), response @ self._reactions)
 
     def _require_quadratic_dynamics(self) -> None:
-        if not self.model.assembler.is_quadratic:
+        if not self.model.assembler.is_quadratic or self.model.algebraic.any():
             name = self.names[np.flatnonzero(self._reactions.any(axis=0))[0]]
             raise InputError(
-                f"The output {name!r} is a reaction or a pressure, which needs `dynamics` that are at most quadratic. "
-                "Write it as a functional, such as the integral of the normal derivative."
+                f"The output {name!r} is a reaction or a pressure, which needs `dynamics` that are at most quadratic, "
+                "and a time derivative of every field. Write it as a functional, such as the integral of the normal "
+                "derivative."
             )

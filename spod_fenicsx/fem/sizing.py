@@ -44,9 +44,11 @@ def small_controls(model: "Discretisation", y: Array, usual: float) -> Array:
     inputs = slice(1 + model.parameters, None)
     size = model.norms((y - model.scales.levels[model.layout.components])[:, None])[0]
     lumped = model.layout.whole_load(model.mass.diagonal())[:, None]
+    lumped = np.where(lumped > 0, lumped, np.inf)
     pushes = model.layout.part(model.grid.dt * model.whole.sources[: model.whole.dofs, inputs] / lumped)
     effects = model.norms(model.stokes[: model.dofs, inputs] + pushes)
-    return np.clip(usual, 1e-4 * size / effects, 0.1 * size / effects) if size else np.full(len(effects), usual)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(size * effects > 0, np.clip(usual, 1e-4 * size / effects, 0.1 * size / effects), usual)
 
 
 def _wall_values(model: "Discretisation", component: int) -> Array:

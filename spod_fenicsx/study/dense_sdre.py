@@ -16,11 +16,12 @@ def require_dense_sdre(model: FullModel) -> None:
     size = model.dofs
     forced = model.boundary.values.any() or model.parameters or model.sources[:, 0].any()
     other_cost = model.outputs.are_weighed or model.given_target.any()
-    if size > MOST_DOFS or model.equation.constraint or model.boundary.ties or forced or other_cost:
+    constrained = model.equation.constraint or model.boundary.ties or model.algebraic.any()
+    if size > MOST_DOFS or constrained or forced or other_cost:
         raise InputError(
             f'sampling.control = "sdre" solves dense Riccati equations, for at most {MOST_DOFS} dofs (here {size}) and '
-            "for no flow, periodic sides, boundary values, loads, target or cost of outputs. "
-            'Use "optimal", or a controller file.'
+            "for no flow, field without a time derivative, periodic sides, boundary values, loads, target or cost of "
+            'outputs. Use "optimal", or a controller file.'
         )
 
 

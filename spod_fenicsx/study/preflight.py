@@ -37,7 +37,7 @@ def _require_rank(full: FullModel) -> None:
     case = full.case
     if case.basis.size is None or case.basis.size != case.budget.modes or case.basis.tolerance is not None:
         return
-    limits = {"free unknowns": full.dofs - int(np.sum(full.boundary.dofs < full.dofs))}
+    limits = {"free unknowns": len(np.setdiff1d(np.flatnonzero(~full.algebraic), full.boundary.dofs))}
     if not case.feedback.enrich:
         runs = case.sampling.count if case.basis.source == "statistical" else 1
         limits["snapshots"] = runs * (case.time.steps + 1)

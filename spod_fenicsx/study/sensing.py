@@ -19,6 +19,7 @@ def sensor_candidates(full: FullModel) -> Array:
     """Entries of the state: those at `sensors.points`, or those that `sensors.where` and `sensors.wall` allow.
 
     A prescribed value tells nothing. On a wall that has one, the nodes beside it stand in: they read its shear.
+    A field without a time derivative is not read: in a mixed form it is a curvature or the like, which no probe gives.
     """
     settings, full = full.case.sensors, full.whole
     for name in settings.outputs:
@@ -28,6 +29,7 @@ def sensor_candidates(full: FullModel) -> Array:
     if not settings.to_place:
         _check_points(full)
     entries = _allowed(full) if settings.to_place else entries_at(full.coordinates, settings.points)
+    entries = entries[~full.algebraic[entries]]
     for key in ("deviation", "bias", "drift") if settings.exist else ():
         for_each_sensor(getattr(settings, key), (settings.to_place or len(entries)) + len(settings.outputs), key)
     return entries
@@ -35,7 +37,7 @@ def sensor_candidates(full: FullModel) -> Array:
 
 def _allowed(full: FullModel) -> Array:
     settings = full.case.sensors
-    allowed = np.ones(full.dofs, dtype=bool)
+    allowed = ~full.algebraic
     allowed[full.boundary.dofs[full.boundary.dofs < full.dofs]] = False
     if settings.wall:
         wall = np.zeros(full.dofs, dtype=bool)

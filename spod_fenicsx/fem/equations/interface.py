@@ -70,6 +70,7 @@ class Equation:
                          + sum_k mu_k (loads[k](v) + parameter_terms[k](y, v))
 
     with the running cost cost(y, y) + control_weight |u|^2; `mass` and `cost` are bilinear and symmetric.
+    A component that `mass` leaves out has no time derivative. Its equation must be linear, and determine it.
     `convection(a, y, v)` is trilinear; SDRE laws freeze its first argument. `parameter_terms` are bilinear.
     An entry of `loads` or `parameter_terms` may be None. The inputs are `controls`, then the control modes of
     `dirichlet`, in order. Each pair in `periodic` names two sides, of which one is the other shifted.

@@ -21,7 +21,7 @@ def admissible_basis(model: Discretisation, modes: Array) -> Array:
     Snapshots meet it to the solver's accuracy, and the SVD magnifies that by sigma_1 / sigma_i in mode i.
     """
     if model.equation.constraint is None:
-        return modes
+        return model.completed(modes)
     return orthonormalised(model, np.column_stack([model.admissible(mode) for mode in modes.T]))
 
 

@@ -120,7 +120,7 @@ class RunningPod:
     def coarse_model(self, mu: Array, modes: int | None = None) -> ProjectedModel:
         if self._reduced is None:
             # The Gram matrix has cost the weakest directions some orthogonality.
-            basis = orthonormalised(self.model, self._directions[:, : self.modes])
+            basis = orthonormalised(self.model, self.model.completed(self._directions[:, : self.modes]))
             self._reduced = project_in(np.float32, self.model, self._outputs, basis, self._states)
         reduced = self._reduced.truncated(min(modes or self.modes, self._reduced.modes))
         return ProjectedModel(replace(reduced, typical_controls=self._controls), mu, self.model.layout)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.fem.algebraic import Elimination
 from spod_fenicsx.fem.equations.boundary import BoundaryData
 from spod_fenicsx.fem.layout import Layout
 
@@ -36,8 +37,12 @@ class Pencil:
     @cached_property
     def fastest_rate(self) -> float:
         """About the largest |eigenvalue|: Gershgorin's bound, with the diagonal of E in the place of E."""
-        scale = self._weights**-0.5
-        rates = scale * self._added_up(abs(self.dynamics) @ scale)
+        scale, sizes = self._weights**-0.5, abs(self.dynamics)
+        reach = scale.copy()
+        if self._elimination is not None:  # likewise for the block that determines the algebraic fields
+            own = self._algebraic & (sizes.diagonal() > 0)
+            reach[own] = (sizes @ scale)[own] / sizes.diagonal()[own]
+        rates = scale * self._added_up(sizes @ reach)
         return float(self.layout.comm.allreduce(rates.max(), op=max)) or 1.0
 
     @cached_property
@@ -46,7 +51,21 @@ class Pencil:
 
     @cached_property
     def _weights(self) -> Array:
-        return self._added_up(self._diagonal)
+        """Infinite where there is no mass, so that a load there counts for nothing."""
+        weights = self._added_up(self._diagonal)
+        return np.where(weights > 0, weights, np.inf)
+
+    @cached_property
+    def _algebraic(self) -> Array:
+        return np.isinf(self._weights)
+
+    @cached_property
+    def _elimination(self) -> Elimination | None:
+        return Elimination(self.operator, self._algebraic, self.boundary) if self._algebraic.any() else None
+
+    def _completed(self, rows: Array) -> Array:
+        """No inner product sees the fields without a time derivative, so errors can grow there unnoticed."""
+        return rows if self._elimination is None else self._elimination(rows.T).T
 
     def _added_up(self, load: Array) -> Array:
         """A load on the state's dofs, with the shares of all ranks in each entry."""
@@ -67,6 +86,7 @@ class Pencil:
 
     def projected(self, rows: Array) -> Array:
         """(count, count): the Galerkin model of dy/dt in admissible states. No fixed dof adds an eigenvalue to it."""
+        rows = self._completed(rows)
         mass, dynamics = (self.layout.sum(rows @ (part @ rows.T)) for part in (self.mass, self.dynamics))
         return np.linalg.solve(mass, dynamics)
 
@@ -81,8 +101,12 @@ class Pencil:
         return float(np.sqrt(max(total, 0.0)) / self.norms(y[:, None])[0])
 
     def admissible_basis(self) -> Array:
-        """(`freedom`, dofs): all states that the boundary conditions and the constraint allow. For whole vectors."""
+        """(`freedom`, dofs): all states that the boundary conditions and the constraint allow. For whole vectors.
+
+        Their fields without a time derivative are left at zero.
+        """
         size, (states, multipliers) = self.layout.size, _free_dofs(self.boundary, self.layout)
+        states = states[~self._algebraic[states]]
         spreading = sparse.eye_array(size, format="csr")[self.boundary.ties.owners(size)]
         scaled = spreading[:, states] @ sparse.diags_array(self._weights[states] ** -0.5)
         allowed = linalg.null_space((spreading[:, multipliers].T @ self.operator @ scaled).toarray())
