@@ -3,28 +3,26 @@
 import resource
 import sys
 import time
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
-from spod_fenicsx.case import Case
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.fem.sizing import small_controls
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.optimal.sweeps import adjoint_sweep
-from spod_fenicsx.study.evaluation.scores import HORIZONS
+from spod_fenicsx.study.workspace.timetable import work_of
 
 _STEPS, _ACCURACY = 4, 1e-5
 # For an easy and for a hard case: the sweeps, forward and back, of an optimum, and the steps that factors last.
 _SWEEPS = (5, 30)
 _STEPS_PER_FACTORISATION = (200, 20)
-# The horizons of a closed loop that validates a controller or enriches the basis, and the loops that test robustness.
-_DESIGN_HORIZONS, _ROBUSTNESS_LOOPS = 3, 30
 
 
 def estimate_study(full: FullModel) -> dict[str, Any]:
-    """The CPU `seconds` of all full-order solves, low and high, and the `bytes` of one rank; or why there is none."""
+    """The CPU `seconds` of a whole study, low and high, and the `bytes` of one rank; or why there is none."""
     try:
         step, adjoint, factorisation = _measure(full)
     except NumericalError as error:
@@ -32,9 +30,9 @@ def estimate_study(full: FullModel) -> dict[str, Any]:
     case = full.case
     seconds = []
     for sweeps, lasting, grown in zip(_SWEEPS, _STEPS_PER_FACTORISATION, (False, True), strict=True):
-        optima, loops = _work(case, grown)
+        optima, loops, reduced = np.sum([astuple(work) for work in work_of(case, grown=grown).values()], axis=0)
         forward = step + factorisation / lasting
-        seconds.append(case.time.steps * (optima * sweeps * (forward + adjoint) + loops * forward))
+        seconds.append(float(case.time.steps * (optima * sweeps * (forward + adjoint) + loops * forward) + reduced))
     return {"step_seconds": step, "seconds": seconds, "bytes": _memory(full)}
 
 
@@ -61,19 +59,6 @@ def _measure(full: FullModel) -> tuple[float, float, float]:
     return step, adjoint, max(0.0, timed(1)[1] - step)
 
 
-def _work(case: Case, grown: bool) -> tuple[int, int]:
-    """The optima of a study and the horizons of its closed loops, perhaps `grown` to the limits of the case."""
-    feedback, evaluation = case.feedback, case.evaluation
-    samples = (case.budget.samples if grown else None) or case.sampling.count
-    controllers = len(feedback.controllers) + case.sensors.exist
-    loops = _DESIGN_HORIZONS * (feedback.validation_count * controllers + grown * feedback.enrich)
-    loops += (evaluation.count + HORIZONS * min(evaluation.count, evaluation.long_count)) * (controllers + 1)
-    loops += _ROBUSTNESS_LOOPS * evaluation.robustness
-    if case.sampling.control != "optimal":
-        return evaluation.count, loops + samples
-    return samples + evaluation.count, loops
-
-
 def _memory(full: FullModel) -> int:
     """The peak so far, the optimiser's trajectories and reduced model, and twice the snapshots."""
     case = full.case
@@ -88,7 +73,7 @@ def describe_estimate(estimate: dict[str, Any]) -> list[str]:
     low, high = map(_duration, estimate["seconds"])
     return [
         f"{low} to {high} of CPU time, which the ranks share, and up to {estimate['bytes'] / 1e9:.2g} GB a rank",
-        f"a rough guess from {_STEPS} time steps of {estimate['step_seconds']:.2g} s; the controllers' design is extra",
+        f"a rough guess from {_STEPS} time steps of {estimate['step_seconds']:.2g} s, and the usual work of a design",
     ]
 
 

@@ -110,7 +110,7 @@ def enrich(
 
     tasks: list[tuple[Callable[[int], tuple[Path | None, bool]], int]] = [(long_run, i) for i in range(loops)]
     tasks += [(plan, index) for index in range(samples)]
-    done = context.workers.map(lambda task: task[0](task[1]), tasks, "Closed loops to enrich the basis")
+    done = context.workers.map(lambda task: task[0](task[1]), tasks, "Closed loops on new samples")
     plans = [path for path, _ in done[loops:] if path is not None]
     optima, excess = _optima_of(context, plans, training)
     paths, settled = [path for path, _ in done if path is not None], [good for _, good in done[:loops]]
@@ -125,6 +125,7 @@ def _stored_run(
     if (stored := read_part(context.full, path)) is not None:
         return path, run_of(stored)
     run = run_trial(context.full, model, replace(trial, actuator="ideal"), controller)
+    context.workers.display.cost(run.trajectory.cost)
     entries = {name: value for name, value in vars(trial).items() if value is not None}
     write_run(context.full, path, vars(run.trajectory) | {"status": run.status} | entries)
     return path, run
@@ -170,7 +171,7 @@ def _optima_of(context: Context, plans: list[Path], training: Sequence[Sample]) 
         stored = read_part(context.full, Path(run.path)) if str(run["status"]) == "finished" else None
         return None if stored is None else trajectory_of(stored)
 
-    failures = compute_samples(context, samples, solver, "Optima to add", training, start)
+    failures = compute_samples(context, samples, solver, "Optimal runs of the new samples", training, start)
     solved = [sample for sample in samples if sample.name not in failures]
 
     def loss(sample: Sample) -> float:

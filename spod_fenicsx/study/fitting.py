@@ -124,5 +124,6 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
         workers.on_root(write_json, folder.selection, selection)
         workers.say("Best on the validation samples: %s", winner)
     if "rig" in built and context.case.evaluation.verdict:
+        workers.display.begin("verdict")
         judge(problem, built, check_mesh(context))
     return {name: built[name] for name in (*problem.wanted, "best") if name in built}

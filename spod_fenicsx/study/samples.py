@@ -2,10 +2,11 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -69,6 +70,7 @@ def optimal_solver(context: Context, accuracy: float | None) -> SampleSolver:
             start=start,
             tolerance=accuracy or settings.tolerance,
             max_iterations=settings.max_iterations,
+            monitor=lambda _, cost, __: context.workers.display.cost(cost),
             uncontrolled=_uncontrolled_cost(system, y0) if accuracy else None,
         )
         return optimum.trajectory, {"iterations": optimum.iterations, "stake": optimum.stake}
@@ -107,8 +109,17 @@ def compute_samples(
     An optimum that the folder holds for another cost is a better start, and otherwise `starts` may give one.
     """
     workers, full = context.workers, context.full
+
+    def observe(figures: Mapping[str, Any]) -> None:
+        context.timetable.observe(float(figures["seconds"]), int(figures["iterations"]) if solver.optimises else None)
+
+    def is_absent(sample: Sample) -> bool:
+        if (stored := intact(sample.path, read_summary)) is not None and "seconds" in stored:
+            observe(stored)
+        return stored is None
+
     share = samples[workers.world.rank :: workers.world.size]
-    absent = workers.collect(lambda: [sample.name for sample in share if intact(sample.path, read_summary) is None])
+    absent = workers.collect(lambda: [sample.name for sample in share if is_absent(sample)])
     missing = [sample for sample in samples if sample.name in absent]
     guide = [*known, *samples][0] if missing and solver.optimises and context.case.sampling.warm_start else None
 
@@ -128,6 +139,7 @@ def compute_samples(
             except NumericalError as again:
                 return str(again)
         about = {"mu": sample.mu, "family": solver.family(sample.mu), "seconds": time.perf_counter() - started}
+        observe(figures | about)
         if sample is guide:
             about |= full.running_pod.entries()
         write_run(full, sample.path, vars(trajectory) | {"stake": np.nan} | figures | about)

@@ -65,10 +65,12 @@ def unseen_samples(context: Context, mus: Sequence[Array] | None = None, accurac
 
 def make_snapshots(context: Context, *, with_mean: bool = False) -> list[Sample]:
     """`with_mean` solves `mean_sample` alongside, where it would later keep all ranks but one waiting."""
+    context.workers.display.begin("snapshots")
     solver = training_solver(context)
     samples = training_samples(context, solver)
     mean = [mean_sample(context)] if with_mean and solver.optimises else []
-    failures = compute_samples(context, [*samples[:2], *mean, *samples[2:]], solver, "Snapshots")
+    label = "Optimal runs of the samples" if solver.optimises else "Runs of the samples"
+    failures = compute_samples(context, [*samples, *mean], solver, label)
     failures.pop("baseline", None)
     require_all(failures, len(samples))
     return samples

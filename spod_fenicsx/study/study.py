@@ -70,7 +70,7 @@ class Study:
             stack.enter_context(limit_threads())
             workers = Workers(comm, ranks_per_sample, run_folder.scratch)
             stack.callback(workers.close)
-            with audible(), workers.progress("Meshing and compiling"):
+            with audible(), workers.display.task("Meshing and compiling"):
                 full = stack.enter_context(
                     workers.share_failure(lambda: PartitionedModel(self.case, workers.group, equation))
                 )
@@ -112,8 +112,7 @@ class Study:
 
     def report(self) -> Path:
         """Write report.html, and return its path."""
-        folder = self._context.folder
-        results = self._results
+        folder, results = self._context.folder, self._results
 
         def write() -> None:
             from spod_fenicsx.report.page import is_current, write_report
@@ -121,7 +120,7 @@ class Study:
             if not is_current(folder.report, results):
                 write_report(results, folder.pictures, folder.report)
 
-        with self._working() as context, context.workers.progress("Report"):
+        with self._working() as context, context.workers.display.task("Writing the report"):
             context.workers.on_root(write)
         return folder.report
 
@@ -145,9 +144,10 @@ class Study:
             return indicators.tt_errors(context, train, teacher, [sample.mu for sample in self._unseen(mu)])
 
     @contextmanager
-    def _working(self) -> Iterator[Context]:
+    def _working(self, last: str = "") -> Iterator[Context]:
+        """`last` is the stage that the work ends with, if it is one."""
         self._context.workers.on_root(self._context.folder.require_held)
-        with audible():
+        with audible(), self._context.workers.display.showing(last):
             yield self._context
 
     def _unseen(self, mu: Iterable[ArrayLike] | None) -> list[Sample]:
@@ -155,27 +155,32 @@ class Study:
 
     @cached_property
     def _samples(self) -> list[Sample]:
-        with self._working() as context:
+        with self._working("snapshots") as context:
             return make_snapshots(context)
 
     @cached_property
     def _model(self) -> ReducedModel:
-        with self._working() as context:
-            return make_model(context, self._samples)
+        with self._working("reduced model") as context:
+            samples = self._samples
+            context.workers.display.begin("reduced model")
+            return make_model(context, samples)
 
     @cached_property
     def _controllers(self) -> dict[str, Controller]:
-        with self._working() as context:
+        with self._working("verdict") as context:
             if self.case.sensors.exist and self.case.evaluation.verdict:
                 check_mesh(context)
             if "_samples" not in vars(self):
                 self._samples = make_snapshots(context, with_mean=True)
-            return make_controllers(context, self._model, self._samples)
+            model = self._model
+            context.workers.display.begin("controllers")
+            return make_controllers(context, model, self._samples)
 
     @cached_property
     def _results(self) -> dict[str, Any]:
-        controllers = self._controllers  # first, so that the snapshots include the mean sample
-        with self._working() as context:
+        with self._working("evaluation") as context:
+            controllers = self._controllers  # first, so that the snapshots include the mean sample
+            context.workers.display.begin("evaluation")
             make_results(context, self._model, controllers, self._samples)
             return ShownResults(context.workers.on_root(read_json, context.folder.results))
 

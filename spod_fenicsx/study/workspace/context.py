@@ -12,6 +12,7 @@ from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.study.workspace.folder import RunFolder, intact
 from spod_fenicsx.study.workspace.keys import Keys
+from spod_fenicsx.study.workspace.timetable import Timetable
 from spod_fenicsx.study.workspace.workers import Workers
 
 
@@ -29,8 +30,10 @@ class Context:
     keys: Keys = field(init=False)
     run_keys: Keys = field(init=False)
     start_keys: Keys = field(init=False)
+    timetable: Timetable = field(init=False)
 
     def __post_init__(self) -> None:
+        self.timetable = self.workers.display.timetable = Timetable(self.case, self.workers.groups)
         self.full.outputs.smooth_tests  # noqa: B018  (or the first task to need them would be left with their factors)
         self.workers.isolate(self.full)
         case, names = self.case, set(self.full.output_names)

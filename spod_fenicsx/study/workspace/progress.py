@@ -1,4 +1,4 @@
-"""Progress with an estimate of the time left: a bar on a terminal, plain lines elsewhere."""
+"""The progress of a study with an estimate of the time left: a bar on a terminal, plain lines elsewhere."""
 
 import logging
 import math
@@ -6,15 +6,20 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+from rich.progress import BarColumn, Progress, TextColumn
+
+from spod_fenicsx.study.workspace.timetable import Timetable
 
 logger = logging.getLogger(__name__)
 
 # Seconds: between two looks at the count, before the first line, between lines, and between lines without news.
 _LOOK, _FIRST_LINE, _NEWS, _NO_NEWS = 0.25, 2.0, 5.0, 15.0
+
+type _Show = Callable[[str, str, float, float | None], None]
 
 
 def duration(seconds: float) -> str:
@@ -54,54 +59,141 @@ def time_left(finished: Sequence[float], total: int, groups: int, now: float) ->
     return left if left > 0 else None
 
 
-@contextmanager
-def progress(label: str, total: int, count: Callable[[], int], *, groups: int = 1, alone: bool) -> Iterator[None]:
-    """Report `count()`, the finished items, during the block. An empty label is silent.
+@dataclass
+class _Task:
+    label: str
+    total: int
+    count: Callable[[], int]
+    started: float = field(default_factory=time.monotonic)
+    finished: list[float] = field(default_factory=list)
+    cost: float | None = None
 
-    A thread watches, since one item can take minutes. It makes no MPI call. Only a rank `alone` draws a bar.
+
+class Display:
+    """One line for a whole study: its stage, the task in hand, the latest cost, and the time spent and left.
+
+    A thread watches, since one item can take minutes. It makes no MPI call. Only a rank that `speaks` shows anything,
+    and only one that is `alone` draws a bar. `groups` work at once.
     """
-    if not (label and logger.isEnabledFor(logging.INFO)):
-        yield
-        return
-    started, over = time.monotonic(), threading.Event()
 
-    def watch(show: Callable[[int, float, str], None]) -> None:
-        finished: list[float] = []
-        while not over.wait(_LOOK):
-            now = time.monotonic() - started
-            with suppress(OSError):
-                finished += [now] * (count() - len(finished))
-            left = time_left(finished, total, groups, now)
-            show(len(finished), now, "" if left is None else f", about {duration(max(left, 1))} left")
+    def __init__(self, *, groups: int = 1, speaks: bool = True, alone: bool) -> None:
+        self._groups, self._speaks, self._alone = groups, speaks, alone
+        self.timetable: Timetable | None = None
+        self._started: float | None = None
+        self._stages: list[str] = []
+        self._stage, self._stage_started = "", 0.0
+        self._task: _Task | None = None
 
-    with _bar(label, total) if alone and sys.stderr.isatty() else _lines(label, total) as show:
-        watcher = threading.Thread(target=watch, args=(show,), daemon=True)
-        watcher.start()
-        try:
+    @contextmanager
+    def showing(self, last: str = "") -> Iterator[None]:
+        """During the block, which ends with the stage `last`. Within another such block it changes nothing."""
+        if self._started is not None or not (self._speaks and logger.isEnabledFor(logging.INFO)):
             yield
+            return
+        self._started, over = time.monotonic(), threading.Event()
+        self._stages = self.timetable.stages(last) if last and self.timetable else []
+
+        def watch(show: _Show) -> None:
+            while not over.wait(_LOOK):
+                show(*self._status(time.monotonic()))
+
+        with _bar() if self._alone and sys.stderr.isatty() else _lines() as show:
+            watcher = threading.Thread(target=watch, args=(show,), daemon=True)
+            watcher.start()
+            try:
+                yield
+                self.begin("")
+            finally:
+                over.set()
+                watcher.join()
+                self._started, self._stage, self._stages = None, "", []
+
+    def begin(self, stage: str) -> None:
+        """The stage before it is over."""
+        now = time.monotonic()
+        if self._stage and now - self._stage_started >= _FIRST_LINE:
+            logger.info("%sDone in %s", self._heading(self._stage), duration(now - self._stage_started))
+        self._stage_started, self._stage = now, stage if stage in self._stages else ""
+
+    @contextmanager
+    def task(self, label: str, total: int = 1, count: Callable[[], int] = lambda: 0) -> Iterator[None]:
+        """`count()` of its `total` items are finished. An empty label is silent."""
+        outer, self._task = self._task, _Task(label, total, count) if label else self._task
+        try:
+            with self.showing() if label else nullcontext():
+                yield
         finally:
-            over.set()
-            watcher.join()
+            self._task = outer
+
+    def cost(self, value: float) -> None:
+        """The latest of the task in hand."""
+        if self._task is not None:
+            self._task.cost = value
+
+    def _heading(self, stage: str) -> str:
+        stages = self._stages
+        return f"[{stages.index(stage) + 1}/{len(stages)} {stage}] " if stage in stages else ""
+
+    def _status(self, now: float) -> tuple[str, str, float, float | None]:
+        """What is being done, the rest of the line, and the seconds spent and left."""
+        task, stage, spent = self._task, self._stage, now - (self._started or now)
+        doing, details, left = f"{self._heading(stage)}Working" if stage else "", f" after {duration(spent)}", None
+        if task is not None:
+            with suppress(OSError):
+                task.finished += [now - task.started] * (task.count() - len(task.finished))
+            left = time_left(task.finished, task.total, self._groups, now - task.started)
+            doing = f"{self._heading(stage)}{task.label}" + f": {len(task.finished)}/{task.total}" * (task.total > 1)
+            details += "" if task.cost is None else f", cost {task.cost:.5g}"
+        left, word = self._left_in_all(stage, left, now) if self._stages else (left, "about")
+        return doing, details + ("" if left is None else f", {word} {duration(max(left, 1))} left"), spent, left
+
+    def _left_in_all(self, stage: str, of_task: float | None, now: float) -> tuple[float | None, str]:
+        """A stage that has outlasted its forecast leaves only a lower bound."""
+        stages = self._stages
+        if stage not in stages or self.timetable is None or (planned := self.timetable.seconds(stage)) is None:
+            return None, ""
+        own = planned - (now - self._stage_started)
+        later = sum(self.timetable.seconds(other) or 0.0 for other in stages[stages.index(stage) + 1 :])
+        return later + max(own, of_task or 0.0) or None, "about" if own > 0 else "at least"
+
+
+def progress(label: str, total: int, count: Callable[[], int], *, alone: bool) -> AbstractContextManager[None]:
+    """The display of one task outside a study."""
+    return Display(alone=alone).task(label, total, count)
 
 
 @contextmanager
-def _bar(label: str, total: int) -> Iterator[Callable[[int, float, str], None]]:
-    columns = TextColumn(label, markup=False), BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}")
-    with Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False) as bar:
-        task = bar.add_task("", total=total)
-        yield lambda done, now, left: bar.update(task, completed=done, description=duration(now) + left, refresh=True)
+def _bar() -> Iterator[_Show]:
+    columns = BarColumn(12), TextColumn("{task.description}", markup=False)
+    terminal = sys.stderr
+    with (
+        Progress(*columns, console=Console(stderr=True), transient=True, auto_refresh=False) as bar,
+        ExitStack() as stack,
+    ):
+        # rich has replaced sys.stderr by a stream that prints above the bar.
+        for handler in (*logging.root.handlers, *logging.getLogger("spod_fenicsx").handlers):
+            if isinstance(handler, logging.StreamHandler) and handler.stream is terminal:
+                stack.callback(handler.setStream, terminal)
+                handler.setStream(sys.stderr)
+        line = bar.add_task("", total=1, visible=False)
+
+        def show(doing: str, details: str, spent: float, left: float | None) -> None:
+            share = 0 if left is None else spent / (spent + left)
+            bar.update(line, completed=share, description=doing + details, visible=bool(doing), refresh=True)
+
+        yield show
 
 
 @contextmanager
-def _lines(label: str, total: int) -> Iterator[Callable[[int, float, str], None]]:
-    said_at, said = 0.0, -1
+def _lines() -> Iterator[_Show]:
+    said_at, said = 0.0, ""
 
-    def show(done: int, now: float, left: str) -> None:
+    def show(doing: str, details: str, spent: float, left: float | None) -> None:
         nonlocal said_at, said
-        # The pauses grow with the time spent, so that a long stage does not flood a log.
-        pause = _FIRST_LINE if said < 0 else max(_NEWS, now / 10) if done > said else max(_NO_NEWS, now / 4)
-        if done < total and now - said_at >= pause:
-            said_at, said = now, done
-            logger.info("%s: %d/%d after %s%s", label, done, total, duration(now), left)
+        # The pauses grow with the time spent, so that a long study does not flood a log.
+        pause = max(_NEWS, spent / 20) if doing != said else max(_NO_NEWS, spent / 10)
+        if doing and spent - said_at >= (pause if said else _FIRST_LINE):
+            said_at, said = spent, doing
+            logger.info("%s%s", doing, details)
 
     yield show

@@ -4,10 +4,9 @@ import itertools
 import logging
 import os
 import shutil
-import time
 import traceback
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 from weakref import WeakKeyDictionary
@@ -16,7 +15,7 @@ from spod_fenicsx.errors import InputError, SpodError
 from spod_fenicsx.parallel import on_each, on_root, together
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import cannot_write
-from spod_fenicsx.study.workspace.progress import duration, progress
+from spod_fenicsx.study.workspace.progress import Display
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +41,9 @@ class Workers:
             )
         self.world, self._scratch = world, scratch
         self.group = MPI.Intracomm(world.Split(world.rank // ranks_per_sample))
+        self.groups = world.size // ranks_per_sample
+        # The first rank reports for all, also while it waits for them.
+        self.display = Display(groups=self.groups, speaks=world.rank == 0, alone=world.size == 1)
         self._rounds = itertools.count()
         self._forgetful: WeakKeyDictionary[Forgetful, None] = WeakKeyDictionary()  # ordered, as ranks must agree
 
@@ -57,13 +59,6 @@ class Workers:
         """Log once, whatever the number of ranks."""
         if self.world.rank == 0:
             logger.log(level, message, *arguments)
-
-    def progress(
-        self, label: str, total: int = 1, count: Callable[[], int] = lambda: 0
-    ) -> AbstractContextManager[None]:
-        """The first rank reports on the block for all, also while it waits for them."""
-        groups, speaks = self.world.size // self.group.size, self.world.rank == 0
-        return progress(label if speaks else "", total, count, groups=groups, alone=self.world.size == 1)
 
     def on_root[R](self, function: Callable[..., R], *arguments: object) -> R:
         """Call the function on the world's first rank, and give every rank its result or its error."""
@@ -90,7 +85,6 @@ class Workers:
         """
         if not items:
             return []
-        started = time.monotonic()
         board = self._scratch / str(next(self._rounds))
         on_root(self.world, lambda: _make_board(board))
         results: dict[int, R] = {}
@@ -100,6 +94,8 @@ class Workers:
                 while (index := self._claim(board, first, end)) is not None:
                     self._forget()
                     results[index], first = function(items[index]), index + 1
+                    if label and isinstance(cost := getattr(results[index], "cost", None), float):
+                        self.display.cost(cost)
                     if self.group.rank == 0 and label:
                         _create(board / "done" / str(index))
             except Exception as error:
@@ -108,15 +104,13 @@ class Workers:
                     (board / "open").rename(board / "closed")
                 raise
 
-        with self.progress(label, len(items), lambda: len(list((board / "done").iterdir()))):
+        with self.display.task(label, len(items), lambda: len(list((board / "done").iterdir()))):
             for first, end in itertools.pairwise(sorted({0, ahead, len(items)})):
                 with together(self.world):
                     work_on(first, end)
         self._forget()
         shares = on_each(self.world, lambda: results if self.group.rank == 0 else {})
         on_root(self.world, lambda: shutil.rmtree(board, ignore_errors=True))
-        if (seconds := time.monotonic() - started) >= 1 and label:
-            self.say("%s: %d done in %s", label, len(items), duration(seconds))
         merged = {index: result for share in shares for index, result in share.items()}
         return [merged[index] for index in range(len(items))]
 
