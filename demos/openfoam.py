@@ -4,6 +4,7 @@
     python demos/openfoam.py runs/openfoam --rig runs/jets    # and under the rig of that run folder, or a rig's file
 
 The wake is developed once, and kept in the folder. The case is demos/openfoam_case. It needs Debian's `openfoam`.
+The figures are over the last three shedding periods without control, and over the second half of the closed loop.
 """
 
 import argparse
@@ -63,11 +64,16 @@ def control(wake: Path, case: Path, rig: Path, duration: float) -> None:
     run(case, "pimpleFoam", sys.executable, "rig/couple.py", "pimpleFoam")
 
 
-def figures(rows: np.ndarray, sampled: np.ndarray) -> dict[str, float]:
-    """Over the last three shedding periods: the mean of all `rows`, and the extremes of the `sampled` ones."""
-    rows, sampled = (each[each[:, 0] > each[-1, 0] - 3 * PERIOD] for each in (rows, sampled))
+def figures(rows: np.ndarray, sampled: np.ndarray, span: float) -> dict[str, float]:
+    """Over the last `span` of time: the mean of all `rows`, and the extremes of the `sampled` ones."""
+    rows, sampled = (each[each[:, 0] > each[-1, 0] - span] for each in (rows, sampled))
     drag, lift = sampled[:, 1:].T
-    return {"mean_drag": rows[:, 1].mean(), "largest_drag": drag.max(), "lift_amplitude": np.ptp(lift) / 2}
+    return {
+        "mean_drag": rows[:, 1].mean(),
+        "largest_drag": drag.max(),
+        "lift_amplitude": np.ptp(lift) / 2,
+        "lift_deviation": lift.std(),
+    }
 
 
 def plot(path: Path, free: np.ndarray, controlled: np.ndarray, series: np.ndarray) -> None:
@@ -93,7 +99,7 @@ def main() -> None:
         sys.exit("OpenFOAM is missing. On Debian, run: sudo apt-get install openfoam")
     os.environ.setdefault("WM_PROJECT_DIR", "/usr/share/openfoam")
     develop(wake := options.folder / "wake")
-    results = {"uncontrolled": figures(free := forces(wake), free)}
+    results = {"uncontrolled": figures(free := forces(wake), free, 3 * PERIOD)}
     if options.rig:
         case = options.folder / f"loop-{1 + len(list(options.folder.glob('loop-*')))}"
         control(wake, case, options.rig, options.duration)
@@ -101,7 +107,7 @@ def main() -> None:
         # Just before each command, when the spike of the last one has passed.
         period = spod.load_controller(case / "rig/coupled_rig.npz").info["period"]
         sampled = rows[:: round(period / (rows[1, 0] - rows[0, 0]))]
-        results["controlled"] = figures(rows, sampled) | {"trusted": series["trusted"].mean()}
+        results["controlled"] = figures(rows, sampled, options.duration / 2) | {"trusted": series["trusted"].mean()}
         plot(case / "forces.png", free, sampled, series)
     print(json.dumps(results, indent=1))
 

@@ -24,7 +24,7 @@ def main(rig_file: Path, command: Sequence[str]) -> int:
     """Run the solver's `command` in the present folder under the exported rig, and return an exit code."""
     try:
         if not command or command[0].startswith("-"):
-            raise InputError("Name the solver's command, such as pimpleFoam or mpirun -np 4 pimpleFoam -parallel.")
+            raise InputError("Name the solver's command, as in: python rig/couple.py pimpleFoam")
         rig, case = read_controller(rig_file), Path()
         if not isinstance(rig, Rig) or "description" not in rig.info:
             raise InputError(f"{rig_file} was not exported for OpenFOAM. Run `spod export --format openfoam` again.")
