@@ -123,4 +123,4 @@ def _unit_jet(slot: Faces, centre: Sequence[float] | None) -> Array:
     profile = np.sin(np.pi * (centres @ across - (corners @ across).min()) / np.ptp(corners @ across))
     ways = np.broadcast_to(slot.areas.sum(axis=0)[:2], centres.shape) if centre is None else centres - centre
     velocity = np.pad(profile[:, None] * ways / np.linalg.norm(ways, axis=1, keepdims=True), ((0, 0), (0, 1)))
-    return velocity / -np.vdot(velocity, slot.areas)
+    return velocity / -float(np.sum(velocity * slot.areas))
