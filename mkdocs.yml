@@ -12,6 +12,7 @@ nav:
   - How to:
       - controllers.md
       - meshes.md
+      - units.md
       - outputs.md
       - equations.md
       - flows.md

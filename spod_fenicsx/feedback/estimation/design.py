@@ -14,7 +14,7 @@ from spod_fenicsx.feedback.estimation.identification import FilterModel, ModelEr
 from spod_fenicsx.feedback.estimation.placement import Regime, place
 from spod_fenicsx.feedback.estimation.predictive import Predictive
 from spod_fenicsx.feedback.estimation.rig import Rig
-from spod_fenicsx.feedback.estimation.sensors import Recording, Sensors, for_each_sensor
+from spod_fenicsx.feedback.estimation.sensors import Recording, Sensors, entry_scales, for_each_sensor, output_scales
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.feedback.laws.target import convex_weights, discounted_riccati
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw, affine_law
@@ -104,9 +104,9 @@ class RigDesign:
     @cached_property
     def scales(self) -> Array:
         """What the noise of each reading is a share of."""
-        plain = len(self.bench.candidates)
-        outputs = np.vstack([run.readings[:, plain:] for run in self.bench.recordings]).astype(float)
-        return np.concatenate([np.full(plain, self.model.provenance["state_rms"]), np.mean(outputs**2, axis=0) ** 0.5])
+        entries, names = self.bench.candidates, self.bench.settings.outputs
+        outputs = np.vstack([run.readings[:, len(entries) :] for run in self.bench.recordings]).astype(float)
+        return np.concatenate([entry_scales(self.model, entries), output_scales(self.model, names, outputs)])
 
     @property
     def starts(self) -> Array:
