@@ -140,6 +140,21 @@ def test_jets_carry_unit_fluxes():
         assert model.at().outputs(model.stokes[: model.dofs, -1], [1], [1]) == pytest.approx([1, -1], rel=1e-9)
 
 
+def test_four_jets_reach_every_balanced_pattern_and_keep_their_bound():
+    slots = ("upper-rear-jet", "upper-front-jet", "lower-front-jet", "lower-rear-jet")
+    fluxes = [{"name": name, "flux": {"group": name}} for name in slots]
+    with FullModel(load_case("four-jets", {"mesh.size": 0.25, "output": fluxes, "cost": {}})) as model:
+        lifted = zip(model.stokes[: model.dofs, -4:].T, np.eye(4), strict=True)
+        patterns = np.array([model.at().outputs(y, u, u) for y, u in lifted])
+        assert patterns.sum(axis=1) == pytest.approx(0, abs=1e-9)
+        assert np.linalg.matrix_rank(patterns, tol=1e-6) == 3
+        assert model.bounds.upper @ np.abs(patterns) == pytest.approx(0.008)
+        edges = [model.domain.data.facet_points([slot]).reshape(-1, 2) for slot in slots]
+    angles = [np.angle((points - 0.2) @ [1, 1j], deg=True) % 360 for points in edges]
+    expected = [[middle - 5, middle + 5] for middle in (75, 105, 255, 285)]
+    assert np.array([[each.min(), each.max()] for each in angles]) == pytest.approx(np.array(expected))
+
+
 def test_the_torque_of_couette_flow(tmp_path):
     (tmp_path / "ring.geo").write_text(
         'SetFactory("OpenCASCADE"); Disk(1) = {3, 1, 0, 2}; Disk(2) = {3, 1, 0, 1};\n'
