@@ -7,6 +7,7 @@ from typing import Any
 from rich.filesize import decimal
 
 from spod_fenicsx.analysis.convergence import check_convergence
+from spod_fenicsx.analysis.resolution import resolution
 from spod_fenicsx.case import Case, load_case
 from spod_fenicsx.case.physics import Boundary
 from spod_fenicsx.cli.console import Answer
@@ -84,7 +85,7 @@ def _groups(case: Case, mesh: MeshData) -> list[dict[str, Any]]:
         {
             "label": group.label,
             "edges": len(group.facets),
-            "condition": "; ".join(conditions[group])
+            "condition": "; ".join(dict.fromkeys(conditions[group]))
             or (_UNNAMED.get(case.equation, "covered by other groups") if len(group.facets) else "not on the boundary"),
         }
         for group in mesh.groups
@@ -119,6 +120,7 @@ def _sizes(case: Case) -> dict[str, Any]:
             "outputs": list(full.output_names),
             "snapshot_bytes": 8 * full.dofs * (case.time.steps + 1) * case.sampling.count,
             "estimate": estimate_study(full),
+            "resolution": resolution(full),
         }
 
 
@@ -142,6 +144,10 @@ def _text(case: Case, mesh: MeshData, data: dict[str, Any]) -> str:
             "and at least twice that in memory, spread over the ranks",
             "estimate": f"\n{'':12}".join(describe_estimate(data["estimate"])),
         }
+        if found := data["resolution"]:
+            figures = f"cell Reynolds number {found['cell_reynolds']:.3g}, Courant number {found['courant']:.2g}"
+            warnings = [line for warning in found["warnings"] for line in textwrap.wrap(f"WARNING: {warning}", 88)]
+            rows["resolution"] = f"\n{'':12}".join([f"{figures} (medians over the cells)", *warnings])
     else:
         rows["forms"] = "in your script, so only the mesh was checked"
     rows["picture"] = data["picture"]
