@@ -1,5 +1,6 @@
 """What a run without end needs of a basis, and optima of one horizon never visit: the steady state and its dynamics."""
 
+import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
@@ -11,6 +12,7 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.sampling import at_end_of_range
 from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.fem.linearisation import spectrum_at
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.optimal import simulate
 from spod_fenicsx.optimal.model import accuracy_for
@@ -18,7 +20,8 @@ from spod_fenicsx.storage import read_arrays, write_arrays
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.workspace.context import Context
 
-_EIGENMODES = 6
+logger = logging.getLogger(__name__)
+
 # A pulse of this share of the control in training is large enough to solve for, and small enough to act linearly.
 _PULSE = 0.02
 
@@ -98,22 +101,48 @@ def _about_steady_state(full: FullModel, mu: Array, plateau: Array, size: Array)
         return Neighbourhood.without_steady_state(np.zeros((full.dofs, 0)))
     _, y, u = min(states, key=lambda state: state[0])
     steady = full.homogeneous(np.array([y, y]), u[None], mu)[:, 1:]
-    groups, values, receptive = [], np.zeros(0), steady[:, :0]
+    values, growing, receptive = _growing_modes(full, mu, y)
+    groups = []
     if full.norms(steady)[0] > 1e-6 * full.norms(y[:, None])[0]:
         groups.append(3 * towards_unit_norm(full, steady))
-    with suppress(NumericalError):
-        values, vectors = full.eigenmodes(mu, y, _EIGENMODES)
-        groups.append(3 * _growing(values, vectors))
-        if groups[-1].size:
-            receptive = _growing(*full.eigenmodes(mu, y, int(np.sum(values.real > 0)), adjoint=True))
+    groups.append(3 * growing)
     for pulse in np.diag(_PULSE * size * np.where(u < full.bounds.upper, 1, -1)):
         with suppress(NumericalError):
             groups += _responses(full, mu, y, u, pulse)
     return Neighbourhood(steady[:, 0], u, values, np.hstack([np.zeros((full.dofs, 0)), *groups]), receptive)
 
 
-def _growing(values: Array, vectors: Array) -> Array:
-    return np.hstack([vectors[:, values.real > 0].real, vectors[:, values.real > 0].imag])
+def _growing_modes(full: FullModel, mu: Array, y: Array) -> tuple[Array, Array, Array]:
+    """The rightmost eigenvalues, and the real and imaginary parts of all modes that grow and of their adjoints.
+
+    Modes that turn too fast for the time step are left out, since no run of the study shows them.
+    """
+
+    def warn(message: str, *details: object) -> None:
+        if full.comm.rank == 0:
+            logger.warning(message, *details)
+
+    def resolved(values: Array) -> Array:
+        return np.abs(values.imag) * full.grid.dt < np.pi
+
+    def parts(values: Array, modes: Array) -> Array:
+        chosen = modes[:, (values.real > 0) & resolved(values)]
+        return np.hstack([chosen.real, chosen.imag])
+
+    try:
+        found = spectrum_at(full, mu, y, 2, growing=True)
+        count = int(found.growing.sum())
+        adjoint = full.eigenmodes(mu, y, count, adjoint=True) if count else (found.values, found.modes)
+    except NumericalError as error:
+        warn("The steady state's modes are unknown, so the study takes the plant to be unstable. %s", error)
+        return np.zeros(0), np.zeros((full.dofs, 0)), np.zeros((full.dofs, 0))
+    if len(hidden := found.values[found.growing & ~resolved(found.values)]):
+        warn(
+            "A mode grows at the angular frequency %.3g, which the time step does not resolve, so the study leaves it "
+            "out. If spod stability finds it on a finer mesh too, raise time.steps.",
+            hidden[0].imag,
+        )
+    return found.values[resolved(found.values)], parts(found.values, found.modes), parts(*adjoint)
 
 
 def _responses(full: FullModel, mu: Array, y: Array, u: Array, pulse: Array) -> list[Array]:

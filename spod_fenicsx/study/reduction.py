@@ -213,7 +213,8 @@ def _reduce(context: Context, contents: _Contents) -> ReducedModel:
     names = [path.name for path in contents.paths]
     provenance = {"key": context.run_keys.of("model", names, contents.size), **found.figures}
     if contents.around is not None and len(contents.around.steady):
-        provenance["eigenvalues"] = [[value.real, value.imag] for value in contents.around.eigenvalues]
+        if len(contents.around.eigenvalues):
+            provenance["eigenvalues"] = [[value.real, value.imag] for value in contents.around.eigenvalues]
         provenance["receptive"] = (model.projector @ contents.around.receptive).T.tolist()
         provenance["steady"] = {
             "z": (
