@@ -118,7 +118,7 @@ def stability(
     /,
     *,
     mu: Mu = None,
-    count: Annotated[int, Parameter(help="How many eigenvalues.")] = 10,
+    count: Annotated[int | None, Parameter(help="How many eigenvalues. By default ten, and all that grow.")] = None,
     output: Annotated[
         Path | None, Parameter(name=["--output", "-o"], help="The picture; CASE-stability.png by default.")
     ] = None,
@@ -130,6 +130,29 @@ def stability(
         from spod_fenicsx.cli.stability import analyse_case
 
         return analyse_case(case, options.overrides, options.ranks_per_sample, mu, count, output)
+
+    run_command(work, options.as_json)
+
+
+@app.command
+def response(
+    case: str,
+    /,
+    *,
+    mu: Mu = None,
+    controller: Annotated[Path | None, Parameter(help="A rig.npz, for its loop's eigenvalues and margins.")] = None,
+    frequencies: Annotated[str | None, Parameter(help="The range of angular frequencies, like 0.1,100.")] = None,
+    output: Annotated[
+        Path | None, Parameter(name=["--output", "-o"], help="The picture; CASE-response.png by default.")
+    ] = None,
+    options: Options = _DEFAULTS,
+) -> None:
+    """The frequency response at the steady state, where to place actuators and sensors, and a rig's margins."""
+
+    def work() -> object:
+        from spod_fenicsx.cli.response import respond
+
+        return respond(case, options.overrides, options.ranks_per_sample, mu, controller, frequencies, output)
 
     run_command(work, options.as_json)
 

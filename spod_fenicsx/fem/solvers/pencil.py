@@ -100,16 +100,20 @@ class Pencil:
             total += layout.sum(load @ (self._added_up(load) / self._weights))
         return float(np.sqrt(max(total, 0.0)) / self.norms(y[:, None])[0])
 
+    def spreading(self) -> sparse.csr_array:
+        """(size, unknowns): x from its free dofs, of which the state's come first. For whole vectors."""
+        size, free = self.layout.size, np.concatenate(_free_dofs(self.boundary, self.layout))
+        return sparse.eye_array(size, format="csr")[self.boundary.ties.owners(size)][:, free]
+
     def admissible_basis(self) -> Array:
         """(`freedom`, dofs): all states that the boundary conditions and the constraint allow. For whole vectors.
 
         Their fields without a time derivative are left at zero.
         """
-        size, (states, multipliers) = self.layout.size, _free_dofs(self.boundary, self.layout)
-        states = states[~self._algebraic[states]]
-        spreading = sparse.eye_array(size, format="csr")[self.boundary.ties.owners(size)]
-        scaled = spreading[:, states] @ sparse.diags_array(self._weights[states] ** -0.5)
-        allowed = linalg.null_space((spreading[:, multipliers].T @ self.operator @ scaled).toarray())
+        spreading, states = self.spreading(), _free_dofs(self.boundary, self.layout)[0]
+        moving = np.flatnonzero(~self._algebraic[states])
+        scaled = spreading[:, moving] @ sparse.diags_array(self._weights[states[moving]] ** -0.5)
+        allowed = linalg.null_space((spreading[:, len(states) :].T @ self.operator @ scaled).toarray())
         return (scaled[: self.layout.state_size] @ allowed).T
 
 
