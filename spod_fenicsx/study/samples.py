@@ -161,7 +161,8 @@ def _stored_start(context: Context, sample: Sample, family: str) -> Trajectory |
             return False
         return "stake" not in file or (context.case.sampling.warm_start and str(file.get("family")) == family)
 
-    full, runs, pattern = context.full, [], f"{sample.name}-*.npz"
+    full, pattern = context.full, f"{sample.name}-*.npz"
+    runs: list[Trajectory] = []
     for path in on_root(full.comm, lambda: list(filter(fits, sorted(sample.path.parent.glob(pattern))))):
         stored = context.read_for_group(path, lambda path: read_arrays(path, "trajectory"))
         if stored is None or stored["states"].shape != (full.grid.steps + 1, full.whole.dofs):

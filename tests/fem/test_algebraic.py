@@ -118,7 +118,7 @@ def test_what_cannot_be_eliminated_is_refused(equation, words):
 
 
 @pytest.mark.slow
-def test_a_rig_calms_the_flame_on_a_refined_plant(tmp_path):
+def test_a_whole_study_calms_the_flame_from_its_state_and_from_sensors(tmp_path):
     case = case_of(
         24,
         time={"end": 20, "steps": 50},
@@ -132,6 +132,6 @@ def test_a_rig_calms_the_flame_on_a_refined_plant(tmp_path):
         evaluation={"count": 2, "robustness": False},
     )
     found = run(case, tmp_path, equation=flame)["controllers"]
-    assert found["mpc"]["excess"] < 0.01
-    assert found["rig"]["late_cost"] < 0.01 * found["uncontrolled"]["late_cost"]
-    assert all(sensor["component"] == 0 for sensor in found["rig"]["design"]["sensors"])
+    for name in ("mpc", "sensors"):
+        assert found[name]["late_cost"] < 0.01 * found["uncontrolled"]["late_cost"]
+    assert found["rig"]["design"]["components"] == [0] * 8

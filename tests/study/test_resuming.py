@@ -46,6 +46,7 @@ def drawn(name, generator):
         "feedback.enrich": int(generator.integers(3)),
         "sampling.method": str(generator.choice(["random", "sobol"])),
         "sensors": sensors[generator.integers(len(sensors))],
+        "evaluation.verdict": name in ("burgers", "cubic"),  # where the refined plant is small
     }
     return {"case": case, "overrides": overrides} | ({"equation": equation} if equation else {})
 
