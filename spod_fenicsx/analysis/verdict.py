@@ -47,7 +47,12 @@ def _runs_away(run: LongRun) -> bool:
 
 
 def assess(
-    runs: Mapping[str, Runs], own: Mapping[str, Runs], convergence: Mapping[str, Any], *, unstable: bool
+    runs: Mapping[str, Runs],
+    own: Mapping[str, Runs],
+    convergence: Mapping[str, Any],
+    *,
+    unstable: bool,
+    setpoint_errors: Mapping[str, float | None] | None = None,
 ) -> dict[str, Any]:
     """`runs` are on the refined plant and `own` on the design's, each with "none" and "rig", from the same starts.
 
@@ -70,6 +75,7 @@ def assess(
     found = {
         "verdict": verdict("rig"),
         "measure": measure,
+        "setpoint_errors": dict(setpoint_errors or {}),
         "starts": len(runs["rig"]),
         "runs": {name: figures(each) | {"share": shares[name]} for name, each in runs.items()},
         "best_rival": min((name for name in NAMES if name in runs), key=lambda name: costs[name].mean()),
@@ -79,7 +85,10 @@ def assess(
         "unstable": unstable and all(map(_stays_away, runs["none"])),
     }
     advice = _advice(found, convergence)
-    return found | {"advice": advice, "summary": " ".join([_headline(found), *_comparison(found), *advice])}
+    return found | {
+        "advice": advice,
+        "summary": " ".join([_headline(found), *_comparison(found), *_on_setpoints(found), *advice]),
+    }
 
 
 def figures(runs: Runs) -> dict[str, Any]:
@@ -93,6 +102,7 @@ def figures(runs: Runs) -> dict[str, Any]:
     return {
         "late_cost": mean([run.late for run in runs]),
         "late_costs": [run.late if np.isfinite(run.late) else None for run in runs],
+        "late_cost_error": float(np.std([run.late for run in runs], ddof=1) / len(runs) ** 0.5) if finished else None,
         "early_cost": mean([run.early for run in runs]),
         "trusted": all(run.trusted == 1 for run in runs),
         "saturated": mean([run.saturated for run in runs]),
@@ -188,6 +198,15 @@ def _comparison(found: Mapping[str, Any]) -> list[str]:
     if not runs["rig"]["trusted"] and runs["rig"]["late_cost"] is not None:
         sentences.append("The rig lost trust at times.")
     return sentences
+
+
+def _on_setpoints(found: Mapping[str, Any]) -> list[str]:
+    return [
+        f"The plant diverges when {name} is set to an end of its range."
+        if error is None
+        else f"At the ends of its range, {name} misses its set-point by {error:.1%} of that range."
+        for name, error in found["setpoint_errors"].items()
+    ]
 
 
 def _advice(found: Mapping[str, Any], convergence: Mapping[str, Any]) -> list[str]:

@@ -50,6 +50,10 @@ def _defaults(case: Case) -> dict[str, dict[str, Any]]:
     taught = case.feedback.tt.samples
     return {
         "sampling": sampling | {"count": count},
+        # A study has nothing to learn from a start at rest.
+        "initial": {"develop": case.time.end / 2}
+        if case.is_random and not case.initial.model_fields_set - {"start"}
+        else {},
         "basis": {"size": size},
         "feedback": {} if case.basis.source == "statistical" else {"enrich": 0},
         "budget": {

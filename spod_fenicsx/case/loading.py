@@ -38,6 +38,8 @@ def load_case(source: PathLike | Mapping[str, Any] | Case, overrides: Overrides 
         data = _plain(source if text is None else parse_toml(text))
         _separate_outputs(data)
         _make_absolute(data, folder)
+        if isinstance(source, str) and source.lower() in builtin_names() and "mesh.file" in dict(pairs):
+            data["mesh"].pop("size", None)  # a built-in case's size is for its own mesh
         apply_overrides(data, [(key, _plain(value)) for key, value in pairs])
         _make_absolute(data, Path.cwd())
         # Before validation, which would report a newer release's keys as misspelt.
@@ -52,10 +54,10 @@ def load_case(source: PathLike | Mapping[str, Any] | Case, overrides: Overrides 
 def dump_case(case: Case) -> str:
     """TOML with every key spelt out, which loads back equal from any folder."""
     data = case.model_dump(exclude_none=True)
-    for name in ("boundary", "actuator", "outputs"):
+    for name in ("boundary", "actuator", "outputs", "disturbance"):
         data[name] = [entry.model_dump(exclude_defaults=True) for entry in getattr(case, name)]
     # An empty list would keep a user from appending entries to the file.
-    return tomli_w.dumps({name: value for name, value in data.items() if value != []})
+    return tomli_w.dumps({name: value for name, value in data.items() if value not in ([], {})})
 
 
 def _separate_outputs(data: dict[str, Any]) -> None:

@@ -2,8 +2,9 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
+from spod_fenicsx.case.expression import Expression
 from spod_fenicsx.case.fields import (
     Count,
     Formula,
@@ -73,6 +74,18 @@ class Actuator(Section):
     @property
     def groups(self) -> tuple[str | int, ...]:
         return (self.rotation.group if self.rotation else ()) + (self.jets.groups if self.jets else ())
+
+
+class Disturbance(Section):
+    """A force, or a velocity that is added on a group, times a `signal` or a random process."""
+
+    force: Profile | None = None
+    velocity: Profile | None = None
+    group: Groups = ()
+    signal: Annotated[str, AfterValidator(lambda text: Expression(text, ("t",)).text)] | None = None
+    deviation: PositiveReal | None = None
+    correlation_time: NonNegativeReal = 0.0  # zero is white noise
+    white: bool = False  # in space: the force is independent at every point
 
 
 class Force(Section):

@@ -17,7 +17,7 @@ _NORMAL_RANGE = 4
 
 def physics_problems(case: Case) -> Iterator[str]:
     checks = _equation, _boundaries, _actuators, _outputs, _cost, _profiles, _parameters, _inputs, _readings, _mesh
-    for check in checks:
+    for check in (*checks, _disturbances, _setpoints):
         yield from check(case)
 
 
@@ -95,6 +95,29 @@ def _actuators(case: Case) -> Iterator[str]:
             yield f"actuator.{index}.{kinds[0]} needs a velocity field. Use force for burgers."
 
 
+def _disturbances(case: Case) -> Iterator[str]:
+    for index, entry in enumerate(case.disturbance):
+        key, given = f"disturbance.{index}", entry.model_fields_set
+        if bool(entry.force) == bool(entry.velocity) or bool(entry.velocity) != bool(entry.group):
+            yield f"{key} needs either a force, or a velocity and its group."
+        elif entry.velocity and case.equation == "burgers":
+            yield f"{key}.velocity needs a boundary value, and burgers has fluxes. Use force."
+        elif (entry.signal is None) == (entry.deviation is None):
+            yield f"{key} needs exactly one of signal, an expression in t, and deviation, for a random one."
+        elif entry.signal is not None and ("correlation_time" in given or entry.white):
+            yield f"{key} has a signal, so it is not random. Remove correlation_time and white."
+        elif entry.velocity and (entry.white or (entry.deviation and not entry.correlation_time)):
+            yield f"{key}: a wall cannot move like white noise. Give a correlation_time, and no `white`."
+
+
+def _setpoints(case: Case) -> Iterator[str]:
+    for name, (low, high) in case.setpoint.items():
+        if not low < high:
+            yield f"setpoint.{name} is the range [lowest, highest] that the rig must serve. Put the lower first."
+    if case.setpoint and not case.sensors.exist:
+        yield "A rig holds the set-points, and this case has no sensors. Add some, or remove [setpoint]."
+
+
 def _outputs(case: Case) -> Iterator[str]:
     names = [output.name for output in case.outputs]
     for index, output in enumerate(case.outputs):
@@ -119,6 +142,8 @@ def unknown_outputs(case: Case, names: list[str]) -> Iterator[str]:
             if name not in names:
                 cure = suggest(name, names) if names else "Add an [[output]] of that name."
                 yield f"cost.{key} weighs {name!r}, which is no output. {cure}"
+    for name in (name for name in case.setpoint if name not in names):
+        yield f"setpoint.{name} is no output. {suggest(name, names) if names else 'Add an [[output]] of that name.'}"
 
 
 def _cost(case: Case) -> Iterator[str]:
@@ -157,7 +182,8 @@ def _components(case: Case, dimension: int) -> Iterator[str]:
         "cost.target": case.cost.target,
         "load": case.load,
     } | {f"actuator.{index}.force": actuator.force for index, actuator in enumerate(case.actuator)}
-    velocities: dict[str, tuple[str, ...] | None] = {}
+    states |= {f"disturbance.{index}.force": entry.force for index, entry in enumerate(case.disturbance)}
+    velocities = {f"disturbance.{index}.velocity": entry.velocity for index, entry in enumerate(case.disturbance)}
     for index, boundary in enumerate(case.boundary):
         key = f"boundary.{index}"
         velocities |= {f"{key}.velocity": boundary.velocity, f"{key}.parameter_mode": boundary.parameter_mode}

@@ -23,7 +23,7 @@ from spod_fenicsx.case.fields import (
     Section,
     Vector,
 )
-from spod_fenicsx.case.physics import Actuator, Boundary, Cost, Quantity
+from spod_fenicsx.case.physics import Actuator, Boundary, Cost, Disturbance, Quantity
 from spod_fenicsx.case.settings import Basis, Budget, Control, Evaluation, Feedback, Mismatch, Sampling, Sensors
 from spod_fenicsx.case.summary import Summarised
 from spod_fenicsx.storage import FORMAT_VERSION
@@ -86,6 +86,8 @@ class Case(Summarised, Section):
     boundary: Annotated[tuple[Boundary, ...], LoneValue] = ()
     actuator: Annotated[tuple[Actuator, ...], LoneValue] = ()
     outputs: Annotated[tuple[Quantity, ...], LoneValue] = ()  # also spelt [[output]]
+    disturbance: Annotated[tuple[Disturbance, ...], LoneValue] = ()
+    setpoint: dict[str, tuple[Real, Real]] = Field(default_factory=dict)  # the range of each output that is held
     sampling: Sampling = Sampling()
     basis: Basis = Basis()
     feedback: Feedback = Feedback()
@@ -95,6 +97,11 @@ class Case(Summarised, Section):
     evaluation: Evaluation = Evaluation()
     solver: Solver = Solver()
     output: Output = Output()
+
+    @property
+    def is_random(self) -> bool:
+        """Whether a disturbance is."""
+        return any(entry.deviation for entry in self.disturbance)
 
     def viscosity_terms(self) -> list[float]:
         """The viscosity at mu = 0 and then, if it varies, the factor of each mu_k."""

@@ -87,6 +87,9 @@ def simulate(
     fields: Fields = None,
     series: Annotated[Path | None, Parameter(help="Write the time series to this CSV file.")] = None,
     plot: Annotated[Path | None, Parameter(help="Draw the time series in this PNG file.")] = None,
+    setpoint: Annotated[
+        list[str] | None, Parameter(help="NAME=VALUE for a rig, with a number or an expression in t.", json_list=False)
+    ] = None,
     options: Options = _DEFAULTS,
 ) -> None:
     """One run of the full model."""
@@ -95,7 +98,9 @@ def simulate(
         from spod_fenicsx.cli.single import simulate_case
 
         ranks = options.ranks_per_sample
-        return simulate_case(case, options.overrides, ranks, mu, controller, fields, duration, series, plot)
+        return simulate_case(
+            case, options.overrides, ranks, mu, controller, fields, duration, series, plot, setpoint or []
+        )
 
     run_command(work, options.as_json)
 

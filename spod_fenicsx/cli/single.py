@@ -8,6 +8,7 @@ from pathlib import Path
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import load_case, parse_mu
 from spod_fenicsx.cli.console import Answer
+from spod_fenicsx.errors import InputError
 from spod_fenicsx.fem.model import FullModel, PartitionedModel
 from spod_fenicsx.loop.closed_loop import observed_loop, steps_of
 from spod_fenicsx.loop.series import Series
@@ -33,13 +34,22 @@ def simulate_case(
     duration: float | None,
     table: Path | None,
     picture: Path | None,
+    setpoints: list[str],
 ) -> Answer:
+    if malformed := [text for text in setpoints if "=" not in text]:
+        raise InputError(
+            f"--setpoint {malformed[0]} has no value. Write NAME=VALUE, with a number or an expression in t."
+        )
+    wanted = {name.strip(): value for name, _, value in (text.partition("=") for text in setpoints)}
+
     def solve(full: FullModel, values: Array) -> tuple[Trajectory, dict]:
         steps, speaks = steps_of(full, duration, with_states=fields is not None), full.comm.rank == 0
         controller = None if path is None else on_root(full.comm, lambda: read_with_nodes(path))
         if controller and (flags := controller.info.get("flags")) and speaks:
             logger.warning("In its evaluation, %s %s.", path, " and ".join(flags))
-        loop = observed_loop(full, controller, values, None if fields is None else full.at(values).allocate(steps + 1))
+        loop = observed_loop(
+            full, controller, values, wanted, None if fields is None else full.at(values).allocate(steps + 1)
+        )
         try:
             loop.run(steps)
         finally:  # the series of a run that diverges shows why

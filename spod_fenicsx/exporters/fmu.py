@@ -15,6 +15,7 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from spod_fenicsx import __version__
+from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.exporters.datasheet import Datasheet, period_of
 from spod_fenicsx.exporters.source import PortableLaw, c_sources
@@ -39,7 +40,8 @@ def write_fmu(path: Path, law: PortableLaw) -> None:
         prefix=model,
         guid=guid,
         period=repr(period),
-        tables=c_tables({"unit_rest": rig.bounds.clip(np.zeros(rig.bounds.inputs))}),
+        setpoints=len(rig.setpoints.names) if rig.setpoints else 0,
+        tables=c_tables({"unit_rest": rig.bounds.clip(np.zeros(rig.bounds.inputs)), "unit_wanted": _starts(rig)}),
     )
     types = fill("fmi_types.h", header=comment(" * ", "The few types of FMI 2.0 that fmu.c uses", []))
     sources = {"rig.h": header, "rig.c": source, "fmi_types.h": types, "fmu.c": interface}
@@ -66,7 +68,7 @@ def is_our_fmu(path: Path) -> bool:
 
 
 def _description(law: PortableLaw, rig: Rig, model: str, guid: str, period: float) -> bytes:
-    """Value references count the readings, then the controls. `trusted` is the only Boolean."""
+    """Value references count the readings, the controls, `trusted` (the only Boolean), and the set-points."""
     sheet = Datasheet.of(rig, law.wiring)
     root = Element(
         "fmiModelDescription",
@@ -98,14 +100,27 @@ def _description(law: PortableLaw, rig: Rig, model: str, guid: str, period: floa
         limits = {name: repr(float(end)) for name, end in zip(("min", "max"), ends, strict=True) if np.isfinite(end)}
         SubElement(declare(f"u_{number}", about, **output), "Real", limits)
     SubElement(declare("trusted", "false while the loop has fallen back", **output), "Boolean")
+    outputs = range(sensors + 1, len(variables) + 1)
+    if (points := rig.setpoints) is not None:
+        for name, (low, high), start in zip(points.names, points.ranges.tolist(), _starts(rig).tolist(), strict=True):
+            values = {"start": start, "min": low, "max": high}
+            about = f"The value at which to hold {name}. The output is free until this is set."
+            variable = declare(_printable(f"setpoint_{name}"), about, causality="input")
+            SubElement(variable, "Real", {key: repr(value) for key, value in values.items()})
 
     structure = SubElement(root, "ModelStructure")
     for kind in ("Outputs", "InitialUnknowns"):
         unknowns = SubElement(structure, kind)
-        for index in range(sensors + 1, len(variables) + 1):
+        for index in outputs:
             SubElement(unknowns, "Unknown", index=str(index), dependencies="")
     ElementTree.indent(root)
     return bytes(ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True))
+
+
+def _starts(rig: Rig) -> Array:
+    """What the set-points show until they are set. C has no empty array."""
+    points = rig.setpoints
+    return np.zeros(1) if points is None else np.clip(points.natural[:, 0], *points.ranges.T)
 
 
 def _printable(text: str) -> str:

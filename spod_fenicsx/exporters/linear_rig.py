@@ -15,6 +15,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.estimation.predictive import Plans, Predictive
 from spod_fenicsx.feedback.estimation.rig import Rig, RigLoop
+from spod_fenicsx.feedback.estimation.watch import StuckSensors
 from spod_fenicsx.feedback.surrogate.tensor_train import TrainLaw, affine_law
 
 _MOST_PERIODS = 5000
@@ -30,6 +31,7 @@ def linear_rig(rig: Rig, mu: ArrayLike | None = None) -> dict[str, Array]:
     given = rig.measurement.augmented(mu)[1:]
     loop = _smooth(rig, given).start()
     loop._estimate.x[: len(given)] = given
+    loop._stuck = StuckSensors(np.full(rig.sensors.count, np.inf))  # the differences repeat their readings
     readings, u = _settle(loop)
     memory, covariance = _memory(loop), loop._estimate.covariance.copy()
     sizes = _sizes(loop)

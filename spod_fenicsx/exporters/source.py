@@ -16,6 +16,7 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.filter import MEMORY, SURPRISE
 from spod_fenicsx.feedback.estimation.predictive import LENGTHS, WORTHWHILE, Predictive
 from spod_fenicsx.feedback.estimation.rig import LOST, Rig
+from spod_fenicsx.feedback.estimation.setpoints import SLOWER
 from spod_fenicsx.feedback.estimation.trust import LONGEST_WAIT, PROBATION
 from spod_fenicsx.feedback.estimation.watch import AWAY, FAINT, REPEATS
 from spod_fenicsx.feedback.registry import entry_of, resolve
@@ -71,6 +72,7 @@ def c_sources(law: PortableLaw) -> tuple[str, str]:
     if isinstance(controller, Rig):
         template, values = "rig", _rig_values(controller)
         values |= _inner_sources(controller, values | {"prefix": prefix, "inputs": inputs})
+        values |= _setpoint_sources(controller, prefix)
         notes = [*notes, *Datasheet.of(controller, law.wiring).paragraphs]
     else:
         template, values = "controller", _train_values(controller, law.slew)
@@ -161,6 +163,28 @@ def _inner_sources(rig: Rig, sizes: dict[str, object]) -> dict[str, object]:
         "law": fill("predictive.c", **values),
         "types_of_law": fill("path.h", **values),
         "memory_of_law": fill("predictive.h", **values).rstrip(),
+    }
+
+
+def _setpoint_sources(rig: Rig, prefix: str) -> dict[str, object]:
+    if (points := rig.setpoints) is None:
+        nothing = "#define hold_setpoints(loop, readings, acting) ((void)0)\n"
+        return {"setpoints": nothing, "memory_of_setpoints": "", "setter_of_setpoints": ""}
+    count = len(points.names)
+    tables = {name: getattr(points, name) for name in ("ranges", "natural", "shifts", "pushes", "forms")}
+    tables = c_tables(tables | {"from_reading": points.read.astype(float)})
+    listed = [
+        f"which = {i}: {points.names[i]}, from {low:g} to {high:g}." for i, (low, high) in enumerate(points.ranges)
+    ]
+    about = "Hold an output at this value from now on. NaN leaves it free, as at the start. Returns 0 if it is refused."
+    return {
+        "setpoints": fill(
+            "setpoints.c", count=count, rate=repr(points.rate), slower=SLOWER, tables=tables, prefix=prefix
+        ),
+        "memory_of_setpoints": f"\n    double wanted[{count}], expected[{count}], integral[{count}];"
+        f"\n    int is_held[{count}], was_held[{count}];",
+        "setter_of_setpoints": f"/*\n{comment(' * ', about, listed)}\n */\n"
+        f"int {prefix}_set({prefix}_loop *loop, int which, double value);\n",
     }
 
 

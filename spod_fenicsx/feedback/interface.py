@@ -140,7 +140,11 @@ class Loop(ABC):
 
     @abstractmethod
     def step(self, measured: ArrayLike, /, t: float | None = None, mu: ArrayLike | None = None) -> Array:
-        """The control (inputs,) to hold for the next period, given what the controller `needs`."""
+        """The control (inputs,) to hold for the next period, given what the controller `needs`.
+
+        A rig that was designed with set-points also takes `setpoint={name: value}`. A value holds until it is changed,
+        and None leaves that output free, as it is at the start.
+        """
 
     def __repr__(self) -> str:
         return f"<Loop: {'trusted' if self.trusted else 'not trusted, as ' + self.reason}>"

@@ -11,14 +11,17 @@ from numpy.typing import ArrayLike
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import parse_mu
 from spod_fenicsx.case.schema import Case
+from spod_fenicsx.digest import key_of
 from spod_fenicsx.errors import SpodError
 from spod_fenicsx.fem.discretisation import Discretisation, EquationFactory
+from spod_fenicsx.fem.disturbances import Disturbances
 from spod_fenicsx.fem.outputs import FullOutputs
 from spod_fenicsx.fem.reduction.running_pod import RunningPod
 from spod_fenicsx.fem.solvers.interface import SolverFactory
 from spod_fenicsx.fem.solvers.newton import Newton
 from spod_fenicsx.fem.system import FullSystem
 from spod_fenicsx.optimal import Trajectory, simulate
+from spod_fenicsx.optimal.model import Law
 from spod_fenicsx.stack import MPI
 
 __all__ = ["EquationFactory", "FullModel", "PartitionedModel"]
@@ -44,10 +47,14 @@ class FullModel(Discretisation):
         super().__init__(case, comm, equation, solver)
         self._factory = equation
         try:
-            self.outputs  # noqa: B018  (it refuses bad ones now)
+            self.outputs, self.disturbances  # noqa: B018  (they refuse bad ones now)
         except SpodError:
             self.close()
             raise
+
+    @cached_property
+    def disturbances(self) -> Disturbances | None:
+        return Disturbances(self) if self.case.disturbance else None
 
     @cached_property
     def outputs(self) -> FullOutputs:
@@ -116,9 +123,22 @@ class FullModel(Discretisation):
             return self._undeveloped(values)
         steps = max(1, round(initial.develop / self.grid.dt))
         with self._own_solver():
-            run = simulate(self.at(values), self._undeveloped(values), steps=steps, accuracy=_DEVELOPING_ACCURACY)
+            system, y0 = self.at(values), self._undeveloped(values)
+            run = simulate(system, y0, self._stirring(system), steps=steps, accuracy=_DEVELOPING_ACCURACY)
         self._remembered_starts[values.tobytes()] = run.states[-1].copy()
         return run.states[-1].copy()
+
+    def _stirring(self, system: FullSystem) -> Law | None:
+        """No control, under the random disturbances."""
+        if self.disturbances is None or not self.case.is_random:
+            return None
+        forcings = self.disturbances.realisation(int(key_of("develop", system.mu), 16), random_only=True)
+
+        def law(k: int, y: Array) -> Array:
+            system.disturb(next(forcings))
+            return np.zeros(self.bounds.inputs)
+
+        return law
 
     def _undeveloped(self, mu: Array) -> Array:
         data, steady = self.augmented(mu), self.case.initial.start == "steady"

@@ -76,6 +76,10 @@ class FullOutputs:
             values += model.residual(model.layout.padded(y), 0.0)[: model.dofs] @ self._tests
         return model.layout.sum(values) + self.constant - self._sources @ np.concatenate([model.augmented(mu), u])
 
+    def of_load(self, load: Array) -> Array:
+        """(count,): what a further load (dofs,) on the fluid adds to the reactions and pressures."""
+        return -self.model.layout.sum(load @ self._tests)
+
     def gradient(self, y: Array, mu: Array, weights: Array) -> tuple[Array, Array]:
         """The derivatives of weights . held by y and by u."""
         model, by_state = self.model, weights @ self.linear + self._viscosity_at(mu) * (weights @ self.shear)

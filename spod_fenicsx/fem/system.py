@@ -9,6 +9,7 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.discretisation import Discretisation
+from spod_fenicsx.fem.disturbances import Forcing
 from spod_fenicsx.fem.outputs import FullOutputs
 from spod_fenicsx.fem.reduction.running_pod import ProjectedModel, RunningPod
 from spod_fenicsx.fem.sizing import small_controls
@@ -46,6 +47,15 @@ class FullSystem:
         self._weight = model.case.cost.control_weight
         self.pressure = np.zeros(model.layout.size - model.dofs)
         self._adjoint_pressure = self.pressure.copy()
+        self._undisturbed, self._by_disturbance = (self._source, self._fixed_values), np.zeros(len(outputs.names))
+
+    def disturb(self, forcing: Forcing) -> None:
+        """For the next step, and the outputs and the cost at its end."""
+        self._source, self._fixed_values = self._undisturbed[0] + forcing.load, self._undisturbed[1] + forcing.values
+        self._by_disturbance = self._outputs.of_load(forcing.load[: self._size] - forcing.inertia)
+
+    def _held(self, y: Array, u: Array) -> Array:
+        return self._outputs.held(y, u, self.mu) + self._by_disturbance
 
     @cached_property
     def target(self) -> Array:
@@ -55,7 +65,7 @@ class FullSystem:
 
     def outputs(self, y: Array, u: Array, u_previous: Array) -> Array:
         """(count,) in the state y, which the step under u ended in; u_previous was held in the step before."""
-        return self._outputs.held(y, u, self.mu) + self.pressure_spike(np.subtract(u, u_previous))
+        return self._held(y, u) + self.pressure_spike(np.subtract(u, u_previous))
 
     def pressure_spike(self, change: Array) -> Array:
         """(count,): what the outputs gain while the control changes by so much in a step."""
@@ -118,7 +128,7 @@ class FullSystem:
         offset = y - self.target
         cost = self._sum(offset @ (self.model.state_cost @ offset)) + self._weight * (u @ u)
         if self._outputs.are_weighed:
-            values = self._outputs.held(y, u, self.mu)
+            values = self._held(y, u)
             cost += values @ (self._outputs.weights + self._outputs.squares * values)
         return float(cost)
 
@@ -126,7 +136,7 @@ class FullSystem:
         by_state, by_control = 2 * (self.model.state_cost @ (y - self.target)), 2 * self._weight * u
         if not (outputs := self._outputs).are_weighed:
             return by_state, by_control
-        slopes = outputs.weights + 2 * outputs.squares * outputs.held(y, u, self.mu)
+        slopes = outputs.weights + 2 * outputs.squares * self._held(y, u)
         through_state, through_control = outputs.gradient(y, self.mu, slopes)
         return by_state + through_state, by_control + through_control
 

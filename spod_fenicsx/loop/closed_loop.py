@@ -1,5 +1,7 @@
 """The one closed loop: a plant, the feedback on it, and the record of what both did."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,6 +14,7 @@ from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.loop.plant import Plant
 from spod_fenicsx.loop.series import Series
+from spod_fenicsx.loop.setpoints import schedule_of
 from spod_fenicsx.loop.wiring import read_with_nodes
 from spod_fenicsx.optimal import Trajectory
 from spod_fenicsx.optimal.checkpoints import release
@@ -36,6 +39,8 @@ class ClosedLoop:
         self._controls: list[Array] = []
         self._costs: list[float] = []
         self._observations: list[tuple[Array, float, Array, bool]] = []
+        if feedback is not None:
+            feedback.system = plant.system
         if states is not None:
             states[0] = plant.y
 
@@ -59,7 +64,7 @@ class ClosedLoop:
         """A kick, or a jump of the parameters."""
         self.plant.restart(y, mu)
         if self.feedback is not None:
-            self.feedback.mu = mu
+            self.feedback.system = self.plant.system
 
     @property
     def trajectory(self) -> Trajectory:
@@ -83,26 +88,33 @@ def closed_loop(
     *,
     mu: ArrayLike | None = None,
     duration: float | None = None,
+    setpoint: Mapping[str, float | str] | None = None,
 ) -> Series:
     """Run a `controller`, or its file, on the model `full`, with the actuator and the sensors of that model's case.
 
     The model may have any mesh of the controller's domain, and any time step that divides a rig's period. The run
     starts from the initial state at `mu` (zero by default), and lasts for `duration` (time.end by default).
+    `setpoint` gives a rig's set-points by name, as numbers or as expressions in t.
     Without a controller there is no control. Raises NumericalError if the run diverges.
     """
     steps, values = steps_of(full, duration), parse_mu(mu, full.case)
-    loop = observed_loop(full, controller, values)
+    loop = observed_loop(full, controller, values, setpoint or {})
     loop.run(steps)
     return loop.series
 
 
 def observed_loop(
-    full: FullModel, controller: Controller | PathLike | None, mu: Array, states: Array | None = None
+    full: FullModel,
+    controller: Controller | PathLike | None,
+    mu: Array,
+    setpoint: Mapping[str, float | str],
+    states: Array | None = None,
 ) -> ClosedLoop:
     if controller is not None and not isinstance(controller, Controller):
         path = controller
         controller = on_root(full.comm, lambda: read_with_nodes(path))
-    feedback = None if controller is None else Feedback(full, controller, mu)
+    schedule = schedule_of(controller, setpoint)
+    feedback = None if controller is None else Feedback(full, controller, mu, schedule=schedule)
     return ClosedLoop(Plant(full, full.initial_state(mu), mu, FULL_ACCURACY), feedback, states=states, observed=True)
 
 

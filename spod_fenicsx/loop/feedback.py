@@ -10,16 +10,16 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.rig import Rig, RigLoop
 from spod_fenicsx.feedback.timing import Actuator
 from spod_fenicsx.fem.model import FullModel
-from spod_fenicsx.fem.system import FullSystem
 from spod_fenicsx.loop.hardware import AS_STATED, Hardware, SensorErrors, timing_of
+from spod_fenicsx.loop.setpoints import Schedule
 from spod_fenicsx.loop.wiring import require_fit, sensors_of, state_reader
 
 
 class Feedback:
-    """`feedback(k, y)` is the control of step k, at its current `mu`.
+    """`feedback(k, y)` is the control of step k, for the `system` that it is wired to.
 
-    `corrupt(y)` spoils the state that a law measures. `readings` are the latest, and `doubts` lists the steps at
-    which trust was lost, and why.
+    `corrupt(y)` spoils the state that a law measures, and `schedule` gives a rig's set-points. `readings` are the
+    latest, and `doubts` lists the steps at which trust was lost, and why.
     """
 
     def __init__(
@@ -29,18 +29,18 @@ class Feedback:
         mu: Array,
         hardware: Hardware = AS_STATED,
         corrupt: Callable[[Array], Array] | None = None,
+        schedule: Schedule | None = None,
     ) -> None:
         require_fit(full, controller, mu)
-        self.mu, self._full, self._corrupt, self._dt = mu, full, corrupt, full.grid.dt
+        self.system, self._corrupt, self._dt = full.at(mu), corrupt, full.grid.dt
         self._timing = timing_of(full, hardware, controller.info.get("period"))
         self.loop, self._actuator = controller.start(), Actuator(self._timing, full.bounds)
         self._read, sensors = state_reader(full, controller), sensors_of(controller)
         self._errors = SensorErrors(sensors, full.case.sensors, hardware, int(key_of(mu), 16)) if sensors else None
         self._outputs = [full.output_names.index(name) for name in (sensors.outputs if sensors else ())]
-        self._system: FullSystem | None = None
         self._reads_jumps = reads_jumps(controller, self._dt) and not self._timing.lag
         self._applied = [np.zeros(full.bounds.inputs)] * 2  # in the last step, and in the one before
-        self.readings = np.zeros(0)
+        self.readings, self.schedule = np.zeros(0), schedule
         self.doubts: list[tuple[int, str]] = []
         self.strain = 0.0
         self.estimates: list[Array] = []  # a rig's, after each command
@@ -48,7 +48,8 @@ class Feedback:
     def __call__(self, k: int, y: Array) -> Array:
         if k % self._timing.hold == 0:
             was_trusted, t = self.loop.trusted, k * self._dt
-            self._actuator.give(self.loop.step(self._measured(y, t), t, self.mu))
+            told = {} if self.schedule is None else {"setpoint": self.schedule(t)}
+            self._actuator.give(self.loop.step(self._measured(y, t), t, self.system.mu, **told))
             self.strain = max(self.strain, self.loop.strain)
             if isinstance(self.loop, RigLoop):
                 self.estimates.append(self.loop.estimate)
@@ -62,11 +63,8 @@ class Feedback:
         if self._errors is None:
             return values if self._corrupt is None else self._corrupt(values)
         if self._outputs:
-            if self._system is None or self._system.mu is not self.mu:
-                self._system = self._full.at(self.mu)
-                self.mu = self._system.mu
             u, earlier = self._applied
-            outputs = self._system.outputs(y, u, earlier if self._reads_jumps else u - self._actuator.slope)
+            outputs = self.system.outputs(y, u, earlier if self._reads_jumps else u - self._actuator.slope)
             values = np.concatenate([values, outputs[self._outputs]])
         self.readings = values + self._errors(t)
         return self.readings

@@ -9,12 +9,15 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.estimation.rig import Rig
+from spod_fenicsx.feedback.estimation.setpoints import SLOWER
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.loop.closed_loop import ClosedLoop
 from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.loop.hardware import AS_STATED, Hardware
 from spod_fenicsx.loop.plant import TRIAL_ACCURACY, Plant
 from spod_fenicsx.loop.series import dominant_frequency, smooth_mean
+from spod_fenicsx.loop.setpoints import steps_through
 
 MOST_HORIZONS = 8
 # A run has diverged once its running cost is this many times what training or its start had.
@@ -38,6 +41,7 @@ class Start:
     steady: Array | None
     steady_cost: float
     typical_cost: float
+    seed: int = 0  # of the disturbances
 
     @classmethod
     def of(cls, full: FullModel, mu: Array, y: Array, held: Array, typical_cost: float) -> "Start":
@@ -81,7 +85,14 @@ class LongRun:
 def started(
     full: FullModel, controller: Controller | None, start: Start, hardware: Hardware, *, observed: bool
 ) -> ClosedLoop:
-    plant = Plant(full, full.layout.part(start.y), start.mu, TRIAL_ACCURACY, _DIVERGED * start.typical_cost or np.inf)
+    plant = Plant(
+        full,
+        full.layout.part(start.y),
+        start.mu,
+        TRIAL_ACCURACY,
+        _DIVERGED * start.typical_cost or np.inf,
+        seed=start.seed,
+    )
     feedback = None if controller is None else Feedback(full, controller, start.mu, hardware)
     return ClosedLoop(plant, feedback, observed=observed)
 
@@ -134,6 +145,23 @@ def long_run(
         output_frequencies={name: dominant_frequency(values, series.dt) for name, values in outputs.items()},
         curve=_thin(series.running_cost),
     )
+
+
+def setpoint_errors(full: FullModel, rig: Rig, start: Start) -> dict[str, float | None]:
+    """By output, as a share of its range's width: the larger mean error over half a horizon, four time constants of
+    the integrator after a step to each end of that range. None if the run diverges. Collective."""
+    loop, ranges, steps = started(full, rig, start, AS_STATED, observed=True), full.case.setpoint, full.grid.steps
+    assert loop.feedback is not None and rig.setpoints is not None
+    settling = 4 * SLOWER * rig.info["period"] / rig.setpoints.rate / full.grid.dt
+    wait = round(np.clip(settling, steps, MOST_HORIZONS * steps))
+    leg = wait + -(-steps // 2)
+    loop.feedback.schedule = steps_through(ranges, leg * full.grid.dt, leg * full.grid.dt, rising=True)
+    try:
+        loop.run(3 * leg)
+    except NumericalError:
+        return dict.fromkeys(ranges)
+    late = {name: smooth_mean(loop.series.outputs[name].reshape(3, leg)[1:, wait:].T) for name in ranges}
+    return {name: float(np.abs(late[name] - ends).max() / np.ptp(ends)) for name, ends in ranges.items()}
 
 
 def _is_stationary(means: Array, steady_cost: float) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.digest import key_of
 from spod_fenicsx.errors import DivergenceError
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.optimal.sweeps import HIGHEST_ORDER, advance, difference, extrapolated, step_cost
@@ -15,11 +16,15 @@ class Plant:
     """At the state `y`, under the parameters `mu`. Every method is collective.
 
     A step is solved to the relative `accuracy`. The run has diverged once its running cost passes `peak`.
+    The case's random disturbances depend on mu and the `seed` alone.
     """
 
-    def __init__(self, full: FullModel, y: Array, mu: Array, accuracy: float, peak: float = np.inf) -> None:
+    def __init__(
+        self, full: FullModel, y: Array, mu: Array, accuracy: float, peak: float = np.inf, *, seed: object = None
+    ) -> None:
         self.full, self._accuracy, self._peak, self.steps = full, accuracy, peak, 0
         self.u = self._earlier_u = np.zeros(full.bounds.inputs)
+        self._forcings = full.disturbances and full.disturbances.realisation(int(key_of("disturbance", mu, seed), 16))
         self.restart(y, mu)
 
     def restart(self, y: Array, mu: Array) -> None:
@@ -37,6 +42,8 @@ class Plant:
     def step(self, u: Array) -> float:
         """Hold u for one time step, and return the running cost at its end."""
         recent = self._recent
+        if self._forcings is not None:
+            self.system.disturb(next(self._forcings))
         with np.errstate(over="ignore", invalid="ignore"):
             guess = extrapolated(np.array(recent[1:] or recent))  # a first state may not fit the dynamics
             y = advance(self.system, recent, len(recent) - 1, u, guess, self._accuracy)

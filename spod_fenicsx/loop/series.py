@@ -13,6 +13,8 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.ownership import require_ours
 from spod_fenicsx.storage import PathLike, write_text
 
+_BATCHES = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
@@ -41,12 +43,13 @@ class Series:
         return float(self.dt * self.running_cost.sum())
 
     def figures(self) -> dict[str, Any]:
-        """The cost and, over the last fifth: the mean running cost and power, and each output's mean, standard
-        deviation and dominant frequency in cycles per unit of time."""
+        """The cost and, over the last fifth: the mean running cost with its standard error, the mean power, and each
+        output's mean, standard deviation and dominant frequency in cycles per unit of time."""
         late = {name: last_fifth(values) for name, values in self.outputs.items()}
         return {
             "cost": self.cost,
             "late_cost": float(last_fifth(self.running_cost).mean()),
+            "late_cost_error": _standard_error(last_fifth(self.running_cost)),
             "power": float(last_fifth(self.power).mean()),
             "outputs": {name: float(values.mean()) for name, values in late.items()},
             "output_deviations": {name: float(values.std()) for name, values in late.items()},
@@ -75,6 +78,12 @@ class Series:
 
 def last_fifth(values: Array) -> Array:
     return values[-max(1, len(values) // 5) :]
+
+
+def _standard_error(values: Array) -> float:
+    """Of the mean, from those of equal batches. It holds if a batch is much longer than the correlation time."""
+    means = [batch.mean() for batch in np.array_split(values, min(_BATCHES, len(values)))]
+    return float(np.std(means, ddof=1) / np.sqrt(len(means))) if len(means) > 1 else 0.0
 
 
 def smooth_mean(values: Array) -> Array:

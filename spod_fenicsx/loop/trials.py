@@ -17,6 +17,7 @@ from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.loop.hardware import Hardware
 from spod_fenicsx.loop.plant import TRIAL_ACCURACY, Plant
 from spod_fenicsx.loop.scenarios import Trial, dither_for, kick
+from spod_fenicsx.loop.setpoints import Schedule
 from spod_fenicsx.optimal import Trajectory
 from spod_fenicsx.optimal.model import accuracy_for
 from spod_fenicsx.reduced import ReducedModel
@@ -71,6 +72,7 @@ def run_trial(
     controller: Controller | None,
     tolerance: float | None = 1e-4,
     corrupt: Callable[[Array], Array] | None = None,
+    schedule: Schedule | None = None,
 ) -> Run:
     """The trial under the controller, or without control. The reduced model sets the scale of kicks and divergence.
 
@@ -83,8 +85,15 @@ def run_trial(
         noise=1 if corrupt is None else _NOISIER,
         ideal=trial.actuator == "ideal",
     )
-    feedback = None if controller is None else Feedback(full, controller, trial.mu, hardware, corrupt)
-    plant = Plant(full, y, trial.mu, TRIAL_ACCURACY if tolerance is None else accuracy_for(tolerance), peak)
+    feedback = None if controller is None else Feedback(full, controller, trial.mu, hardware, corrupt, schedule)
+    plant = Plant(
+        full,
+        y,
+        trial.mu,
+        TRIAL_ACCURACY if tolerance is None else accuracy_for(tolerance),
+        peak,
+        seed=vars(replace(trial, actuator="stated")),
+    )
     loop = ClosedLoop(plant, feedback, states=plant.system.allocate(trial.steps + 1))
     dither = dither_for(trial, full.bounds.inputs, full.grid.steps)
     dither *= trial.dither and trial.dither * np.array(model.provenance["control_rms"])

@@ -23,6 +23,7 @@ from spod_fenicsx.feedback.design import (
 from spod_fenicsx.feedback.estimation.sensors import Recording, Verdict
 from spod_fenicsx.loop.hardware import timing_of
 from spod_fenicsx.loop.scenarios import Trial, dither_for
+from spod_fenicsx.loop.setpoints import steps_through
 from spod_fenicsx.loop.trials import Run, run_trial
 from spod_fenicsx.optimal import simulate
 from spod_fenicsx.reduced import ReducedModel
@@ -43,6 +44,7 @@ class StudyBench:
     def __init__(self, context: Context, model: ReducedModel) -> None:
         self.context, self.model, self._map = context, model, context.workers.map
         self.settings, self.timing = context.case.sensors, timing_of(context.full)
+        self.setpoints: Mapping[str, tuple[float, float]] = context.case.setpoint
         self.overreaches = max(context.case.feedback.reach) > 1
 
     @cached_property
@@ -101,6 +103,17 @@ class StudyBench:
         self.candidates  # noqa: B018  (collective)
         recordings, verdicts = zip(*self._map(run, range(2), "Runs for the filter to learn from"), strict=True)
         return [found for found in recordings if found is not None], _joined(verdicts)
+
+    def record_setpoints(self, rig: Controller) -> list[Recording]:
+        case = self.context.case
+
+        def run(index: int) -> Recording | None:
+            trial = Trial(draw_within_reach(case, "design", 5 * 10**7 + index), _HORIZONS * self.model.grid.steps)
+            schedule = steps_through(self.setpoints, case.time.end, case.time.end, rising=bool(index))
+            return self._recording(run_trial(self.context.full, self.model, trial, rig, 1e-5, schedule=schedule))
+
+        self.candidates  # noqa: B018  (collective)
+        return [found for found in self._map(run, range(2), "Runs with set-points") if found is not None]
 
     def _releases(self) -> list[Recording]:
         """Short runs from an unstable steady state under a weak dither alone: a closed loop hides what grows."""

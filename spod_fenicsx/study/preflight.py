@@ -24,6 +24,8 @@ def refuse_unusable(full: FullModel) -> None:
         if profile:
             full.interpolate(profile)
     _require_rank(full)
+    if len(case.setpoint) > full.bounds.inputs:
+        raise InputError(f"{full.bounds.inputs} input(s) cannot hold {len(case.setpoint)} set-points. Hold fewer.")
     if case.basis.source == "uncontrolled":
         return
     if case.sampling.control == "sdre":

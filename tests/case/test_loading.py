@@ -229,3 +229,8 @@ def test_a_rounded_period_or_delay_stands_for_whole_steps():
     assert (control.period, control.delay) == pytest.approx((1 / 3, 1 / 6), rel=1e-6)
     with pytest.raises(InputError, match=r"1\.98 time steps"):
         load_case("burgers", [*sixths, "control.period=0.33"])
+
+
+def test_a_built_in_cases_size_does_not_pass_to_another_mesh():
+    assert load_case("jet-cylinder").mesh.size
+    assert load_case("jet-cylinder", {"mesh.file": "builtin:step.msh"}).mesh.size is None

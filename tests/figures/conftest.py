@@ -27,7 +27,9 @@ def design(tmp_path_factory):
         spod(command, case, "-o", folder, *options, ranks=2, timeout=7200)
         return folder
 
-    return lambda case, variant="", settings=None, command="fit": run(case, variant, (*flags(settings or {}),), command)
+    return lambda case, variant="", settings=None, command="fit": run(
+        case, variant, (*flags({"evaluation.verdict": False} | (settings or {})),), command
+    )
 
 
 @pytest.fixture(scope="session")

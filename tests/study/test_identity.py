@@ -108,6 +108,7 @@ CHANGES = {
     "sensors.where": "x > 0.9",
     "sensors.wall": ["top"],
     "sensors.noise": 0.2,
+    "setpoint": {"outputs": [{"name": "probe", "value": {"point": [0.5, 0.5]}}], "setpoint.probe": [-0.01, 0.01]},
     "sensors.deviation": 0.01,
     "sensors.bias": 0.01,
     "sensors.drift": 0.003,

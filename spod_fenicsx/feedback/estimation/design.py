@@ -15,6 +15,7 @@ from spod_fenicsx.feedback.estimation.placement import Regime, place
 from spod_fenicsx.feedback.estimation.predictive import Predictive
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.estimation.sensors import Recording, Sensors, entry_scales, for_each_sensor, output_scales
+from spod_fenicsx.feedback.estimation.setpoint_design import design_setpoints
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.feedback.laws.target import convex_weights, discounted_riccati
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw, affine_law
@@ -231,7 +232,7 @@ class RigDesign:
             doubt=0.01,
         )
         measurement = sensors.measurement(len(model.basis), 0, model.measurement.space)
-        return Rig(
+        rig = Rig(
             measurement,
             model.bounds,
             sensors,
@@ -242,3 +243,5 @@ class RigDesign:
             choice.listening,
             choice.lead,
         )
+        rig.setpoints = design_setpoints(self, estimator) if bench.setpoints else None
+        return rig

@@ -1,5 +1,6 @@
 """The controller for a rig: a few readings in, a control out, with no clock, no mu and no end."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,6 +13,7 @@ from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback.estimation.filter import Filter
 from spod_fenicsx.feedback.estimation.predictive import Plans, Predictive
 from spod_fenicsx.feedback.estimation.sensors import Sensors
+from spod_fenicsx.feedback.estimation.setpoints import Holder, SetPoints
 from spod_fenicsx.feedback.estimation.watch import Settling, StuckSensors
 from spod_fenicsx.feedback.interface import Controller, Loop, Policy, stored_interface
 from spod_fenicsx.feedback.surrogate.tensor_train import TrainLaw
@@ -53,6 +55,7 @@ class Rig(Controller):
         self.sensors, self.estimator, self.inner, self.limits = sensors, estimator, inner, limits
         self.timing, self.listening, self.lead, self.most_strain = timing, listening, lead, most_strain
         self.settling = Settling()
+        self.setpoints: SetPoints | None = None
 
     def start(self) -> "RigLoop":
         return RigLoop(self)
@@ -87,6 +90,7 @@ class Rig(Controller):
         if (self.timing.lag, self.timing.gain) == (0, 1):  # as in released files, so that they keep their digests
             del own["lag"], own["gain"]
         own |= vars(self.settling) if self.settling.periods else {}
+        own |= self.setpoints.arrays("setpoint_") if self.setpoints else {}
         limits = {f"law_{name}": value for name, value in vars(self.limits).items()}
         inner = self.inner.arrays("plan_" if isinstance(self.inner, Predictive) else "law_")
         return own | limits | self.sensors.arrays() | self.estimator.arrays("filter_") | inner
@@ -106,6 +110,7 @@ class Rig(Controller):
             float(stored["most_strain"]),
         )
         rig.settling = Settling(float(stored.get("calm", np.inf)), int(stored.get("periods", 0)))
+        rig.setpoints = SetPoints.from_arrays(points) if (points := stored.section("setpoint_")) else None
         return rig
 
 
@@ -117,6 +122,8 @@ class RigLoop(Loop):
         self._rig, self._actuator = rig, Actuator(rig.timing, rig.bounds)
         self._rest, self._silence = self._actuator.command, 0
         self._listening, self._unsettled = rig.listening, 0
+        self._holder = None if rig.setpoints is None else Holder(rig.setpoints)
+        self._shift, self._push = np.zeros_like(rig.estimator.mean), np.zeros(rig.bounds.inputs)
         self._stuck = StuckSensors(np.sqrt(rig.estimator.noise))
         dynamics, inner = rig.estimator.dynamics, rig.inner
         self._law = Plans(inner, dynamics, rig.limits) if isinstance(inner, Predictive) else _Train(inner, rig.limits)
@@ -141,13 +148,26 @@ class RigLoop(Loop):
         overdue = self._unsettled > self._rig.settling.periods
         return self._trust.reason or "the flow does not settle as it did in validation" * overdue
 
-    def step(self, measured: ArrayLike, /, t: float | None = None, mu: ArrayLike | None = None) -> Array:
+    def step(
+        self,
+        measured: ArrayLike,
+        /,
+        t: float | None = None,
+        mu: ArrayLike | None = None,
+        *,
+        setpoint: Mapping[str, float | None] | None = None,
+    ) -> Array:
         rig, readings = self._rig, self._rig._checked(measured)
+        if setpoint:
+            if self._holder is None:
+                raise InputError("This rig has no set-points. Design one with a [setpoint] section.")
+            self._holder.want(setpoint)
         with np.errstate(all="ignore"):
             stuck = self._stuck(readings, float(rig.estimator.distance(self._estimate.x)))
             readings = np.where(stuck, np.nan, readings)
             rig.estimator.correct(self._estimate, readings)
             self._judge(readings, stuck)
+            self._hold_setpoints(readings)
             if (u := None if self._listening or self._trust.falls_back else self._command()) is None:
                 u = self._rest
                 self._law.forget()
@@ -179,11 +199,17 @@ class RigLoop(Loop):
             trust.lose("no sensor has given a reading for too long")
         if stuck.any():
             trust.lose(f"reading {stuck.argmax() + 1} has stopped changing, so its sensor may be stuck")
-        self._unsettled = rig.settling.count(self._unsettled, float(rig.estimator.distance(x[1:])))
+        self._unsettled = rig.settling.count(self._unsettled, float(rig.estimator.distance(x[1:] - self._shift)))
         if not np.isfinite(x).all() or (rig.envelope is not None and rig.envelope.distance(x) > LOST):
             self._restart()
             rig.estimator.correct(self._estimate, readings)
             self._estimate.strain = 0.0
+
+    def _hold_setpoints(self, readings: Array) -> None:
+        if (holder := self._holder) is not None:
+            estimate, usable = self._estimate, np.where(self._rig.estimator.usable(readings), readings, np.nan)
+            holder.update(estimate.x, estimate.u, usable, acting=not (self._listening or self._trust.reason))
+            self._shift, self._push = holder.points.shifts @ holder.offsets, holder.points.pushes @ holder.offsets
 
     def _command(self) -> Array | None:
         rig, x, change = self._rig, self._estimate.x, self._estimate.change
@@ -194,11 +220,11 @@ class RigLoop(Loop):
             for _ in range(rig.timing.hold):
                 if controls:
                     x, change, _ = rig.estimator.ahead(x, change, controls[-1])
-                point = x.copy()
+                point = x - self._shift
                 point[-len(change) :] += (rig.lead + rig.timing.lag) * change
                 if (control := self._law(point, change)) is None:
                     break
-                controls.append(control)
+                controls.append(rig.bounds.clip(control + self._push) if self._holder else control)
         if len(controls) == rig.timing.hold:
             return np.mean(controls, axis=0) / rig.timing.gain
         self._trust.lose("the law has no control for this state")

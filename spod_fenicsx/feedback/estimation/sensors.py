@@ -109,6 +109,7 @@ class Verdict:
 class Bench(Protocol):
     settings: "Settings"
     timing: Timing
+    setpoints: Mapping[str, tuple[float, float]]
     overreaches: bool  # whether the long trials lie beyond the case's own range of mu
 
     @property
@@ -121,6 +122,9 @@ class Bench(Protocol):
 
     def record(self, controller: Controller, dither: float, number: int) -> tuple[list[Recording], Verdict]:
         """Batch `number` of new runs under the controller. `dither` is a share of the control's usual size."""
+
+    def record_setpoints(self, rig: Controller) -> list[Recording]:
+        """Runs in which the rig steps between the ends of its set-points' ranges."""
 
     def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, Verdict]:
         """Runs that nothing learns from. In the last, the actuator is a step later than the rig was told."""

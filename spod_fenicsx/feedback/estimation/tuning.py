@@ -99,7 +99,7 @@ def design(problem: DesignProblem, name: str) -> Rig:
             receding = first.receding.with_effort(_PREDICTIVE_EFFORT if is_unstable(model) else 1.0)
             choice = Choice(lead=0.0)
             plan = _relearnt(RigDesign(problem, receding, None, recordings, predictive=True), choice)
-            contest.enter(plan, [choice])
+            contest.enter(_with_setpoint_runs(plan, choice), [choice])
     if doubt is not None:
         # A law that only slips at the edge of the range may still make the better rig.
         within = doubt.scores[-2]
@@ -135,6 +135,8 @@ def _set_trust(rig: Rig, plan: RigDesign, trials: Verdict) -> None:
         rig.envelope = rig.envelope.including(np.insert(np.vstack(runs), 0, 1.0, axis=1), _TRIAL_MARGIN)
         if is_unstable(model):
             rig.settling = Settling.seen_in([rig.estimator.distance(run) for run in long])
+    if rig.envelope is not None and rig.setpoints is not None:  # the runs with set-points came after its box
+        rig.envelope = rig.envelope.including(np.insert(plan.visited, 0, 1.0, axis=1))
 
 
 def _doubt(plan: RigDesign) -> Verdict | None:
@@ -149,7 +151,7 @@ def _try_trains(contest: _Contest, plan: RigDesign) -> list[Recording]:
     """An unstable plant also tries gentler laws, since noise and delay undo a sharp one. Returns the runs so far."""
     problem, bench, unstable = plan.problem, plan.bench, is_unstable(plan.model)
     plan = plan.with_runs(bench.record(plan.law, _DITHER, 0)[0])
-    plan = _relearnt(plan, Choice()) if unstable else plan
+    plan = _with_setpoint_runs(_relearnt(plan, Choice()) if unstable else plan, Choice())
     listening = max(1, plan.model.grid.steps // (16 * bench.timing.hold))
     contest.vary(plan, Choice(), {"inflation": 300.0, "listening": listening, "lead": 0.0})
     if not contest.bears_delay:
@@ -164,6 +166,12 @@ def _try_trains(contest: _Contest, plan: RigDesign) -> list[Recording]:
             if contest.best()[0] is not gentler and np.isfinite(contest.results[contest.best()][1].scores).all():
                 break
     return plan.recordings
+
+
+def _with_setpoint_runs(plan: RigDesign, choice: Choice) -> RigDesign:
+    if not plan.bench.setpoints:
+        return plan
+    return plan.with_runs(plan.bench.record_setpoints(plan.rig(choice)), same_places=True)
 
 
 def _relearnt(plan: RigDesign, choice: Choice) -> RigDesign:

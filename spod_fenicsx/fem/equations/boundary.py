@@ -173,17 +173,27 @@ def _columns(entry: Dirichlet, first_input: int) -> list[tuple[int, Field]]:
     return [(column, field) for column, field in fields if field is not None]
 
 
+def _flux_weights(assembler: Assembler) -> Array:
+    """The load of a constant multiplier."""
+    unit = np.zeros(assembler.layout.size)
+    unit[assembler.layout.state_size :] = 1
+    return assembler.residual(unit, 0.0) - assembler.residual(0 * unit, 0.0)
+
+
+def has_net_flux(assembler: Assembler, values: Array) -> Array:
+    """For each column of boundary values (size, count)."""
+    layout, flux = assembler.layout, _flux_weights(assembler)
+    weights = np.linalg.norm(flux[: layout.state_size].reshape(-1, layout.width), axis=1).repeat(layout.width)
+    return np.abs(flux @ values) > _FLUX_TOLERANCE * (weights @ np.abs(values[: layout.state_size]))
+
+
 def _is_enclosed(assembler: Assembler, prescribed: Array, values: Array, parameters: int, ties: Ties) -> bool:
     """Whether a constant multiplier does nothing; then the boundary data must carry no net flux."""
-    layout = assembler.layout
-    unit = np.zeros(layout.size)
-    unit[layout.state_size :] = 1
-    flux = assembler.residual(unit, 0.0) - assembler.residual(0 * unit, 0.0)
+    flux = _flux_weights(assembler)
     if np.abs(ties.fold(flux.copy())[~prescribed]).max() > 1e-6 * np.abs(flux).max():
         return False
-    weights = np.linalg.norm(flux[: layout.state_size].reshape(-1, layout.width), axis=1).repeat(layout.width)
-    net, gross = flux @ values, weights @ np.abs(values[: layout.state_size])
-    for column in np.flatnonzero(np.abs(net) > _FLUX_TOLERANCE * gross):
+    net = flux @ values
+    for column in np.flatnonzero(has_net_flux(assembler, values)):
         source = "the fixed velocities" if column == 0 else f"parameter mode {column}"
         if column > parameters:
             source = f"control input {column - parameters}"

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -51,7 +52,7 @@ class Ground:
         if index and not len(mu):
             y = y + plant.layout.part(kick(plant, self.model, sample_generator(plant.case, *draw)))
         held = np.array(known["steady"]["u"]) if "steady" in known else np.zeros(self.model.inputs)
-        return Start.of(plant, mu, y, held, known["peak_running_cost"])
+        return replace(Start.of(plant, mu, y, held, known["peak_running_cost"]), seed=index)
 
     def runs(
         self, controllers: Mapping[str, Controller | None], label: str, hardware: Mapping[str, Hardware] | None = None

@@ -17,7 +17,7 @@ from spod_fenicsx.feedback.estimation.design import RigDesign
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.loop.hardware import AS_STATED
-from spod_fenicsx.loop.long_run import started
+from spod_fenicsx.loop.long_run import setpoint_errors, started
 from spod_fenicsx.loop.series import smooth_mean
 from spod_fenicsx.study.design import StudyProblem
 from spod_fenicsx.study.judging.ground import Ground, digest, kept
@@ -35,7 +35,7 @@ def judge(problem: StudyProblem, controllers: Mapping[str, Controller], converge
     laws = {identity_of(law): law for name in ("tt", "receding", "best") if (law := controllers.get(name))}
     for law in laws.values():
         law.nodes = model.coordinates  # which a released file lacks
-    count = _THOROUGH_STARTS if context.case.evaluation.thorough else _STARTS
+    count = _THOROUGH_STARTS if context.case.evaluation.thorough or context.case.is_random else _STARTS
     key = context.keys.of("verdict", digest(rig), list(laws), count)
     if rig.info.get("assessment", {}).get("key") == key:
         return
@@ -48,7 +48,11 @@ def judge(problem: StudyProblem, controllers: Mapping[str, Controller], converge
     with context.workers.share_failure(lambda: context.full.with_case(case)) as plant:
         ground = Ground(context, model, plant, count)
         runs = ground.runs({"rig": rig, **rivals, "none": None}, "Long runs on the refined plant")
-    found = assess(runs, own, convergence, unstable=is_unstable(model))
+        starts = ground.starts[:1] if context.case.setpoint else []
+        errors = context.workers.map(
+            lambda start: setpoint_errors(plant, rig, start), starts, "Steps of the set-points"
+        )
+    found = assess(runs, own, convergence, unstable=is_unstable(model), setpoint_errors=errors[0] if errors else {})
     for name, rival in rivals.items():
         found["runs"][name]["setting"] = rival.info.get("setting") or rival.info["name"]
     found |= {"key": key, "plant": describe_refinement(context.case, case), "convergence": convergence}

@@ -65,12 +65,14 @@ _READ_BY: dict[str, str | None] = {
     "feedback.tt": "tt",
     "budget.tt_samples": "tt",
     "sensors": "sensors",
+    "setpoint": "sensors",
     "evaluation": "evaluation",
     "evaluation.verdict": None,  # only whether the rig is judged
     "output": "evaluation",
 }
 # Keys that released cases lack, with their defaults. There they shape nothing, so released results keep their keys.
 _NEWER = {
+    "disturbance": (),
     "control.lag": 0.0,
     "control.gain": 1.0,
     **dict.fromkeys(("sensors.deviation", "sensors.bias", "sensors.drift")),
