@@ -20,7 +20,7 @@ lint: $(READY)
 	$(BIN)/lint-imports --no-logo
 
 docs: $(READY)
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/mkdocs build --strict
 
 test: lint docs
 	$(BIN)/pytest -q -n 2 --dist loadgroup

@@ -10,6 +10,8 @@ nav:
   - install.md
   - tutorial.md
   - How to:
+      - experiment.md
+      - verdict.md
       - controllers.md
       - meshes.md
       - units.md
@@ -17,8 +19,10 @@ nav:
       - equations.md
       - flows.md
       - sensors.md
+      - disturbances.md
       - other-solvers.md
       - export.md
+      - openfoam.md
       - gymnasium.md
       - clusters.md
       - troubleshooting.md
@@ -27,6 +31,7 @@ nav:
       - risk.md
       - paper.md
       - benchmarks.md
+      - suite.md
   - Reference:
       - commands.md
       - case.md

@@ -12,6 +12,7 @@ import numpy as np
 
 BIN = Path(sys.executable).parent
 RELEASE = "f179e73"
+NO_VERDICT = "--set=evaluation.verdict=false"
 
 
 @dataclass(frozen=True)

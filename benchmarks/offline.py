@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from measuring import RELEASE, Row, in_turns, measured, script, spod, stored_optima
+from measuring import NO_VERDICT, RELEASE, Row, in_turns, measured, script, spod, stored_optima
 
 import spod_fenicsx
 
@@ -70,12 +70,12 @@ def release(folder: Path) -> list[Row]:
 
 
 def studies(folder: Path) -> list[Row]:
-    """Whole studies with their default settings."""
+    """Whole studies with their default settings, but for the verdict, which the release lacks."""
     before, rows = json.loads((folder / "release.json").read_text())[0]["ours"], []
     for case in ("step", "cylinder"):
         _warm_caches(folder, case)
-        design, first = spod("fit", case, "-o", _fresh(folder / case), ranks=2)
-        rest, second = spod("run", case, "-o", folder / case, ranks=2)
+        design, first = spod("fit", case, "-o", _fresh(folder / case), NO_VERDICT, ranks=2)
+        rest, second = spod("run", case, "-o", folder / case, NO_VERDICT, ranks=2)
         found = json.loads((folder / case / "results.json").read_text())["controllers"]
         shares = (f"{name} {found[name]['share'] or np.nan:.1%}" for name in ("best", "tt", "rig"))
         if case == "step":

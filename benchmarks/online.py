@@ -11,7 +11,7 @@ from itertools import cycle
 from pathlib import Path
 
 import numpy as np
-from measuring import RELEASE, Row, in_turns, script, spod, timed
+from measuring import NO_VERDICT, RELEASE, Row, in_turns, script, spod, timed
 from numpy.polynomial.legendre import leggauss, legvander
 from scipy.linalg import solve_discrete_are
 
@@ -89,9 +89,9 @@ def mpc(folder: Path) -> list[Row]:
 def rig(folder: Path) -> list[Row]:
     """The step's rig and a predictive one in its place. It reuses the run of `studies`."""
     if not (folder / "step/controllers/rig.npz").exists():
-        spod("fit", "step", "-o", folder / "step", ranks=2)
+        spod("fit", "step", "-o", folder / "step", NO_VERDICT, ranks=2)
     shutil.copytree(folder / "step", folder / "step-predictive", dirs_exist_ok=True)
-    spod("fit", "step", "-o", folder / "step-predictive", "--set=sensors.law=predictive", ranks=2)
+    spod("fit", "step", "-o", folder / "step-predictive", "--set=sensors.law=predictive", NO_VERDICT, ranks=2)
     return [_rig_row(folder / name) for name in ("step", "step-predictive")]
 
 

@@ -14,7 +14,7 @@ from spod_fenicsx.stack import MPI
 
 # The cylinder still sheds on this mesh.
 COARSE = ["mesh.size=0.1", "time.end=2.5", "time.steps=100", "initial.develop=3", "sensors.count=3"]
-COARSE += ["basis.size=40", "feedback.tt.samples=24", "feedback.controllers=receding,tt"]
+COARSE += ["basis.size=40", "feedback.tt.samples=24", "feedback.controllers=receding,tt", "evaluation.verdict=false"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("case")

@@ -18,6 +18,7 @@ COARSE = {
     "feedback.controllers": ["lqr-reference", "tracking", "tt"],
     "feedback.tt.samples": 36,
     "evaluation.count": 4,
+    "evaluation.verdict": False,
     "solver.tolerance": 1e-5,
 }
 
