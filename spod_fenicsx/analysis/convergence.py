@@ -9,7 +9,7 @@ import numpy as np
 
 from spod_fenicsx.analysis.refinement import FINER, describe_refinement, refined_case
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case import Case
+from spod_fenicsx.case import Case, draw_parameters
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.loop.closed_loop import ClosedLoop
@@ -47,11 +47,15 @@ class _Comparison:
 
 
 def _survey(full: FullModel, with_run: bool) -> _Survey:
-    """At mu = 0. The run takes two horizons, and the second counts. Collective."""
+    """At mu = 0. The run takes two horizons, and the second counts. Collective.
+
+    Parameters that only shape the start are drawn for the run, since at zero they may leave it at rest.
+    """
     mu, eigenvalue, signals = np.zeros(full.case.parameters.count), None, {}
     with suppress(NumericalError):
         eigenvalue = complex(full.eigenmodes(mu, full.steady_state(mu), 1)[0][0])
     if with_run:
+        mu = mu if full.parameters else draw_parameters(full.case, "validation", 0)
         with suppress(NumericalError):  # a run that blows up has no figures to compare
             loop = ClosedLoop(Plant(full, full.initial_state(mu), mu, 1e-6), None, observed=True)
             loop.run(2 * full.grid.steps)
