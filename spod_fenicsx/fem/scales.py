@@ -56,5 +56,7 @@ def weighted(equation: Equation, space: Any, weights: Sequence[Any]) -> Equation
         return form and (lambda *given: ufl.replace(form(*given[:-1], stand_in), {stand_in: scaled(given[-1])}))
 
     single = {name: tested(getattr(equation, name)) for name in ("mass", "dynamics", "convection", "source")}
-    lists = {name: list(map(tested, getattr(equation, name))) for name in ("controls", "loads", "parameter_terms")}
+    lists: dict[str, Any] = {
+        name: list(map(tested, getattr(equation, name))) for name in ("controls", "loads", "parameter_terms")
+    }
     return replace(equation, **single, **lists)

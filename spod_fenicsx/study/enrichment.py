@@ -144,9 +144,16 @@ def _spread_out(context: Context, count: int) -> list[Array]:
     case, full = context.case, context.whole
     chosen: list[Array] = []
 
-    def effect(mu: Array) -> Array:
+    def fields(mu: Array) -> Array:
         lifted = full.lifting[:, 1 : 1 + full.parameters] @ mu[: full.parameters]
-        return np.concatenate([lifted + full.initial_fields(mu), 1e-3 * mu])
+        return (lifted + full.initial_fields(mu)) / full.scales.sizes[full.layout.components]
+
+    some = np.full(case.parameters.count, case.parameters.scale)
+    size = np.abs(fields(some) - fields(0 * some)).max() or 1.0
+
+    def effect(mu: Array) -> Array:
+        """mu itself decides where it changes no field, as a viscosity does."""
+        return np.concatenate([fields(mu) / size, 1e-3 * mu / (case.parameters.scale or 1.0)])
 
     seen = [effect(np.zeros(case.parameters.count))]
     for index in range(count):

@@ -24,6 +24,8 @@ logger = logging.getLogger(__name__)
 
 # A pulse of this share of the control in training is large enough to solve for, and small enough to act linearly.
 _PULSE = 0.02
+# Eigenvalues that differ by less than this share are copies of one.
+_REPEATED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,8 @@ def neighbourhood(context: Context, training: Sequence[Sample]) -> Neighbourhood
 
 
 def _key(context: Context, training: Sequence[Sample]) -> str:
-    return context.run_keys.of("neighbourhood", [sample.path.name for sample in training])
+    names = [sample.path.name for sample in training]
+    return context.run_keys.of("neighbourhood", names, *context.full.scales.identity)
 
 
 def _read(path: Path) -> Neighbourhood:
@@ -103,7 +106,7 @@ def _about_steady_state(full: FullModel, mu: Array, plateau: Array, size: Array)
     steady = full.homogeneous(np.array([y, y]), u[None], mu)[:, 1:]
     values, growing, receptive = _growing_modes(full, mu, y)
     groups = []
-    if full.norms(steady)[0] > 1e-6 * full.norms(y[:, None])[0]:
+    if full.norms(steady)[0] > 1e-6 * full.norms((y - full.scales.levels[full.layout.components])[:, None])[0]:
         groups.append(3 * towards_unit_norm(full, steady))
     groups.append(3 * growing)
     for pulse in np.diag(_PULSE * size * np.where(u < full.bounds.upper, 1, -1)):
@@ -126,7 +129,8 @@ def _growing_modes(full: FullModel, mu: Array, y: Array) -> tuple[Array, Array, 
         return np.abs(values.imag) * full.grid.dt < np.pi
 
     def parts(values: Array, modes: Array) -> Array:
-        chosen = modes[:, (values.real > 0) & resolved(values)]
+        grows = (values.real > 0) & resolved(values)
+        chosen = _evenly_spanned(full, values[grows], modes[:, grows])
         return np.hstack([chosen.real, chosen.imag])
 
     try:
@@ -143,6 +147,21 @@ def _growing_modes(full: FullModel, mu: Array, y: Array) -> tuple[Array, Array, 
             hidden[0].imag,
         )
     return found.values[resolved(found.values)], parts(found.values, found.modes), parts(*adjoint)
+
+
+def _evenly_spanned(full: FullModel, values: Array, modes: Array) -> Array:
+    """The modes (dofs, count), with those of each repeated eigenvalue made orthonormal.
+
+    Rounding decides at what angles an eigensolver returns them, and so how much each direction would weigh in a POD.
+    """
+    same = np.abs(values - values[:, None]) <= _REPEATED * np.abs(values)
+    same &= same.T
+    if same.sum() == len(values):
+        return modes
+    gram = modes.conj().T @ (full.mass @ modes)
+    energies, axes = np.linalg.eigh(same * (full.layout.sum(gram.real) + 1j * full.layout.sum(gram.imag)))
+    # A defective eigenvalue has fewer modes than copies.
+    return modes @ (axes / np.sqrt(np.maximum(energies, _REPEATED**2))) @ axes.conj().T
 
 
 def _responses(full: FullModel, mu: Array, y: Array, u: Array, pulse: Array) -> list[Array]:

@@ -41,7 +41,7 @@ _RECEPTIVE_SHARE, _RECEPTIVE_ERROR = 0.15, 0.05
 
 
 def make_model(context: Context, samples: Sequence[Sample]) -> ReducedModel:
-    key = context.keys.of("model", [sample.path.name for sample in samples])
+    key = context.keys.of("model", [sample.path.name for sample in samples], *context.full.scales.identity)
     stored = context.read_for_all(context.folder.model, load_model)
     if stored is not None and stored.provenance.get("key") == key:
         runs = [context.folder.snapshots / name for name in stored.provenance["files"][len(samples) :]]
@@ -171,7 +171,8 @@ def _decompose(context: Context, contents: _Contents, comm: MPI.Intracomm) -> _D
             run = run_of(read_arrays(paths[index], "trajectory"))
             path, snapshots = run.trajectory, run.snapshots(full)
             norms = full.norms(snapshots)
-            figures[index] = np.abs(path.running_cost).max(initial=0), norms.max(), np.mean(path.states**2, 1).max()
+            square = np.mean(full.scales.variation(path.states) ** 2, axis=1).max()
+            figures[index] = np.abs(path.running_cost).max(initial=0), norms.max(), square
             if index < len(contents.samples):
                 controls += path.controls / len(contents.samples)
                 squares += path.controls**2 / len(contents.samples)
@@ -211,7 +212,9 @@ def _reduce(context: Context, contents: _Contents) -> ReducedModel:
     basis = world.bcast(layout.whole(admissible_basis(part, layout.part(modes))))
     model = project(part, layout.part(basis), states=found.states)
     names = [path.name for path in contents.paths]
-    provenance = {"key": context.run_keys.of("model", names, contents.size), **found.figures}
+    provenance = {"key": context.run_keys.of("model", names, contents.size, *full.scales.identity), **found.figures}
+    if full.scales.identity:
+        provenance |= _scales(part)
     if contents.around is not None and len(contents.around.steady):
         if len(contents.around.eigenvalues):
             provenance["eigenvalues"] = [[value.real, value.imag] for value in contents.around.eigenvalues]
@@ -229,6 +232,14 @@ def _reduce(context: Context, contents: _Contents) -> ReducedModel:
         initial_state=layout.whole(part.initial_state()),
         provenance={**model.provenance, **provenance},
     )
+
+
+def _scales(full: FullModel) -> dict[str, Any]:
+    """The fields' sizes, and what their levels add to each output, such as a hydrostatic pressure. Collective."""
+    levels, rest = full.scales.levels[full.layout.components], np.zeros(full.bounds.inputs)
+    added = full.at().outputs(levels, rest, rest) - full.at().outputs(0 * levels, rest, rest)
+    output_levels = dict(zip(full.output_names, added.tolist(), strict=True))
+    return {"component_sizes": full.scales.sizes.tolist(), "output_levels": output_levels}
 
 
 def _holding(full: FullModel, modes: Array, adjoints: Array) -> Array:
@@ -251,7 +262,7 @@ def _holding(full: FullModel, modes: Array, adjoints: Array) -> Array:
 def _weighed(full: FullModel, snapshots: Array, run: Run) -> Array:
     """Towards unit norm, and thinned so that every run weighs the same. One that ran away counts until it did."""
     if run.status != "finished":
-        norms = np.linalg.norm(snapshots, axis=0)
+        norms = np.linalg.norm(snapshots / full.scales.sizes[full.layout.components, None], axis=0)
         sound = np.maximum.accumulate(norms) <= 3 * norms[: 1 + full.grid.steps // 4].max()
         snapshots = snapshots[:, sound]
     stride = -(-snapshots.shape[1] // _SNAPSHOTS_PER_RUN)
