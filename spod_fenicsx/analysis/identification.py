@@ -5,6 +5,7 @@ commands follows the rig's own pulse response, and from that a state-space model
 Source: the eigensystem realisation algorithm, Juang and Pappa, J. Guid. Control Dyn. 8 (1985).
 """
 
+from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Self
@@ -23,6 +24,8 @@ _PROBES, _LINEAR = (1e-5, 1e-2), 0.01
 # A model whose closed loop is this near the rig's is good enough. A larger one would fit rounding errors.
 _MISFIT = 1e-4
 _LARGEST_ORDER = 120
+# Ranges of the readings, as shares of their scales: a third of the usual noise, and far beyond any run's.
+_RESTING, _LOST = 3e-3, 1e3
 
 
 @dataclass
@@ -47,28 +50,37 @@ class Run:
         return deepcopy(self, {id(shared): shared for shared in (self.rig, self.plant, *vars(self.rig).values())})
 
 
-def calmest(run: Run, window: int, windows: int) -> tuple[Run, Array]:
-    """The run at the end of the window of periods in which its readings moved least, and its mean command there.
+def at_rest(runs: Iterable[Run], window: int, windows: int) -> Run:
+    """The first run that comes to rest within so many windows of periods, or else the one that comes nearest."""
+    least, best = np.inf, None
+    for run in runs:
+        motion, calmest = _calmest(run, window, windows)
+        if motion < least:
+            least, best = motion, calmest
+        if least < _RESTING:
+            break
+    if best is None:
+        raise NumericalError(
+            "The rig does not trust its readings near this plant's steady state, so it has no linear behaviour there. "
+            "Use the case that it was designed for, or spod simulate."
+        )
+    return best
 
-    A stable loop is then at rest. An unstable one is as near to rest as it comes.
-    """
-    best: tuple[float, Run, Array] | None = None
+
+def _calmest(run: Run, window: int, windows: int) -> tuple[float, Run]:
+    """The least range of the readings within a window, as a share of their scales, and the run at its end."""
+    least, best = np.inf, run
     for _ in range(run.rig.listening):
         run.step()
     with np.errstate(all="ignore"):
         for _ in range(windows):
-            readings, commands = map(np.array, zip(*(run.step() for _ in range(window)), strict=True))
+            readings = np.array([run.step()[0] for _ in range(window)])
             motion = float(np.max(np.ptp(readings, axis=0) / run.rig.sensors.scales))
-            if run.loop.trusted and np.isfinite(motion) and (best is None or motion <= best[0]):
-                best = motion, run.copy(), commands.mean(axis=0)
-            if not motion < 1e6:
+            if run.loop.trusted and motion <= least:
+                least, best = motion, run.copy()
+            if not motion < _LOST:
                 break
-    if best is None:
-        raise NumericalError(
-            f"The rig does not trust itself near this plant's steady state ({run.loop.reason or 'the run diverges'}), "
-            "so it has no linear behaviour there. Use the case that it was designed for, or spod simulate."
-        )
-    return best[1:]
+    return least, best
 
 
 def linearised(run: Run, periods: int) -> tuple[StateSpace, float]:

@@ -1,12 +1,12 @@
 """A rig on the linearised full model: the closed loop's eigenvalues, and its margins of gain and delay."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spod_fenicsx.analysis.identification import Run, calmest, linearised
+from spod_fenicsx.analysis.identification import Run, at_rest, linearised
 from spod_fenicsx.analysis.linear_model import LinearModel
 from spod_fenicsx.analysis.sampled_loop import SampledLoop, sampled
 from spod_fenicsx.analysis.state_space import StateSpace
@@ -14,6 +14,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.rig import Rig
+from spod_fenicsx.feedback.timing import Timing
 from spod_fenicsx.fem.linearisation import pencil_at
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.loop.feedback import reads_jumps
@@ -67,12 +68,11 @@ def margins(linear: LinearModel, rig: Rig) -> Margins:
         linear.fit(*linear.usual_range())
         plant = _compact(linear, linear.reading(read, outputs), rig.sensors.scales)
         readings = np.concatenate([read(linear.state), full.outputs.held(linear.state, linear.u, linear.mu)[outputs]])
-        discrete = sampled(plant, grid, timing, jumps)
-        start = Run(rig, discrete, readings, linear.u / timing.gain, rig.start(), np.zeros(len(discrete.a)))
-        run, command = calmest(start, max(4, horizon // 4), 4 * _HORIZONS)
-        if not (remaining and _moves_the_modes(linear, timing.gain * command)):
+        run = at_rest(_runs(linear, rig, plant, readings, timing), max(4, horizon // 4), 4 * _HORIZONS)
+        control = rig.timing.gain * run.copy().step()[1]
+        if not (remaining and _moves_the_modes(linear, control)):
             break
-        linear = LinearModel(full, linear.mu, timing.gain * command)
+        linear = LinearModel(full, linear.mu, control)
     controller, misfit = linearised(run, periods)
     if not misfit <= _MOST_MISFIT:
         raise NumericalError(
@@ -91,12 +91,26 @@ def margins(linear: LinearModel, rig: Rig) -> Margins:
         return bool(loop.eigenvalues(gain, delay).real.max(initial=-np.inf) * duration <= _GROWTH)
 
     if not stable():
-        return Margins(loop.eigenvalues(), None, None, timing.gain * command, misfit)
+        return Margins(loop.eigenvalues(), None, None, control, misfit)
     factors = np.geomspace(1, LARGEST_GAIN, 34)
     low, high = _limit(stable, np.append(1 / factors, 0.0)), _limit(stable, factors)
     count = int(np.log(grid.steps * 4) / np.log(1.15)) + 2
     delay = _limit(lambda added: stable(delay=added), np.append(0.0, np.geomspace(grid.dt / 4, duration, count)))
-    return Margins(loop.eigenvalues(), (low if low < np.inf else 0.0, high), delay, timing.gain * command, misfit)
+    return Margins(loop.eigenvalues(), (low if low < np.inf else 0.0, high), delay, control, misfit)
+
+
+def _runs(linear: LinearModel, rig: Rig, plant: StateSpace, readings: Array, timing: Timing) -> Iterator[Run]:
+    """On ever easier plants. Any that lets the rig rest near the steady state shows its linearisation there.
+
+    So an unstable loop can be analysed too. The first has the actuator that the rig expects, and the others damping.
+    """
+    grid, own, steps = linear.full.grid, rig.timing, timing.hold / rig.timing.hold
+    expected = replace(timing, delay=own.delay * steps, lag=own.lag * steps, gain=own.gain)
+    growth = max(linear.spectrum.values[0].real, 1 / (grid.dt * grid.steps))
+    for damping in (0.0, 0.5, 1.2, 3.0):
+        damped = replace(plant, a=plant.a - damping * growth * np.eye(len(plant.a)))
+        discrete = sampled(damped, grid, expected, reads_jumps(rig, grid.dt))
+        yield Run(rig, discrete, readings, linear.u / own.gain, rig.start(), np.zeros(len(discrete.a)))
 
 
 def _compact(linear: LinearModel, system: StateSpace, scales: Array) -> StateSpace:

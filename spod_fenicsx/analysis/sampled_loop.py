@@ -1,6 +1,6 @@
 """A linear plant as a rig meets it: through the actuator, the time scheme and one reading in each period."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, log
 
 import numpy as np
@@ -45,7 +45,7 @@ def sampled(plant: StateSpace, grid: TimeGrid, timing: Timing, reads_jumps: bool
 
 def _pulse_response(timing: Timing) -> tuple[Array, Array]:
     """(periods, steps of a period): the control and its slope after a unit command that lasts for one period."""
-    unlimited = Timing(**vars(timing) | {"slew": np.array([np.inf])})
+    unlimited = replace(timing, slew=np.array([np.inf]))
     actuator, record = Actuator(unlimited, Bounds(np.array([-np.inf]), np.array([np.inf]))), []
     for period in range(ceil((timing.delay + 1 - timing.lag * log(_FORGOTTEN)) / timing.hold) + 1):
         actuator.give(np.array([float(period == 0)]))
@@ -66,8 +66,10 @@ class SampledLoop:
 
     def eigenvalues(self, gain: float = 1.0, delay: float = 0.0) -> Array:
         """As growth rates and angular frequencies, rightmost first, with a factor on the gain and an added delay."""
-        changes = {"gain": gain * self.timing.gain, "delay": round(self.timing.delay + delay / self.grid.dt, 9)}
-        plant = sampled(self.plant, self.grid, Timing(**vars(self.timing) | changes), self.reads_jumps)
+        steps = round(self.timing.delay + delay / self.grid.dt, 9)
+        plant = sampled(
+            self.plant, self.grid, replace(self.timing, gain=gain * self.timing.gain, delay=steps), self.reads_jumps
+        )
         multipliers = np.linalg.eigvals(closed(plant, self.controller).a).astype(complex)
         values = np.log(multipliers[np.abs(multipliers) > 1e-9]) / (self.timing.hold * self.grid.dt)
         return values[np.lexsort((-values.imag, -values.real))]
