@@ -172,14 +172,14 @@ def _setpoint_sources(rig: Rig, prefix: str) -> dict[str, object]:
         return {"setpoints": nothing, "memory_of_setpoints": "", "setter_of_setpoints": ""}
     count = len(points.names)
     tables = {name: getattr(points, name) for name in ("ranges", "natural", "shifts", "pushes", "forms")}
-    tables = c_tables(tables | {"from_reading": points.read.astype(float)})
+    tables["from_reading"] = points.read.astype(float)
     listed = [
         f"which = {i}: {points.names[i]}, from {low:g} to {high:g}." for i, (low, high) in enumerate(points.ranges)
     ]
     about = "Hold an output at this value from now on. NaN leaves it free, as at the start. Returns 0 if it is refused."
     return {
         "setpoints": fill(
-            "setpoints.c", count=count, rate=repr(points.rate), slower=SLOWER, tables=tables, prefix=prefix
+            "setpoints.c", count=count, rate=repr(points.rate), slower=SLOWER, tables=c_tables(tables), prefix=prefix
         ),
         "memory_of_setpoints": f"\n    double wanted[{count}], expected[{count}], integral[{count}];"
         f"\n    int is_held[{count}], was_held[{count}];",

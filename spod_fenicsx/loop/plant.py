@@ -24,7 +24,8 @@ class Plant:
     ) -> None:
         self.full, self._accuracy, self._peak, self.steps = full, accuracy, peak, 0
         self.u = self._earlier_u = np.zeros(full.bounds.inputs)
-        self._forcings = full.disturbances and full.disturbances.realisation(int(key_of("disturbance", mu, seed), 16))
+        disturbances, number = full.disturbances, int(key_of("disturbance", mu, seed), 16)
+        self._forcings = None if disturbances is None else disturbances.realisation(number)
         self.restart(y, mu)
 
     def restart(self, y: Array, mu: Array) -> None:

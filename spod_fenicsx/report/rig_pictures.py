@@ -75,7 +75,10 @@ def wiring_picture(wiring: Mapping[str, Any], pictures: Mapping[str, Array]) -> 
             if axes is panels[-1]:
                 label = ", ".join(map(str, numbers))
                 axes.annotate(label, place, (5, 4), textcoords="offset points", color=_SENSOR, fontsize=9)
-        axes.set(xlabel="x", **({"ylabel": "y", "aspect": "equal"} if height else {"yticks": []}))
+        if height:
+            axes.set(xlabel="x", ylabel="y", aspect="equal")
+        else:
+            axes.set(xlabel="x", yticks=[])
         axes.autoscale_view()
     if close:
         panels[1].set(xlim=middle[0] + np.array([-0.8, 0.8]) * span, ylim=middle[1] + np.array([-0.8, 0.8]) * span)

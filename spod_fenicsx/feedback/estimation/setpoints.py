@@ -43,7 +43,8 @@ class SetPoints:
     @classmethod
     def from_arrays(cls, stored: StoredArrays) -> Self:
         arrays: dict[str, Any] = {field.name: stored[field.name] for field in fields(cls)}
-        return cls(**arrays | {"names": tuple(map(str, stored["names"])), "rate": float(stored["rate"])})
+        arrays.update(names=tuple(map(str, stored["names"])), rate=float(stored["rate"]))
+        return cls(**arrays)
 
 
 class Holder:

@@ -52,7 +52,7 @@ class Settling:
         first = max(np.median(run[: 1 + len(run) // 20]) for run in distances)
         late = max(run[-1 - len(run) // 5 :].mean() for run in distances)
         unbounded = cls(float(max(4 * late, AWAY * max(first, 1.0))), max(map(len, distances)))
-        longest = max(max(accumulate(run, unbounded.count, initial=0)) for run in distances)  # type: ignore[arg-type]
+        longest = max(max(accumulate(run, unbounded.count, initial=0)) for run in distances)
         return cls(unbounded.calm, 2 * max(longest, unbounded.periods // 6))
 
     def count(self, so_far: int, distance: float) -> int:
