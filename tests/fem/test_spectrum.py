@@ -212,3 +212,7 @@ def test_the_open_cavitys_growing_pairs_at_time_steps_a_hundredfold_apart(tmp_pa
     # The values of the FlowControl toolbox, on its own mesh.
     published = np.array([0.889 + 10.899j, 0.727 + 13.800j, 0.461 + 7.881j, 0.0318 + 16.726j])
     assert long.real == pytest.approx(published.real, abs=0.02) and long.imag == pytest.approx(published.imag, rel=2e-3)
+
+
+def test_a_neutral_mode_is_found_when_it_is_the_only_one_asked_for():
+    assert spectrum("burgers", {"mesh.size": 0.0417}, 1).values.tolist() == [0]

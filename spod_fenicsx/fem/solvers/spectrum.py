@@ -59,7 +59,9 @@ def rightmost(pencil: Pencil, count: int, growing: bool) -> Spectrum:
     if not len(basis):
         return Spectrum(np.zeros(0, dtype=complex), basis.T.astype(complex), np.zeros(0), -np.inf, reach)
     values, left, right = linalg.eig(pencil.projected(basis), left=True)
-    slow = max(np.sort(np.abs(values))[: count + 3].max(), 1e-7 * pencil.fastest_rate)
+    slow = np.sort(np.abs(values))[: count + 3].max()
+    if slow < 1e-7 * pencil.fastest_rate:  # neutral modes alone have no size of their own
+        slow = 1e-5 * pencil.fastest_rate
     order = np.lexsort((-values.imag, -values.real))
     order = order[: max(count, min(np.sum(values.real > 0), MOST_EIGENVALUES) if growing else 0)]
     overlaps = np.abs(np.sum(left.conj() * right, axis=0))[order]
