@@ -27,6 +27,9 @@ def _equation(case: Case) -> Iterator[str]:
             yield f"{name} is missing, which boussinesq needs. Add it at the top, before any [section]."
         elif case.equation != "boussinesq" and getattr(case, name) is not None:
             yield f"{name} belongs to boussinesq, not to {case.equation}. Remove it."
+    for name, default in (("convection", "standard"), ("grad_div", 0)):
+        if case.equation not in FLOWS and getattr(case, name) != default:
+            yield f"{name} belongs to navier-stokes and boussinesq, not to {case.equation}. Remove it."
     if case.equation == "custom":
         yield from _left_to_forms(case)
         return

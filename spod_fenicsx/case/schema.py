@@ -77,6 +77,8 @@ class Case(Summarised, Section):
     buoyancy: Vector | None = None  # the force on a unit of temperature, for boussinesq
     load: AffineProfile | None = None  # a body force or source, in x, y, z, mu1, mu2, ...
     growth: Real = 0.0  # Burgers' alpha
+    convection: Literal["standard", "skew-symmetric"] = "standard"  # the second conserves a flow's energy on any mesh
+    grad_div: NonNegativeReal = 0.0  # a viscosity that acts on the divergence alone
     mesh: Mesh
     time: Time
     parameters: Parameters = Parameters()

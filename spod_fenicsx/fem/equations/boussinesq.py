@@ -9,7 +9,14 @@ from ufl import div, dot, grad, inner
 from spod_fenicsx.case.schema import Case
 from spod_fenicsx.fem.equations.geometry import vector_of
 from spod_fenicsx.fem.equations.interface import Constraint, Dirichlet, Equation, Form
-from spod_fenicsx.fem.equations.navier_stokes import field_of, flow_measure, velocity_conditions, viscous_terms
+from spod_fenicsx.fem.equations.navier_stokes import (
+    field_of,
+    flow_measure,
+    transport,
+    velocity_conditions,
+    viscous_terms,
+    with_grad_div,
+)
 from spod_fenicsx.fem.mesh import Domain
 
 
@@ -44,9 +51,9 @@ def boussinesq(domain: Domain, case: Case) -> Equation:
     return Equation(
         element=("Lagrange", 2, (last + 1,)),
         mass=lambda y, v: inner(y, v) * dx,
-        dynamics=dynamics,
+        dynamics=with_grad_div(domain, case, dynamics, velocity),
         parameter_terms=parameter_terms,
-        convection=lambda a, y, v: -inner(grad(y) * velocity(a), v) * dx,
+        convection=lambda a, y, v: -inner(transport(case, velocity(a), y), v) * dx,
         constraint=Constraint(("Lagrange", 1), lambda y, q: div(velocity(y)) * q * dx),
         dirichlet=[*velocity_conditions(domain, case), *temperatures],
         cost=lambda y, v: inner(measured(y), measured(v)) * dx,

@@ -24,13 +24,31 @@ def navier_stokes(domain: Domain, case: Case) -> Equation:
     return Equation(
         element=("Lagrange", 2, (domain.dimension,)),
         mass=lambda y, v: inner(y, v) * dx,
-        dynamics=viscous,
+        dynamics=with_grad_div(domain, case, viscous, lambda y: y),
         parameter_terms=parameter_terms,
-        convection=lambda a, y, v: -inner(grad(y) * a, v) * dx,
+        convection=lambda a, y, v: -inner(transport(case, a, y), v) * dx,
         constraint=Constraint(("Lagrange", 1), lambda y, q: div(y) * q * dx),
         dirichlet=velocity_conditions(domain, case),
         cost=lambda y, v: inner(measured(y), measured(v)) * dx,
     )
+
+
+def transport(case: Case, velocity: Any, y: Any) -> Any:
+    """(velocity . grad) y. The skew-symmetric form adds div(velocity) y / 2, which is zero for the exact flow.
+
+    On a mesh it is not, and the term removes the energy that the error of the divergence would feed into the flow.
+    Source: Temam, Bull. Soc. Math. France 96 (1968).
+    """
+    standard = grad(y) * velocity
+    return standard + 0.5 * div(velocity) * y if case.convection == "skew-symmetric" else standard
+
+
+def with_grad_div(domain: Domain, case: Case, dynamics: Any, velocity: Callable[[Any], Any]) -> Any:
+    """dynamics(y, v), less grad_div (div y, div v). Source: Olshanskii and Reusken, Math. Comp. 73 (2004)."""
+    if not case.grad_div:
+        return dynamics
+    weight, dx = fem.Constant(domain.mesh, case.grad_div), flow_measure(domain)
+    return lambda y, v: dynamics(y, v) - weight * div(velocity(y)) * div(velocity(v)) * dx
 
 
 def flow_measure(domain: Domain) -> ufl.Measure:

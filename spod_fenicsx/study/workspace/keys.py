@@ -73,6 +73,8 @@ _READ_BY: dict[str, str | None] = {
 # Keys that released cases lack, with their defaults. There they shape nothing, so released results keep their keys.
 _NEWER = {
     "disturbance": (),
+    "convection": "standard",
+    "grad_div": 0.0,
     "control.lag": 0.0,
     "control.gain": 1.0,
     **dict.fromkeys(("sensors.deviation", "sensors.bias", "sensors.drift")),
