@@ -8,7 +8,7 @@ from spod_fenicsx.case.rules import FLOWS
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.model import FullModel
 
-# Beyond these, the mean drag of the built-in wakes is wrong by more than 2%. docs/meshes.md has the runs.
+# Beyond these, the mean drag of the built-in wakes can be wrong by more than 2%. docs/meshes.md has the runs.
 _MOST_CELL_REYNOLDS, _MOST_COURANT = 50.0, 1.0
 # A finer mesh raises the Courant number, but not the implicit step's error. It leaves the product of the two as it is.
 _MOST_PRODUCT = 25.0

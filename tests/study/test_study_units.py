@@ -1,0 +1,43 @@
+"""A study's basis, and the scales of its kicks and its noise, are the same in any units."""
+
+import numpy as np
+import pytest
+from rescaled import Units, layer, model_of
+
+from spod_fenicsx import Study, load_case
+from spod_fenicsx.feedback.estimation.sensors import entry_scales, output_scales
+from spod_fenicsx.study.neighbourhood import _about_steady_state
+
+
+def studied(units, folder):
+    """In the plain problem's units."""
+    case, _, sizes, _ = layer(units, folder)
+    case["output"].append({"name": "probe", "value": {"point": [units.length, units.length / 3], "component": 2}})
+    settings = {"sampling.count": 2, "basis.size": 6, "feedback.enrich": 0, "solver.tolerance": 1e-9}
+    with Study(load_case(case, settings), folder / str(units.length)) as study:
+        model = study.reduce()
+    probe = np.array([[units.offset + 0.2 * units.heat]])
+    return {
+        "spectrum": model.singular_values[:6] / (units.speed * units.length),
+        "kick": model.provenance["snapshot_norm"] / (units.speed * units.length),
+        "noise": entry_scales(model, np.arange(3)) / sizes,
+        "probe's noise": output_scales(model, ("probe",), probe) / units.heat,
+    }
+
+
+def test_a_study_reduces_alike_in_any_units(tmp_path):
+    plain, other = studied(Units(), tmp_path), studied(Units.random(0), tmp_path)
+    assert plain["probe's noise"] == pytest.approx([0.2])
+    for name, values in plain.items():
+        assert other[name] == pytest.approx(values, rel=1e-3), name
+
+
+def test_repeated_modes_weigh_alike_in_any_units(tmp_path):
+    """Rolls in a periodic layer grow at one rate wherever they lie."""
+    spectra = []
+    for units in (Units(), Units.random(0)):
+        with model_of(layer, units, tmp_path)[0] as full:
+            around = _about_steady_state(full, np.zeros(1), np.zeros(2), np.full(2, 0.3 * units.control))
+            assert around.eigenvalues[1] == pytest.approx(around.eigenvalues[0], rel=1e-4)
+            spectra.append(np.linalg.eigvalsh(around.directions.T @ (full.mass @ around.directions)))
+    assert spectra[1] == pytest.approx(spectra[0], abs=1e-3 * spectra[0].max())
