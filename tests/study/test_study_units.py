@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from rescaled import Units, layer, model_of
+from rescaled import Units, channel, layer, model_of
 
-from spod_fenicsx import Study, load_case
+from spod_fenicsx import Study, load_case, run
 from spod_fenicsx.feedback.estimation.sensors import entry_scales, output_scales
 from spod_fenicsx.study.neighbourhood import _about_steady_state
 
@@ -41,3 +41,18 @@ def test_repeated_modes_weigh_alike_in_any_units(tmp_path):
             assert around.eigenvalues[1] == pytest.approx(around.eigenvalues[0], rel=1e-4)
             spectra.append(np.linalg.eigvalsh(around.directions.T @ (full.mass @ around.directions)))
     assert spectra[1] == pytest.approx(spectra[0], abs=1e-3 * spectra[0].max())
+
+
+@pytest.mark.slow
+def test_every_controller_wins_the_same_share_in_any_units(tmp_path):
+    """The second channel is six micrometres high."""
+    settings = {"sampling.count": 3, "basis.size": 8, "sensors.count": 3, "solver.tolerance": 1e-9}
+    settings |= {"feedback.controllers": ["lqr", "mpc", "receding", "tt"], "feedback.enrich": 2}
+    settings |= {"feedback.validation_count": 2, "feedback.tt.samples": 8, "evaluation.count": 1}
+    settings |= {"evaluation.long_count": 1, "evaluation.robustness": False, "evaluation.verdict": False}
+    shares = []
+    for units in (Units(), Units.random(3)):
+        results = run(load_case(channel(units, tmp_path)[0], settings), tmp_path / str(units.length))
+        shares.append({name: each["share"] for name, each in results["controllers"].items()})
+    assert {"tt", "rig"} <= set(shares[0])
+    assert shares[1] == pytest.approx(shares[0], abs=1e-3)

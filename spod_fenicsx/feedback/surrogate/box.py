@@ -18,7 +18,10 @@ def box_coordinates(directions: Array, visited: Array) -> Array:
     """Rows of the map from x = [1, t, mu, z] to [-1, 1] along `directions` (d, len(x)) that holds `visited`."""
     values = visited @ directions.T
     middle, half = (values.max(0) + values.min(0)) / 2, (values.max(0) - values.min(0)) / 2
-    half = np.maximum(half, 1e-8 * (half.max() or 1.0)) * np.where(directions[:, 1] == 0, _MARGIN, 1.0)
+    # t, mu and z have different units, so only a side that is all rounding gets a length from the others.
+    timeless = directions[:, 1] == 0
+    longest = half.max(where=timeless, initial=0.0) or 1.0
+    half = np.where(half > 1e-13 * longest * timeless, half, 1e-8 * longest) * np.where(timeless, _MARGIN, 1.0)
     coordinates = directions / half[:, None]
     coordinates[:, 0] = -middle / half
     return coordinates

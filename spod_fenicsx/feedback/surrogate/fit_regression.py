@@ -20,6 +20,7 @@ def fit_by_regression(
     features: Array,
     nodes: Sequence[int],
     *,
+    modes: int,
     rank: int,
     sweeps: int = 4,
     ridge: float,
@@ -30,13 +31,14 @@ def fit_by_regression(
     The best linear law in the features comes first, and the train corrects its gains. The ridge term, which
     grows with the degree, pulls the law back to that linear one where the data say nothing. Each weight is
     taken as a factor of its point times one of its input, so that all inputs share their normal equations.
+    The last `modes` features are those of z.
     """
     by_input = weights.sum(axis=0) / weights.sum()
     by_point = np.mean(weights / weights.sum(axis=0), axis=1)
     roots = np.sqrt(np.outer(by_point, by_input))
     values = x @ features.T
     scale = np.sqrt(np.sum(roots**2, axis=1) @ values**2)
-    features = features / np.maximum(scale, 1e-3 * scale.max())[:, None]
+    features = features / _floored(scale, modes)[:, None]
     values = x @ features.T
 
     def each_input(design: Array, wanted: Array, penalty: float) -> Array:
@@ -73,6 +75,15 @@ def fit_by_regression(
             right = right @ slices.reshape(len(x), right.shape[2], -1)
     cores = [core * norm[:, None] for core, norm in zip(cores, norms, strict=True)]
     return TrainLaw(coordinates, features, gains @ features, cores, head)
+
+
+def _floored(scale: Array, modes: int) -> Array:
+    """No weak feature is magnified beyond measure. Where z is far from order one, it is not compared with 1 and mu."""
+    parts = np.split(scale, [len(scale) - modes])
+    given, state = (part.max(initial=0.0) for part in parts)
+    if not state or 1e-2 * given < state < 1e2 * given:
+        parts = [scale]
+    return np.concatenate([np.maximum(part, 1e-3 * part.max(initial=0.0)) for part in parts])
 
 
 def _first_guess(nodes: Sequence[int], rank: int, generator: np.random.Generator) -> list[Array]:

@@ -52,6 +52,7 @@ def scheduled_gains(
         box_coordinates(np.vstack(blocks), visited),
         features,
         nodes,
+        modes=model.modes,
         rank=rank,
         ridge=ridge,
         seed=seed,
