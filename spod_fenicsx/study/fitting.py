@@ -125,5 +125,5 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
         workers.say("Best on the validation samples: %s", winner)
     if "rig" in built and context.case.evaluation.verdict:
         workers.display.begin("verdict")
-        judge(problem, built, check_mesh(context))
+        judge(problem, built, check_mesh(context, warn=False))
     return {name: built[name] for name in (*problem.wanted, "best") if name in built}

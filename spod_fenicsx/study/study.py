@@ -169,7 +169,7 @@ class Study:
     def _controllers(self) -> dict[str, Controller]:
         with self._working("verdict") as context:
             if self.case.sensors.exist and self.case.evaluation.verdict:
-                check_mesh(context)
+                check_mesh(context, warn=True)
             if "_samples" not in vars(self):
                 self._samples = make_snapshots(context, with_mean=True)
             model = self._model

@@ -21,9 +21,10 @@ def design(tmp_path_factory):
 
     @cache
     def run(case, variant, options, command):
-        folder = root / f"{case}-{variant}".rstrip("-")
-        if not folder.exists() and (root / case).exists():
-            shutil.copytree(root / case, folder)
+        plain = root / Path(case).stem
+        folder = root / f"{plain.name}-{variant}".rstrip("-")
+        if not folder.exists() and plain.exists():
+            shutil.copytree(plain, folder)
         spod(command, case, "-o", folder, *options, ranks=2, timeout=7200)
         return folder
 

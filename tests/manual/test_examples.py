@@ -35,6 +35,19 @@ def test_the_api_page_is_current_and_has_every_public_name():
         assert f"### `{name}`" in manual
 
 
+def test_the_measured_tables_are_those_of_the_stored_results():
+    for page, text in runpy.run_path(ROOT / "suite/results.py")["pages"]().items():
+        assert page.read_text() == text, "Run python suite/results.py"
+
+
+def test_the_suite_has_sixteen_valid_cases_and_the_manual_lists_them(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "suite")
+    plants = runpy.run_path(ROOT / "suite/plants.py")["PLANTS"]
+    cases = [spod_fenicsx.load_case(plant.case, plant.overrides) for plant in plants.values()]
+    assert len(cases) == 16 and sum(case.equation == "custom" for case in cases) == 8
+    assert all(f"`{name}`" in (ROOT / "docs/suite.md").read_text() for name in plants)
+
+
 def test_the_verdicts_in_the_papers_tables_follow_the_stated_rule():
     rules = runpy.run_path(ROOT / "demos/reproduction/verdicts.py")
     assert rules["finding"]([(1.0, 1.1), (1.0, 1.01), (np.inf, np.inf)]) == "**partly confirmed** (1 of 3)"

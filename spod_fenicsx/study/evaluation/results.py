@@ -9,6 +9,7 @@ import numpy as np
 
 from spod_fenicsx.basis import projection_error
 from spod_fenicsx.case import dump_case
+from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.registry import read_controller
 from spod_fenicsx.loop.scenarios import Trial
@@ -45,7 +46,7 @@ def make_results(
     rig, settings = controllers.get("rig"), context.case.evaluation
     judged = {
         "assessment": rig and rig.info.get("assessment"),
-        "challenge": challenge(context, model, rig) if rig and settings.verdict and settings.robustness else None,
+        "challenge": _challenge(context, model, rig) if rig and settings.verdict and settings.robustness else None,
         "wiring": rig and rig.info.get("description"),
     }
     if any(results.get(name) != entry for name, entry in judged.items()):
@@ -54,6 +55,14 @@ def make_results(
     for name in controllers:
         workers.on_root(_record_test, context, name, results["controllers"][name])
     return results
+
+
+def _challenge(context: Context, model: ReducedModel, rig: Controller) -> dict[str, Any] | None:
+    try:
+        return challenge(context, model, rig)
+    except NumericalError as error:
+        context.workers.say("The report has no challenge, as a plant failed. %s", error, level=logging.WARNING)
+        return None
 
 
 def _evaluate(

@@ -1,5 +1,6 @@
 """The rig against its tuned rivals, on the refined plant."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -29,7 +30,8 @@ _STARTS, _THOROUGH_STARTS = 2, 6
 
 
 def judge(problem: StudyProblem, controllers: Mapping[str, Controller], convergence: dict[str, Any]) -> None:
-    """Put the `verdict` and its `assessment` into the rig's info and its file."""
+    """Put the `verdict` and its `assessment` into the rig's info and its file. If a plant cannot be started, or the
+    rivals cannot be set up, there is neither."""
     context, model, rig = problem.context, problem.model, controllers["rig"]
     assert isinstance(rig, Rig)
     laws = {identity_of(law): law for name in ("tt", "receding", "best") if (law := controllers.get(name))}
@@ -39,10 +41,23 @@ def judge(problem: StudyProblem, controllers: Mapping[str, Controller], converge
     key = context.keys.of("verdict", digest(rig), list(laws), count)
     if rig.info.get("assessment", {}).get("key") == key:
         return
+    rig.info = {name: value for name, value in rig.info.items() if name not in ("verdict", "assessment")}
+    try:
+        found = _assessment(problem, rig, list(laws.values()), count, convergence)
+        rig.info |= {"verdict": found["verdict"], "assessment": found | {"key": key}}
+    except NumericalError as error:
+        context.workers.say("The rig has no verdict, so do not rely on it. %s", error, level=logging.WARNING)
+    context.workers.on_root(rig.save, context.folder.controller("rig"))
+
+
+def _assessment(
+    problem: StudyProblem, rig: Rig, laws: list[Controller], count: int, convergence: dict[str, Any]
+) -> dict[str, Any]:
+    context, model = problem.context, problem.model
     own = Ground(context, model, context.full, count).runs(
         {"none": None, "rig": rig}, "Long runs on the design's model"
     )
-    rivals = _tuned(problem, rig, list(laws.values()), measure_for(own["none"]))
+    rivals = _tuned(problem, rig, laws, measure_for(own["none"]))
     case = refined_case(context.full)
     context.full.forget()
     with context.workers.share_failure(lambda: context.full.with_case(case)) as plant:
@@ -55,9 +70,7 @@ def judge(problem: StudyProblem, controllers: Mapping[str, Controller], converge
     found = assess(runs, own, convergence, unstable=is_unstable(model), setpoint_errors=errors[0] if errors else {})
     for name, rival in rivals.items():
         found["runs"][name]["setting"] = rival.info.get("setting") or rival.info["name"]
-    found |= {"key": key, "plant": describe_refinement(context.case, case), "convergence": convergence}
-    rig.info |= {"verdict": found["verdict"], "assessment": found}
-    context.workers.on_root(rig.save, context.folder.controller("rig"))
+    return found | {"plant": describe_refinement(context.case, case), "convergence": convergence}
 
 
 def _tuned(problem: StudyProblem, rig: Rig, laws: list[Controller], measure: Measure) -> dict[str, Controller]:
