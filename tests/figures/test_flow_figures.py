@@ -50,7 +50,7 @@ def test_a_law_without_a_clock_beats_the_best_constant_and_holds(study, name):
     assert controllers[name]["flags"] == []
 
 
-@pytest.mark.xfail(reason="docs/controllers.md has the true figures")
+@pytest.mark.xfail(strict=True, reason="docs/controllers.md has the true figures")
 @pytest.mark.parametrize("name", ["tt", "rig"])
 def test_a_law_without_a_clock_wins_95_percent_and_keeps_85_of_the_late_gain(study, name):
     _, controllers = study("step", "", STEP)
