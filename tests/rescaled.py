@@ -1,11 +1,15 @@
 """The same small problems in any units."""
 
+import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import ufl
 
-from spod_fenicsx import Dirichlet, Equation, FullModel, load_case
+from spod_fenicsx import Dirichlet, Equation, FullModel, load_case, optimize
+from spod_fenicsx.fem.model import PartitionedModel
+from spod_fenicsx.stack import MPI
 
 GEOMETRY = """
 Point(1) = {0, 0, 0}; Point(2) = {2*L, 0, 0}; Point(3) = {2*L, L, 0}; Point(4) = {0, L, 0};
@@ -163,3 +167,20 @@ def model_of(problem, units, folder, settings=None):
     model = FullModel(load_case(case, settings or {}), equation=equation)
     components = model.layout.components
     return model, lambda y: (y - np.array(levels)[components]) / np.array(sizes)[components]
+
+
+def optimal_costs(folder, comm):
+    """Of a layer and a reactor with offsets, in the plain problem's units."""
+    costs, units = [], Units.random(0)
+    for problem in (layer, reactor):
+        case, equation, *_ = problem(units, folder)
+        with PartitionedModel(load_case(case), comm, equation) as model:
+            best = optimize(model.at([0.5]), model.initial_state([0.5]), tolerance=1e-8)
+            costs.append(best.cost / (units.cost * units.time))
+    return costs
+
+
+if __name__ == "__main__":
+    own = Path(sys.argv[1]) / str(MPI.COMM_WORLD.rank)
+    own.mkdir()
+    np.save(own / "costs.npy", optimal_costs(own, MPI.COMM_WORLD))

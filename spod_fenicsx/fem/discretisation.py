@@ -110,7 +110,7 @@ class Discretisation:
 
     def _partition(self) -> None:
         self.space_fingerprint  # noqa: B018
-        for name in ("mass", "state_cost"):
+        for name in ("mass", "state_cost", "given_target"):
             vars(self).pop(name, None)
         self.whole = copy(self)
         self.whole.whole = self.whole

@@ -5,13 +5,15 @@ from functools import cache
 
 import numpy as np
 import pytest
-from rescaled import Units, channel, layer, model_of, reactor
+from processes import ROOT, python
+from rescaled import Units, channel, layer, model_of, optimal_costs, reactor
 
 from spod_fenicsx import FullModel, load_case, optimize, pod, project, replay, simulate, verify
 from spod_fenicsx.feedback.estimation.sensors import Sensors
 from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.fem.reduction.projection import admissible_basis
 from spod_fenicsx.loop.scenarios import kick
+from spod_fenicsx.stack import MPI
 
 MU = np.array([0.5])
 
@@ -68,6 +70,11 @@ def test_rescaling_changes_no_result(problem, seed, folder):
     (exact, optimal), expected = results(problem, units, folder), results(problem, usual, folder)
     assert_alike(exact, expected[0], 1e-7)
     assert_alike(optimal, expected[1], 1e-3)
+
+
+def test_ranks_that_share_a_mesh_scale_alike(tmp_path):
+    python(ROOT / "tests/rescaled.py", tmp_path, ranks=2)
+    assert np.load(tmp_path / "1/costs.npy") == pytest.approx(optimal_costs(tmp_path, MPI.COMM_SELF), rel=1e-7)
 
 
 def test_a_users_mass_stays_the_norm_of_fields_that_are_alike(folder):
