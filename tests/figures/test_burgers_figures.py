@@ -37,7 +37,10 @@ def test_the_best_unstable_feedback_is_close_to_the_optimum(study, simulated, st
 
 @pytest.mark.parametrize(
     ("start", "paper"),
-    [("0.05", 0.0808), pytest.param(COS, 0.0878, marks=pytest.mark.xfail(reason="docs/controllers.md has the figure"))],
+    [
+        ("0.05", 0.0808),
+        pytest.param(COS, 0.0878, marks=pytest.mark.xfail(strict=True, reason="docs/controllers.md has the figure")),
+    ],
 )
 @pytest.mark.xdist_group("unstable")
 def test_the_unstable_train_beats_the_paper(study, simulated, start, paper):
