@@ -37,6 +37,7 @@ def record_of(rig):
 
 
 def store(name, record):
+    RECORDS.mkdir(exist_ok=True)
     (RECORDS / f"{name}.json").write_text(json.dumps(record, indent=1) + "\n")
 
 

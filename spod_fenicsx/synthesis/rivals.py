@@ -63,11 +63,15 @@ class _RivalLoop(Loop):
 
 @dataclass(frozen=True)
 class Family:
-    """`member(point)` is a controller. A search starts from the rows of `grid`, and goes on in `strides`."""
+    """`member(point)` is a controller. A search starts from the rows of `grid`, and goes on in `strides`.
+
+    The `gentlest` point does little or nothing, so that it is there if all others turn out to do harm.
+    """
 
     member: Callable[[Array], Controller]
     grid: Array
     strides: Array
+    gentlest: Array
 
 
 class Rivals:
@@ -91,7 +95,7 @@ class Rivals:
         axes, inverse = np.eye(len(directions)), np.linalg.pinv(directions)
         typical = np.median(self._plan.model.typical_controls, axis=0)
         grid = np.vstack([0 * axes[0], self._held @ inverse, typical @ inverse, axes, -axes, 3 * axes[0], -3 * axes[0]])
-        return Family(member, grid, np.full(len(axes), 0.4))
+        return Family(member, grid, np.full(len(axes), 0.4), grid[0])
 
     def level(self, point: Array) -> Array:
         """The control of a point of the constant family."""
@@ -111,7 +115,7 @@ class Rivals:
             return Rival(self._rig, lambda: law, setting)
 
         grid = np.log(list(product((0.4, 0.6, 0.85, 1.25, 2, 3.2), (0.7, 2))))
-        return Family(member, grid, np.array([0.15, 0.5]))
+        return Family(member, grid, np.array([0.15, 0.5]), np.log([1, 0.01]))
 
     def proportional(self) -> Family:
         """On the strongest combination of the readings, less its steady level. The point is (gain, delay in periods
@@ -136,7 +140,7 @@ class Rivals:
             return Rival(self._rig, fresh, f"gain {np.sinh(point[0]):.3g}, delay {calls * self._period:.3g}")
 
         grid = np.array(list(product((-1.5, -0.5, 0.5, 1.5), (0, 0.125, 0.25, 0.375))))
-        return Family(member, grid, np.array([0.5, 0.06]))
+        return Family(member, grid, np.array([0.5, 0.06]), np.zeros(2))
 
     def lqg(self) -> Family:
         """The point is the logarithms of the factors on the control's weight and on the process covariance."""
@@ -146,7 +150,8 @@ class Rivals:
             setting = f"control weight times {effort:.3g}, process covariance times {inflation:.3g}"
             return Rival(self._rig, self._lqg.design(effort, inflation), setting)
 
-        return Family(member, np.log(list(product((1, 20, 400), (0.1, 10, 1000)))), np.array([1.2, 2.0]))
+        grid = np.log(list(product((1, 20, 400), (0.1, 10, 1000))))
+        return Family(member, grid, np.array([1.2, 2.0]), np.log([1e5, 1e-3]))
 
     @cached_property
     def _lqg(self) -> Lqg:

@@ -6,11 +6,11 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 
-_ROUNDS = 3
+_ROUNDS = 2
 
 
-def search(costs: Callable[[Sequence[Array]], Sequence[float]], grid: Array, strides: Array) -> tuple[Array, float]:
-    """The cheapest point that was tried, and its cost. `costs` gets many points at once, so that ranks can share them.
+def search(costs: Callable[[Sequence[Array]], Sequence[float]], grid: Array, strides: Array) -> Array:
+    """The points that were tried, cheapest first. `costs` gets many points at once, so that ranks can share them.
 
     Source: Kolda, Lewis and Torczon, Optimization by direct search, SIAM Review 45 (2003).
     """
@@ -25,4 +25,4 @@ def search(costs: Callable[[Sequence[Array]], Sequence[float]], grid: Array, str
     for _ in range(_ROUNDS if strides.any() else 0):
         moved = best_with(best + np.vstack([np.diag(strides), -np.diag(strides)]))
         best, strides = moved, strides / 2 if np.array_equal(moved, best) else strides
-    return best, known[tuple(best.tolist())]
+    return np.array(sorted(known, key=known.__getitem__))

@@ -72,5 +72,5 @@ def test_a_margin_was_borne_and_is_near_the_true_one(limit):
 def test_the_search_leaves_its_grid_for_a_better_point():
     goal = np.array([0.75, -1.5])
     grid = np.array([[0.0, -1.0], [3.0, 3.0]])
-    point, cost = search(lambda points: [np.sum((point - goal) ** 2) for point in points], grid, np.array([0.75, 0.5]))
-    assert point == pytest.approx(goal) and cost == 0
+    points = search(lambda points: [np.sum((point - goal) ** 2) for point in points], grid, np.array([0.75, 0.5]))
+    assert points[0] == pytest.approx(goal) and points[-1] == pytest.approx([3, 3])

@@ -1,14 +1,14 @@
 """The rig against its tuned rivals, on the refined plant."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from spod_fenicsx.analysis.refinement import describe_refinement, refined_case
-from spod_fenicsx.analysis.verdict import STATE_LAW, Measure, assess, measure_for
+from spod_fenicsx.analysis.verdict import STATE_LAW, Measure, assess, costs_of, measure_for
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.digest import key_of
 from spod_fenicsx.errors import NumericalError
@@ -18,7 +18,7 @@ from spod_fenicsx.feedback.estimation.design import RigDesign
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.loop.hardware import AS_STATED
-from spod_fenicsx.loop.long_run import setpoint_errors, started
+from spod_fenicsx.loop.long_run import Start, setpoint_errors, started
 from spod_fenicsx.loop.series import smooth_mean
 from spod_fenicsx.study.design import StudyProblem
 from spod_fenicsx.study.judging.ground import Ground, digest, kept
@@ -27,6 +27,9 @@ from spod_fenicsx.synthesis.rivals import Family, Rivals
 from spod_fenicsx.synthesis.search import search
 
 _STARTS, _THOROUGH_STARTS = 2, 6
+_FINALISTS = 2
+
+type _Cost = Callable[[Ground, Controller, Start, Measure], float]
 
 
 def judge(problem: StudyProblem, controllers: Mapping[str, Controller], convergence: dict[str, Any]) -> None:
@@ -81,13 +84,24 @@ def _tuned(problem: StudyProblem, rig: Rig, laws: list[Controller], measure: Mea
     found: dict[str, Controller] = {}
 
     def tune(name: str, family: Family, *identity: object) -> Array:
-        def costs(points: Sequence[Array]) -> list[float]:
-            tasks = [(point, index) for point in points for index in range(len(ground.starts))]
-            values = context.workers.map(lambda task: _cost(ground, family, *task, measure), tasks, f"Tuning {name}")
-            return np.reshape(values, (-1, ground.count)).mean(axis=1).tolist()
+        def costs(points: Sequence[Array], cost: _Cost = _short_cost) -> list[float]:
+            tasks = [(point, start) for point in points for start in ground.starts]
+
+            def run(task: tuple[Array, Start]) -> float:
+                with suppress(NumericalError):
+                    return cost(ground, family.member(task[0]), task[1], measure)
+                return np.inf
+
+            return np.reshape(context.workers.map(run, tasks, f"Tuning {name}"), (-1, ground.count)).mean(1).tolist()
+
+        def best() -> list[float]:
+            """A member may do well in a short run and then drive the plant unstable, so long runs decide."""
+            tried = search(costs, family.grid, family.strides)
+            finalists = np.unique(np.vstack([tried[:_FINALISTS], family.gentlest]), axis=0)
+            return list(finalists[np.argmin(costs(list(finalists), _long_cost))])
 
         key = key_of(shared, name, identity)
-        point = np.array(kept(context, f"rival-{key}", lambda: search(costs, family.grid, family.strides)[0].tolist()))
+        point = np.array(kept(context, f"rival-{key}", best))
         with suppress(NumericalError):
             found[name] = family.member(point)
             found[name].info.setdefault("key", key)
@@ -102,19 +116,18 @@ def _tuned(problem: StudyProblem, rig: Rig, laws: list[Controller], measure: Mea
     tune("proportional", rivals.proportional())
     tune("lqg", rivals.lqg())
     if laws:
-        choice = Family(lambda point: laws[int(point[0])], np.arange(len(laws))[:, None], np.zeros(1))
+        choice = Family(lambda point: laws[int(point[0])], np.arange(len(laws))[:, None], np.zeros(1), np.zeros(1))
         tune(STATE_LAW, choice, [identity_of(law) for law in laws])
     return found
 
 
-def _cost(ground: Ground, family: Family, point: Array, index: int, measure: Measure) -> float:
+def _short_cost(ground: Ground, controller: Controller, start: Start, measure: Measure) -> float:
     """The mean over the first horizon, or over the half that follows it."""
-    plant, steps = ground.plant, ground.plant.grid.steps
-    plant.forget()
-    try:
-        loop = started(plant, family.member(point), ground.starts[index], AS_STATED, observed=False)
-        loop.run(steps + (measure == "late") * -(-steps // 2))
-    except NumericalError:
-        return np.inf
+    loop, steps = started(ground.plant, controller, start, AS_STATED, observed=False), ground.plant.grid.steps
+    loop.run(steps + (measure == "late") * -(-steps // 2))
     costs = loop.trajectory.running_cost
     return float(smooth_mean(costs[steps:]) if measure == "late" else costs.mean())
+
+
+def _long_cost(ground: Ground, controller: Controller, start: Start, measure: Measure) -> float:
+    return float(costs_of([ground.run(controller, start, AS_STATED)], measure)[0])
