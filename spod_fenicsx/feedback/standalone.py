@@ -27,6 +27,8 @@ from spod_fenicsx.optimal import optimize
 from spod_fenicsx.reduced import ReducedModel
 
 _FIT = (*(key for key in TensorTrain.model_fields if key not in ("teacher", "modes")), "seed")
+# A run has diverged once its running cost passes this multiple of the highest in the linear loop.
+_ROOM = 100
 
 
 class ReducedProblem(DesignProblem):
@@ -87,9 +89,10 @@ def design_controller(
     _require_known(settings, [*keys, *_FIT, "teacher"] if name == "tt" else keys, name)
     teacher = {"teacher": law} if name == "tt" else {}
     problem = ReducedProblem(model, _scenarios(model, initial_states, mu), settings | teacher)
+    scenarios = problem.validation
     if isinstance(regulator := problem.controller(law), Regulator):
-        _warn_if_unstable(regulator)
-    return _checked(problem.controller(name), name, model, problem.validation)
+        scenarios = _as_the_regulator_expects(regulator, scenarios)
+    return _checked(problem.controller(name), name, model, scenarios)
 
 
 def fit_tensor_train(
@@ -168,14 +171,26 @@ def _scenarios(model: ReducedModel, initial_states: ArrayLike, mu: ArrayLike | N
     ]
 
 
-def _warn_if_unstable(regulator: Regulator) -> None:
-    """A discount lets the Riccati equation overlook a slowly growing mode."""
-    point, grid, identity = regulator.operating_point(), regulator.model.grid, np.eye(regulator.modes)
-    step = point.system.expand(np.array([point.z, point.z]), point.u[None]).transition[0]
-    radius = np.abs(np.linalg.eigvals(step @ np.vstack([identity, point.gain]))).max()
-    if radius > 1 + 1e-9:
+def _as_the_regulator_expects(regulator: Regulator, scenarios: list[Scenario]) -> list[Scenario]:
+    """A large control or transient that the stable linear loop has too is no divergence. An unstable one is warned of.
+
+    A discount lets the Riccati equation overlook a slowly growing mode, and a continuous design ignores the time step.
+    """
+    point, grid = regulator.operating_point(), regulator.model.grid
+    with_control = np.vstack([np.eye(regulator.modes), point.gain])
+    step = point.system.expand(np.array([point.z, point.z]), point.u[None]).transition[0] @ with_control
+    if (radius := np.abs(np.linalg.eigvals(step)).max()) > 1 + 1e-9:
         growth = regulator.info["growth_rate"] = float(np.log(radius) / grid.dt)
-        warnings.warn(f"The regulator leaves a mode that grows at the rate {growth:.2g}.", stacklevel=3)
+        cure = (
+            "" if regulator.discrete else " If it is too fast for the time step, shorten dt or design in discrete time."
+        )
+        warnings.warn(f"The regulator leaves a mode that grows at the rate {growth:.2g}.{cure}", stacklevel=3)
+        return scenarios
+    weights = with_control.T @ point.system.cost[1:, 1:] @ with_control
+    offsets, peaks = np.array([scenario.z - point.z for scenario in scenarios]), np.zeros(len(scenarios))
+    for _ in range(grid.steps + 1):
+        offsets, peaks = offsets @ step.T, np.maximum(peaks, np.sum(offsets @ weights * offsets, axis=1))
+    return [replace(s, peak=max(s.peak, _ROOM * peak)) for s, peak in zip(scenarios, peaks, strict=True)]
 
 
 def _checked(controller: Controller, name: str, model: ReducedModel, scenarios: list[Scenario]) -> Controller:

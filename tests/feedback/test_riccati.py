@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from processes import python
 
-from spod_fenicsx import NumericalError
+from spod_fenicsx import NumericalError, design_controller, quadratic_model
 from spod_fenicsx.feedback.laws.riccati import RiccatiDesign
 from spod_fenicsx.optimal import TimeGrid
 
@@ -48,3 +48,35 @@ for weight in (3.0, 0.0):
     done = python("-c", script, expect=1)
     assert float(done.stdout) == pytest.approx(-3)
     assert "Install scipy" in done.stderr
+
+
+def householder_example():
+    reflection = np.eye(3) - 2 / 3
+    a, q = (reflection @ np.diag(values) @ reflection for values in ([1e6, 2e6, 3e6], [1e-6, 1, 1e6]))
+    return a, np.eye(3), q, 1e6 * np.eye(3), 1e-8
+
+
+# Examples 7, 9, 12 and 17 of Benner, Laub and Mehrmann's CAREX: A, B, Q, R, and a time step that resolves the loop.
+ILL_CONDITIONED = {
+    "a mode that the input barely reaches": (
+        np.diag([1.0, -2]),
+        np.array([[1e-6], [0]]),
+        np.ones((2, 2)),
+        np.eye(1),
+        0.01,
+    ),
+    "a huge coupling": (np.array([[0, 1e6], [0, 0]]), np.array([[0], [1.0]]), np.eye(2), np.eye(1), 1e-4),
+    "weights twelve decades apart": householder_example(),
+    "21 integrators": (np.eye(21, k=1), np.eye(21)[:, -1:], np.diag(np.eye(21)[0]), np.eye(1), 1e-3),
+}
+
+
+@pytest.mark.parametrize("name", ILL_CONDITIONED)
+def test_an_ill_conditioned_problem_gets_the_stable_poles_of_its_hamiltonian(name):
+    a, b, q, r, dt = ILL_CONDITIONED[name]
+    model = quadratic_model(a, b, Q=q, R=r, dt=dt, steps=50)
+    controller = design_controller(model, "lqr", np.ones(len(a)), design="continuous")
+    poles = np.linalg.eigvals(a + b @ np.column_stack([controller(y) for y in np.eye(len(a))]))
+    exact = np.linalg.eigvals(np.block([[a, -b @ np.linalg.solve(r, b.T)], [-q, -a.T]]))
+    # Single poles of a long chain are far more sensitive than the gain, and their polynomial is not.
+    assert poles.real.max() < 0 and np.poly(poles) == pytest.approx(np.poly(exact[exact.real < 0]), rel=1e-4)
