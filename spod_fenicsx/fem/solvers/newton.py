@@ -119,7 +119,8 @@ class Newton:
 
         if not self.layout.sum(right.any()):
             return np.zeros_like(right)
-        guess, measure = self.layout.agreed(guess), self.scaling.measure(rate)
+        # Each rank makes its own guess, and no correction would close a gap between periodic sides.
+        guess, measure = self.ties.spread(self.layout.agreed(guess).copy()), self.scaling.measure(rate)
         if (kept := self.factors.nearest(x, rate)) is not None:
             guess, solved = self._chord(kept, defect, guess, measure, accuracy, self._required_rate, transposed=True)
             if solved:
