@@ -58,7 +58,7 @@ def assert_alike(found, expected, tolerance):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, *range(4, 20)))]
+    "seed", [0, 3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, *range(4, 20)))]
 )
 @pytest.mark.parametrize("problem", [layer, channel, reactor])
 def test_rescaling_changes_no_result(problem, seed, folder):
@@ -72,6 +72,7 @@ def test_rescaling_changes_no_result(problem, seed, folder):
     assert_alike(optimal, expected[1], 1e-3)
 
 
+@pytest.mark.slow
 def test_ranks_that_share_a_mesh_scale_alike(tmp_path):
     python(ROOT / "tests/rescaled.py", tmp_path, ranks=2)
     assert np.load(tmp_path / "1/costs.npy") == pytest.approx(optimal_costs(tmp_path, MPI.COMM_SELF), rel=1e-7)
