@@ -19,6 +19,7 @@ nav:
       - equations.md
       - flows.md
       - sensors.md
+      - response.md
       - disturbances.md
       - other-solvers.md
       - export.md

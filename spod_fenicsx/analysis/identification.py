@@ -30,7 +30,10 @@ _RESTING, _LOST = 3e-3, 1e3
 
 @dataclass
 class Run:
-    """A rig's `loop` on the discrete `plant`, which reads `readings` at its state x = 0 under the command `command`."""
+    """A rig's `loop` on the discrete `plant`, which reads `readings` at its state x = 0 under the command `command`.
+
+    An `eased` plant has more damping than the real one.
+    """
 
     rig: Rig
     plant: StateSpace
@@ -38,6 +41,7 @@ class Run:
     command: Array
     loop: Loop
     x: Array
+    eased: bool
 
     def step(self, error: Array | float = 0.0, push: Array | float = 0.0) -> tuple[Array, Array]:
         """The readings, with an `error`, and the command of one period. The plant gets a `push` with the command."""

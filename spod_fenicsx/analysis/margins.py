@@ -92,6 +92,11 @@ def margins(linear: LinearModel, rig: Rig) -> Margins:
 
     if not stable():
         return Margins(loop.eigenvalues(), None, None, control, misfit)
+    if run.eased and full.comm.rank == 0:
+        logger.warning(
+            "Started at the steady state, this rig did not come to rest on the linear plant until that was damped. "
+            "So its margins hold only for very small motions. Confirm them with spod simulate."
+        )
     factors = np.geomspace(1, LARGEST_GAIN, 34)
     low, high = _limit(stable, np.append(1 / factors, 0.0)), _limit(stable, factors)
     count = int(np.log(grid.steps * 4) / np.log(1.15)) + 2
@@ -110,7 +115,7 @@ def _runs(linear: LinearModel, rig: Rig, plant: StateSpace, readings: Array, tim
     for damping in (0.0, 0.5, 1.2, 3.0):
         damped = replace(plant, a=plant.a - damping * growth * np.eye(len(plant.a)))
         discrete = sampled(damped, grid, expected, reads_jumps(rig, grid.dt))
-        yield Run(rig, discrete, readings, linear.u / own.gain, rig.start(), np.zeros(len(discrete.a)))
+        yield Run(rig, discrete, readings, linear.u / own.gain, rig.start(), np.zeros(len(discrete.a)), damping > 0)
 
 
 def _compact(linear: LinearModel, system: StateSpace, scales: Array) -> StateSpace:

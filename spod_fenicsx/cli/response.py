@@ -1,6 +1,6 @@
 """`spod response`: the full model's frequency response at its steady state and, with a rig, the loop's margins."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -73,7 +73,7 @@ def respond(
             drawn.triangles,
             _fields(full, drawn, amplified, places),
         )
-        on_root(full.comm, lambda: [_save(draw(), path) for path, draw in pictures.items()])
+        on_root(full.comm, lambda: _save(pictures))
         return data | {"pictures": list(map(str, pictures))}
 
     data = with_full_model(source, overrides, ranks, mu, work)
@@ -134,9 +134,10 @@ def _fields(
     return fields | {f"Where a sensor sees {modes}": component(places.sensor, 0)}
 
 
-def _save(figure: Figure, path: Path) -> None:
-    with atomic_file(path) as stream:
-        figure.savefig(stream, format="png", dpi=120, metadata={"Software": MARK})
+def _save(pictures: dict[Path, Callable[[], Figure]]) -> None:
+    for path, draw in pictures.items():
+        with atomic_file(path) as stream:
+            draw().savefig(stream, format="png", dpi=120, metadata={"Software": MARK})
 
 
 def _lines(data: dict) -> Iterator[str]:
@@ -158,7 +159,8 @@ def _lines(data: dict) -> Iterator[str]:
     modes = f"the {data['growing']} growing mode(s)" if data["growing"] else "the leading mode"
     yield f"For {modes}, a force acts best at {point('actuator')}, and a sensor sees most at {point('sensor')}."
     if "margins" in data:
-        (low, high), delay, (rate, frequency) = *data["margins"].values(), data["eigenvalues"][0]
+        (low, high), delay = data["margins"]["gain"], data["margins"]["delay"]
+        rate, frequency = data["eigenvalues"][0]
         leading = f"its leading mode has the growth rate {rate:.4g} and the angular frequency {abs(frequency):.4g}"
         yield f"The loop is {'stable' if data['stable'] else 'unstable, so it has no margins'}: {leading}."
         if data["stable"]:

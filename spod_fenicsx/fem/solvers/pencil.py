@@ -97,7 +97,7 @@ class Pencil:
         for part in (defect.real.copy(), defect.imag.copy()):
             part[self.boundary.dofs] = 0
             load = self.boundary.ties.fold(part)[: len(y)]
-            total += layout.sum(load @ (self._added_up(load) / self._weights))
+            total += float(layout.sum(load @ (self._added_up(load) / self._weights)))
         return float(np.sqrt(max(total, 0.0)) / self.norms(y[:, None])[0])
 
     def spreading(self) -> sparse.csr_array:
