@@ -10,7 +10,7 @@ import numpy as np
 
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.model import FullModel
-from spod_fenicsx.fem.sizing import small_controls
+from spod_fenicsx.fem.system import small_controls
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.optimal.sweeps import adjoint_sweep
 from spod_fenicsx.study.workspace.timetable import work_of

@@ -1,7 +1,6 @@
 """A case in finite elements: all that does not depend on a run in time."""
 
 import hashlib
-import logging
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from copy import copy
@@ -31,7 +30,6 @@ from spod_fenicsx.fem.equations.navier_stokes import navier_stokes
 from spod_fenicsx.fem.equations.overlaps import without_overlaps
 from spod_fenicsx.fem.equations.soundness import matrix_problems, source_problems
 from spod_fenicsx.fem.layout import Partition
-from spod_fenicsx.fem.linearisation import spectrum_at
 from spod_fenicsx.fem.mesh import Domain, load_domain
 from spod_fenicsx.fem.residual import Residual, residual_of
 from spod_fenicsx.fem.sizing import find_scales
@@ -39,8 +37,6 @@ from spod_fenicsx.fem.solvers.interface import Solver, SolverFactory
 from spod_fenicsx.fem.solvers.steady import continuation
 from spod_fenicsx.optimal import Bounds, TimeGrid
 from spod_fenicsx.stack import MPI
-
-logger = logging.getLogger(__name__)
 
 type EquationFactory = Callable[[Domain], Equation]
 
@@ -284,19 +280,6 @@ class Discretisation:
         if data[1:].any():
             x = continuation(self._solve_steady, x, origin, data, self.stokes @ (data - origin))
         return x[: self.dofs].copy()
-
-    def eigenmodes(self, mu: Array, state: Array, count: int, *, adjoint: bool = False) -> tuple[Array, Array]:
-        """The `count` rightmost eigenvalues of lambda E v = A v, the equation linearised at `state`, and the v.
-
-        Both members of a pair count, the one of positive frequency first; a tiny mesh may have fewer than `count`.
-        The vectors (dofs, count) are complex, admissible and of unit mass norm. With `adjoint` they solve
-        lambda E w = A' w, so that w' E v = 0 (no conjugate) for different eigenvalues. The time step plays no part,
-        a repeated eigenvalue is listed as often as it occurs, and each is checked by its residual.
-        """
-        found = spectrum_at(self, mu, state, count, adjoint=adjoint)
-        if found.reach < np.inf and self.comm.rank == 0:
-            logger.warning("Eigenvalues were searched only up to a size of %.3g, among undamped modes.", found.reach)
-        return found.values, found.modes
 
     def initial_fields(self, mu: Array) -> Array:
         """What the case's `initial` and the equation's add to the start, by nodal interpolation."""

@@ -1,19 +1,16 @@
 """A discretised case, linearised at a state."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
+from spod_fenicsx.fem.discretisation import Discretisation
 from spod_fenicsx.fem.solvers.pencil import Pencil
 from spod_fenicsx.fem.solvers.spectrum import Spectrum, is_small, rightmost
 from spod_fenicsx.threads import one_thread
 
-if TYPE_CHECKING:
-    from spod_fenicsx.fem.discretisation import Discretisation
 
-
-def pencil_at(model: "Discretisation", mu: Array, state: Array, *, adjoint: bool = False) -> Pencil:
+def pencil_at(model: Discretisation, mu: Array, state: Array, *, adjoint: bool = False) -> Pencil:
     """E dy/dt = A x for small changes of `state`, or with A' for A. It serves until the model gets another mu."""
     x = model.layout.padded(state)
     model.set_parameters(mu)
@@ -30,7 +27,7 @@ def pencil_at(model: "Discretisation", mu: Array, state: Array, *, adjoint: bool
 
 @one_thread()
 def spectrum_at(
-    model: "Discretisation", mu: Array, state: Array, count: int, *, growing: bool = False, adjoint: bool = False
+    model: Discretisation, mu: Array, state: Array, count: int, *, growing: bool = False, adjoint: bool = False
 ) -> Spectrum:
     """The `count` rightmost eigenvalues and, with `growing`, all others that grow. Collective."""
     if count < 1:

@@ -1,5 +1,6 @@
 """The full-order model of a case, for all values of mu."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import cached_property
@@ -15,6 +16,7 @@ from spod_fenicsx.digest import key_of
 from spod_fenicsx.errors import SpodError
 from spod_fenicsx.fem.discretisation import Discretisation, EquationFactory
 from spod_fenicsx.fem.disturbances import Disturbances
+from spod_fenicsx.fem.linearisation import spectrum_at
 from spod_fenicsx.fem.outputs import FullOutputs
 from spod_fenicsx.fem.reduction.running_pod import RunningPod
 from spod_fenicsx.fem.solvers.interface import SolverFactory
@@ -25,6 +27,8 @@ from spod_fenicsx.optimal.model import Law
 from spod_fenicsx.stack import MPI
 
 __all__ = ["EquationFactory", "FullModel", "PartitionedModel"]
+
+logger = logging.getLogger(__name__)
 
 _DEVELOPING_ACCURACY = 1e-8
 
@@ -113,6 +117,19 @@ class FullModel(Discretisation):
         previous = np.vstack([0 * controls[:1], controls[:-1]])
         values = list(map(system.outputs, trajectory.states[1:], controls, previous))
         return np.reshape(values, (len(controls), len(self.output_names)))
+
+    def eigenmodes(self, mu: Array, state: Array, count: int, *, adjoint: bool = False) -> tuple[Array, Array]:
+        """The `count` rightmost eigenvalues of lambda E v = A v, the equation linearised at `state`, and the v.
+
+        Both members of a pair count, the one of positive frequency first; a tiny mesh may have fewer than `count`.
+        The vectors (dofs, count) are complex, admissible and of unit mass norm. With `adjoint` they solve
+        lambda E w = A' w, so that w' E v = 0 (no conjugate) for different eigenvalues. The time step plays no part,
+        a repeated eigenvalue is listed as often as it occurs, and each is checked by its residual.
+        """
+        found = spectrum_at(self, mu, state, count, adjoint=adjoint)
+        if found.reach < np.inf and self.comm.rank == 0:
+            logger.warning("Eigenvalues were searched only up to a size of %.3g, among undamped modes.", found.reach)
+        return found.values, found.modes
 
     def initial_state(self, mu: ArrayLike | None = None) -> Array:
         """(dofs,): the start, plus the case's initial fields, developed for `initial.develop` without control."""

@@ -1,18 +1,22 @@
-"""How large the fields and the inputs of a case are, judged from its data before anything is solved."""
+"""How large the fields of a case are, judged from its data before anything is solved."""
 
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import ufl
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.schema import Case
 from spod_fenicsx.errors import InputError
+from spod_fenicsx.fem.assembler import Assembler
+from spod_fenicsx.fem.equations.boundary import BoundaryData
+from spod_fenicsx.fem.equations.interface import Equation
+from spod_fenicsx.fem.layout import Layout
 from spod_fenicsx.fem.scales import Scales
-
-if TYPE_CHECKING:
-    from spod_fenicsx.fem.discretisation import Discretisation
+from spod_fenicsx.optimal import Bounds
 
 # The mass of a user's equation is the user's own norm. It is kept unless it makes one field this much larger.
 _TOLERATED = 10
@@ -20,12 +24,38 @@ _TOLERATED = 10
 _OFFSET = 2
 
 
-def find_scales(model: "Discretisation") -> Scales:
+class Unscaled(Protocol):
+    """What a `Discretisation` has before it has its scales."""
+
+    case: Case
+    equation: Equation
+    assembler: Assembler
+    layout: Layout
+    boundary: BoundaryData
+    bounds: Bounds
+    dofs: int
+    parameters: int
+    held: Array
+
+    @property
+    def coordinates(self) -> Array: ...
+
+    @property
+    def given_target(self) -> Array: ...
+
+    @property
+    def state_cost(self) -> sparse.csr_array: ...
+
+    def initial_fields(self, mu: Array) -> Array: ...
+
+
+def find_scales(model: Unscaled) -> Scales:
     """Of a model with whole states, whose equation has no weights yet. Collective."""
     width = model.layout.width
     if model.case.equation == "navier-stokes":
         return Scales.plain(width)
-    parameters, initial = model.case.parameters, np.zeros(model.dofs)
+    parameters = model.case.parameters
+    initial: Array = np.zeros(model.dofs)
     with suppress(InputError):  # whatever needs the initial state refuses it
         initial = model.initial_fields(np.full(parameters.count, parameters.scale / np.sqrt(parameters.count or 1)))
     initial = initial.reshape(-1, width).T
@@ -39,19 +69,7 @@ def find_scales(model: "Discretisation") -> Scales:
     return Scales(levels, np.ones(width), np.ones(width))
 
 
-def small_controls(model: "Discretisation", y: Array, usual: float) -> Array:
-    """(inputs,): `usual`, or the nearest control that changes y in one step by 1e-4 to 0.1 of its size. Collective."""
-    inputs = slice(1 + model.parameters, None)
-    size = model.norms((y - model.scales.levels[model.layout.components])[:, None])[0]
-    lumped = model.layout.whole_load(model.mass.diagonal())[:, None]
-    lumped = np.where(lumped > 0, lumped, np.inf)
-    pushes = model.layout.part(model.grid.dt * model.whole.sources[: model.whole.dofs, inputs] / lumped)
-    effects = model.norms(model.stokes[: model.dofs, inputs] + pushes)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(size * effects > 0, np.clip(usual, 1e-4 * size / effects, 0.1 * size / effects), usual)
-
-
-def _wall_values(model: "Discretisation", component: int) -> Array:
+def _wall_values(model: Unscaled, component: int) -> Array:
     """(nodes, 1 + parameters + inputs): the boundary data of one component."""
     dofs = model.boundary.dofs
     return model.boundary.values[(dofs < model.dofs) & (dofs % model.layout.width == component)]
@@ -63,7 +81,7 @@ def _rounded(values: Array) -> Array:
     return np.ldexp(mantissas.round(9), exponents)
 
 
-def _boussinesq_scales(model: "Discretisation", walls: list[Array], initial: Array) -> Scales:
+def _boussinesq_scales(model: Unscaled, walls: list[Array], initial: Array) -> Scales:
     """The temperature's size is its range T. The velocity's is that of its data, or of a fall through half the height.
 
     The second is sqrt(b T H / 2), for the buoyancy b and the height H.
@@ -83,7 +101,7 @@ def _boussinesq_scales(model: "Discretisation", walls: list[Array], initial: Arr
     return Scales(is_heat * _rounded(level * (abs(level) > 1e-9 * heat)), sizes, sizes**-2)
 
 
-def _levels_and_ranges(model: "Discretisation", walls: list[Array], initial: Array) -> tuple[Array, Array]:
+def _levels_and_ranges(model: Unscaled, walls: list[Array], initial: Array) -> tuple[Array, Array]:
     """Each (width,), of the values that the boundary, the initial state and the cost's target give a component."""
     case, width = model.case, model.layout.width
     ends = np.column_stack([initial.min(axis=1), initial.max(axis=1)])
@@ -100,7 +118,7 @@ def _levels_and_ranges(model: "Discretisation", walls: list[Array], initial: Arr
     return levels, np.abs(ends - levels[:, None]).max(axis=1)
 
 
-def _constrained(model: "Discretisation") -> Array:
+def _constrained(model: Unscaled) -> Array:
     """(width,): the components that the constraint acts on."""
     assembler, width = model.assembler, model.layout.width
     if model.equation.constraint is None:
@@ -111,7 +129,7 @@ def _constrained(model: "Discretisation") -> Array:
     return load[: model.dofs].reshape(-1, width).any(axis=0)
 
 
-def _balanced_scales(model: "Discretisation", levels: Array, ranges: Array, initial: Array) -> Scales:
+def _balanced_scales(model: Unscaled, levels: Array, ranges: Array, initial: Array) -> Scales:
     """From the equation, linearised at the initial state and projected onto functions that are linear in space."""
     assembler, width, points = model.assembler, model.layout.width, model.coordinates[:: model.layout.width]
     shapes = np.column_stack([np.ones(len(points)), (points - points.mean(axis=0)) / np.ptp(points, axis=0)])

@@ -12,7 +12,6 @@ from spod_fenicsx.fem.discretisation import Discretisation
 from spod_fenicsx.fem.disturbances import Forcing
 from spod_fenicsx.fem.outputs import FullOutputs
 from spod_fenicsx.fem.reduction.running_pod import ProjectedModel, RunningPod
-from spod_fenicsx.fem.sizing import small_controls
 from spod_fenicsx.optimal import Trajectory, optimize, simulate
 from spod_fenicsx.optimal.checkpoints import rows_on_disk
 from spod_fenicsx.optimal.model import Law
@@ -196,6 +195,18 @@ class FullSystem:
             with suppress(NumericalError):
                 pushed = simulate(self, y0, _pulse(pulse), steps=steps, near=drift, accuracy=1e-6)
                 self.pod.add_directions(model.homogeneous(pushed.states, pushed.controls, self.mu) - base)
+
+
+def small_controls(model: Discretisation, y: Array, usual: float) -> Array:
+    """(inputs,): `usual`, or the nearest control that changes y in one step by 1e-4 to 0.1 of its size. Collective."""
+    inputs = slice(1 + model.parameters, None)
+    size = model.norms((y - model.scales.levels[model.layout.components])[:, None])[0]
+    lumped = model.layout.whole_load(model.mass.diagonal())[:, None]
+    lumped = np.where(lumped > 0, lumped, np.inf)
+    pushes = model.layout.part(model.grid.dt * model.whole.sources[: model.whole.dofs, inputs] / lumped)
+    effects = model.norms(model.stokes[: model.dofs, inputs] + pushes)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(size * effects > 0, np.clip(usual, 1e-4 * size / effects, 0.1 * size / effects), usual)
 
 
 def _pulse(u: Array) -> Law:

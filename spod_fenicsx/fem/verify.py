@@ -11,7 +11,7 @@ from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.fem.equations.forms import refuse
 from spod_fenicsx.fem.model import EquationFactory, FullModel
 from spod_fenicsx.fem.reduction.quadrature import nonlinear_terms
-from spod_fenicsx.fem.sizing import small_controls
+from spod_fenicsx.fem.system import small_controls
 from spod_fenicsx.optimal import cost_gradient, replay
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.stack import MPI

@@ -19,6 +19,8 @@ from spod_fenicsx.storage import PathLike
 
 # In cells. Two meshes of a curved wall differ, so a node of one may lie a little outside the other.
 _OUTSIDE = 1.0
+# Two meshes of one domain reach equally far along each axis, to this share of its extent.
+_EXTENT = 0.02
 
 
 def sensors_of(controller: Controller) -> Sensors | None:
@@ -46,12 +48,23 @@ def state_reader(full: FullModel, controller: Controller) -> Callable[[Array], A
     if controller.senses is None or (sensors is not None and not len(sensors.entries)):
         return lambda y: np.zeros(dofs if sensors is None else 0)
     if sensors is None:
-        weights = _weights(full, _nodes(full, controller), np.arange(dofs) % layout.width)
+        nodes = _nodes(full, controller)
+        weights = _weights(full, nodes, np.arange(dofs) % layout.width)
+        own, given = np.ptp(nodes, axis=0), np.ptp(full.whole.coordinates, axis=0)
+        if not np.allclose(given, own, rtol=_EXTENT, atol=0):
+            raise InputError(
+                f"The controller reads the whole state of a domain that measures {_extent(own)}, and this mesh "
+                f"measures {_extent(given)}. Use a mesh of the domain that it was built for."
+            )
     else:
         weights = _weights(full, np.array(controller.info["points"]), np.array(controller.info["components"]))
     used = np.unique(weights.indices)
     weights = weights[:, used]
     return lambda y: weights @ layout.entries(y, used)
+
+
+def _extent(lengths: Array) -> str:
+    return " by ".join(f"{length:.3g}" for length in lengths)
 
 
 def _weights(full: FullModel, points: Array, components: Array) -> sparse.csr_array:

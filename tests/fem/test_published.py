@@ -163,10 +163,17 @@ def test_de_vahl_davis(rayleigh, cells, nusselt):
     assert values == pytest.approx(nusselt, rel=5e-3)
 
 
-@pytest.mark.parametrize(("name", "published"), [("jet-cylinder", 3.19), ("convection", 2.67)])
-def test_a_built_in_case_starts_at_its_published_uncontrolled_value(name, published):
-    with FullModel(load_case(name)) as model:
-        run = simulate(model.at(), model.initial_state(), steps=53, accuracy=1e-5)  # two shedding periods
+@pytest.mark.parametrize(
+    ("name", "settings", "steps", "published"),
+    [
+        ("jet-cylinder", {"mesh.size": 0.1}, 53, 3.19),
+        pytest.param("jet-cylinder", {"mesh.size": 0.05, "time.steps": 400}, 106, 3.19, marks=pytest.mark.slow),
+        ("convection", {}, 53, 2.67),
+    ],
+)
+def test_a_built_in_case_starts_at_its_published_uncontrolled_value(name, settings, steps, published):
+    with FullModel(load_case(name, settings)) as model:
+        run = simulate(model.at(), model.initial_state(), steps=steps, accuracy=1e-5)  # two shedding periods
         assert model.outputs_along(run)[:, 0].mean() == pytest.approx(published, rel=5e-3)
 
 

@@ -41,7 +41,7 @@ def results(folder):
 def test_the_page_is_whole_and_self_contained(folder, results):
     page = (folder / "report.html").read_text()
     sources = re.findall(r'(?:src|href)="(.{22})', page)
-    assert sources == ["data:image/png;base64,"] * 6
+    assert sources == ["data:image/png;base64,"] * 8
     for entry in results["controllers"].values():
         assert f"{entry['mean_cost']:.6g}" in page
 

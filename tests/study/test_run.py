@@ -122,8 +122,9 @@ def test_a_truncated_file_is_computed_again(tiny_run, name, caplog):
 
 
 def test_more_modes_than_the_rank_and_zero_snapshots_are_named(tiny_run):
+    alike = TINY_BURGERS | {"basis.size": 36, "time.steps": 8, "sampling.count": 5, "parameters.scale": 0}
     with (
-        Study("burgers", tiny_run, overrides=TINY_BURGERS | {"basis.size": 37}) as study,
+        Study("burgers", tiny_run, overrides=alike) as study,
         pytest.raises(InputError, match="rank"),
     ):
         study.reduce()
@@ -132,13 +133,13 @@ def test_more_modes_than_the_rank_and_zero_snapshots_are_named(tiny_run):
         study.reduce()
 
 
-def test_a_controller_from_another_mesh_is_refused(tiny_run, tmp_path):
+def test_a_law_of_the_state_is_refused_on_another_domain(tiny_run, tmp_path):
     controller = tiny_run / "controllers/tt.npz"
-    assert "mesh" in spod("simulate", "burgers", "--controller", controller, expect=2, ranks=2).stderr
     stretched = tmp_path / "stretched.geo"
     stretched.write_text((ROOT / "meshes/square.geo").read_text().replace("{1, 1, 0", "{1, 1.5, 0"))
     settings = flags(TINY_BURGERS | {"mesh.file": stretched})
-    assert "another mesh" in spod("simulate", "burgers", *settings, "--controller", controller, expect=2).stderr
+    refusal = spod("simulate", "burgers", *settings, "--controller", controller, expect=2, ranks=2).stderr
+    assert "measures 1 by 1.5" in refusal
 
 
 @pytest.mark.parametrize("source", ["plain", "sdre", "file", "controlled", "uncontrolled"])
