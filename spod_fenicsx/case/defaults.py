@@ -39,7 +39,9 @@ def _defaults(case: Case) -> dict[str, dict[str, Any]]:
     quick = flow and "tolerance" not in given["solver"]
 
     sampling: dict[str, Any] = {"accuracy": 1e-2 if quick else None}
-    count = 4 if flow and "count" not in given["sampling"] else case.sampling.count
+    # Rounds of closed loops add samples where these prove too few.
+    few = 4 if flow else min(case.sampling.count, max(4, 2 * case.parameters.count + 2))
+    count = case.sampling.count if "count" in given["sampling"] else few
     if case.sampling.table is not None:
         rows = _table_rows(case, case.sampling.table)
         count = count if "count" in given["sampling"] else rows

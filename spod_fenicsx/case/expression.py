@@ -68,7 +68,7 @@ class Expression:
     def __init__(self, text: str, variables: Iterable[str]) -> None:
         self.text = text
         self.variables = tuple(variables)
-        self._term = self._compile(self._parse(), depth=0)
+        self._term = self._compile(self.tree(), depth=0)
 
     def __call__(self, **values: Any) -> Array:
         """The values as floats, in the broadcast shape of all arguments. All must be finite."""
@@ -111,19 +111,9 @@ class Expression:
                     return degree(left) + 2 * degree(right)
             return 2 * any(map(degree, ast.iter_child_nodes(node)))
 
-        return degree(self._parse()) <= 1
+        return degree(self.tree()) <= 1
 
-    def __repr__(self) -> str:
-        return f"Expression({self.text!r}, {self.variables!r})"
-
-    def __reduce__(self) -> tuple[type, tuple[str, tuple[str, ...]]]:
-        """Ranks send each other the text, since the closures that it is compiled to cannot be pickled."""
-        return Expression, (self.text, self.variables)
-
-    def _error(self, problem: str) -> InputError:
-        return InputError(f"The expression {brief(self.text)} {problem}{'' if problem[-1] in '.?' else '.'}")
-
-    def _parse(self) -> ast.expr:
+    def tree(self) -> ast.expr:
         if len(self.text) > MAX_LENGTH:
             raise self._error(f"is longer than the limit of {MAX_LENGTH} characters. Shorten it")
         source = " ".join(self.text.translate(_SPELLINGS).split())
@@ -136,6 +126,16 @@ class Expression:
             if isinstance(error, RecursionError | MemoryError) or "too many nested" in str(error):
                 raise self._too_deep() from None
             raise self._error(f"cannot be read. {_SYNTAX_HELP}") from None
+
+    def __repr__(self) -> str:
+        return f"Expression({self.text!r}, {self.variables!r})"
+
+    def __reduce__(self) -> tuple[type, tuple[str, tuple[str, ...]]]:
+        """Ranks send each other the text, since the closures that it is compiled to cannot be pickled."""
+        return Expression, (self.text, self.variables)
+
+    def _error(self, problem: str) -> InputError:
+        return InputError(f"The expression {brief(self.text)} {problem}{'' if problem[-1] in '.?' else '.'}")
 
     def _too_deep(self) -> InputError:
         return self._error(f"nests or chains more than {MAX_DEPTH} operations. Simplify it")

@@ -7,28 +7,39 @@ from math import comb
 import numpy as np
 
 from spod_fenicsx.arrays import Array, as_vector
+from spod_fenicsx.compiled import kernel
 from spod_fenicsx.errors import DivergenceError, InputError, NumericalError
 from spod_fenicsx.optimal.checkpoints import release
 from spod_fenicsx.optimal.model import FULL_ACCURACY, Law, Model, Trajectory
 from spod_fenicsx.threads import one_thread
 
 HIGHEST_ORDER = 6
-# Row j gives the j-th backward difference of values that are listed latest first.
-_DIFFERENCES = np.array(
-    [[(-1.0) ** i * comb(j, i) for i in range(HIGHEST_ORDER + 1)] for j in range(HIGHEST_ORDER + 1)]
-)
+# For each count of values, the latest last: row j gives their j-th backward difference.
+_DIFFERENCES = [
+    np.array([[(-1.0) ** i * comb(j, i) for i in reversed(range(count))] for j in range(count)])
+    for count in range(HIGHEST_ORDER + 2)
+]
 
 
 def extrapolated(history: Array) -> Array:
     """The next row of history (count, size), by Newton's backward series, cut at its smallest term."""
-    count = len(history)
-    if count < 3:
+    if len(history) < 3:
         return 2 * history[-1] - history[0]
-    differences = np.ascontiguousarray(_DIFFERENCES[:count, count - 1 :: -1]) @ history
-    sizes = np.einsum("ij,ij->i", differences, differences).tolist()
+    return _series(_DIFFERENCES[len(history)], np.ascontiguousarray(history))
+
+
+@kernel
+def _series(weights: Array, history: Array) -> Array:
+    differences = np.dot(weights, history)
     # Each term is the error that the series before it made in the latest step.
-    terms = count if sizes[-1] < 0.25 * min(sizes[1:-1]) else sizes.index(min(sizes[1:]), 1)
-    return differences[:terms].sum(axis=0)
+    terms, least, chosen = 1, np.inf, np.zeros(len(history))
+    for j in range(1, len(history)):
+        size = np.dot(differences[j], differences[j])
+        if size < least:
+            terms, least = j + (j == len(history) - 1 and size < 0.25 * least), size
+    for j in range(terms):
+        chosen[j] = 1.0
+    return np.dot(chosen, differences)
 
 
 def difference(model: Model, states: Array | list[Array], k: int) -> tuple[float, Array]:

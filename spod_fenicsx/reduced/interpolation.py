@@ -7,6 +7,7 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.expression import Expression
+from spod_fenicsx.reduced.program import Terms, pack
 from spod_fenicsx.storage import StoredArrays
 
 _compiled = lru_cache(maxsize=256)(Expression)
@@ -39,6 +40,12 @@ class Interpolation:
             )
             for term, (text, slopes) in enumerate(zip(self.expressions, self.slopes, strict=True))
         ]
+
+    @property
+    def packed(self) -> Terms:
+        """For compiled code."""
+        formulas = [(text, *slopes) for text, slopes in zip(self.expressions, self.slopes, strict=True)]
+        return pack(formulas, self.term, self.sampler, self.weights)
 
     def linearise(self, w: Array) -> tuple[Array, Array]:
         """At w (..., n), the value (..., modes) and its derivative (..., modes, n), exact but in w_0."""

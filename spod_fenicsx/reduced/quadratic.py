@@ -29,6 +29,11 @@ class Quadratic:
         return np.ascontiguousarray(self.tensor + self.tensor.mT)
 
     @cached_property
+    def rows(self) -> Array:
+        """(modes * size, size): the Hessians' rows, or none if all vanish."""
+        return self._hessians.reshape(-1, self.size) if self.tensor.any() else np.zeros((0, self.size))
+
+    @cached_property
     def _single_hessians(self) -> Array:
         return self._hessians.astype(np.float32)
 

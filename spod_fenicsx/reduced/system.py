@@ -9,18 +9,21 @@ from typing import Self
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.compiled import COMPILED
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.optimal.gains import design_gains
 from spod_fenicsx.optimal.model import Bounds, Expansion, Law, TerminalCost, TimeGrid, Trajectory
 from spod_fenicsx.optimal.optimiser import optimize
 from spod_fenicsx.optimal.sweeps import simulate
+from spod_fenicsx.reduced import kernels
 from spod_fenicsx.reduced.anchors import SINGLE, Anchors
 from spod_fenicsx.reduced.interpolation import Interpolation
 from spod_fenicsx.reduced.outputs import Squares
+from spod_fenicsx.reduced.program import NO_TERMS, Terms
 from spod_fenicsx.reduced.quadratic import Quadratic, inverses
 
 _ONE = np.ones(1)
-# With fewer modes a step costs little but the calls into NumPy, and Newton in double precision needs the fewest.
+# From this size on, reading the tensor is what a step costs, so single precision and anchors pay.
 _MANY_MODES = 32
 
 
@@ -66,6 +69,13 @@ class ReducedSystem:
     def _large(self) -> bool:
         return self.modes >= _MANY_MODES and not self.is_linear
 
+    @cached_property
+    def _tables(self) -> tuple[Array, Array, Terms] | None:
+        """What the kernels take. A large tensor is as fast through NumPy."""
+        if not COMPILED or (self._large and self.interpolation is None):
+            return None
+        return _plain(self.affine), self.quadratic.rows, self.interpolation.packed if self.interpolation else NO_TERMS
+
     def allocate(self, count: int) -> Array:
         return np.empty((count, self.modes))
 
@@ -91,6 +101,9 @@ class ReducedSystem:
 
     def linearise(self, z: Array, u: Array, single: bool = False) -> tuple[Array, Array]:
         """f (modes,) and df/d(z, u) (modes, modes + inputs)."""
+        if self._tables:
+            f, jacobian = kernels.linearise(*self._tables, _plain(z), _plain(u))
+            return f, jacobian[:, 1:]
         v = np.concatenate((_ONE, z, u))
         jacobian = self.quadratic.jacobian(v[1:], single)
         f = self.affine @ v + 0.5 * (jacobian @ v[1:])
@@ -101,25 +114,30 @@ class ReducedSystem:
         return f, jacobian
 
     def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
-        z, previous, small = guess, np.inf, max(1e-14, 1e-2 * accuracy)
-        anchors = self._anchors
+        small, anchors = max(1e-14, 1e-2 * accuracy), self._anchors
         if anchors and rate == anchors.rate and (found := anchors.step(past, u, guess, small)) is not None:
             return found
-        single = self._large and accuracy >= 10 * SINGLE
+        z, past, u, previous = np.array(guess, dtype=float), _plain(past), _plain(u), np.inf
         with suppress(np.linalg.LinAlgError):
             for _ in range(15):
-                f, jacobian = self.linearise(z, u, single)
-                correction = np.linalg.solve(rate * self._identity - jacobian[:, : self.modes], f - rate * (z - past))
-                z = z + correction
-                change = float(correction @ correction)
+                change, size = self._newton_step(float(rate), past, u, z, accuracy)
                 # Newton squares the error: what is left is about `change`.
-                if change <= small * (z @ z) + 1e-28 * self.size**2 < np.inf:
+                if change <= small * size + 1e-28 * self.size**2 < np.inf:
                     return z
                 # A growing correction leads nowhere, or to a spurious root.
                 if not change < previous:
                     break
                 previous = change
         raise NumericalError("Newton failed in a step of the reduced model. Raise time.steps or basis.size.")
+
+    def _newton_step(self, rate: float, past: Array, u: Array, z: Array, accuracy: float) -> tuple[float, float]:
+        """Moves z, and returns the squared norms of the step and of z."""
+        if self._tables:
+            return kernels.newton_step(*self._tables, rate, past, u, z)
+        f, jacobian = self.linearise(z, u, self._large and accuracy >= 10 * SINGLE)
+        correction = np.linalg.solve(rate * self._identity - jacobian[:, : self.modes], f - rate * (z - past))
+        z += correction
+        return float(correction @ correction), float(z @ z)
 
     def steady_state(self, u: Array, guess: Array) -> Array:
         """z with f(z, u) = 0, by implicit steps that grow until they are Newton's."""
@@ -139,10 +157,13 @@ class ReducedSystem:
     def step_adjoint(
         self, rate: float, y: Array, u: Array, weight: Array, guess: Array | None, accuracy: float
     ) -> tuple[Array, Array, Array]:
-        anchors = self._anchors if accuracy >= 100 * SINGLE else None
-        if anchors and rate == anchors.rate and (found := anchors.step_adjoint(y, u, weight)):
+        single, anchors = bool(accuracy >= 100 * SINGLE), self._anchors
+        if single and anchors and rate == anchors.rate and (found := anchors.step_adjoint(y, u, weight)):
             return found[0], rate * found[0], found[1]
-        _, jacobian = self.linearise(y, u, self._large and accuracy >= 100 * SINGLE)
+        if self._tables:
+            found = kernels.adjoint_step(*self._tables, rate, _plain(y), _plain(u), _plain(weight))
+            return found[0], rate * found[0], found[1]
+        _, jacobian = self.linearise(y, u, single and self._large)
         multiplier = np.linalg.solve(rate * self._identity - jacobian[:, : self.modes].T, weight)
         return multiplier, rate * multiplier, multiplier @ jacobian[:, self.modes :]
 
@@ -190,10 +211,13 @@ class ReducedSystem:
             resolvent = anchors.inverses / dt
             transition = np.concatenate([resolvent, anchors.inverses @ anchors.jacobians[:, :, self.modes :]], axis=2)
         else:
-            jacobians = self.quadratic.jacobian(v[:, 1:], self._large)
-            jacobians += self.affine[:, 1:]
-            if self.interpolation is not None:
-                jacobians += self.interpolation.linearise(v)[1][:, :, 1:]
+            if self.interpolation is None:
+                jacobians = self.quadratic.jacobian(v[:, 1:], self._large)
+                jacobians += self.affine[:, 1:]
+            else:
+                jacobians = np.array(
+                    [self.linearise(*point)[1] for point in zip(v[:, 1 : 1 + self.modes], u, strict=True)]
+                )
             transition, resolvent = self._discretised(jacobians)
 
         def curvature(k: int, costate: Array) -> Array:
@@ -253,6 +277,11 @@ class ReducedSystem:
             return simulate(self, y0, law, steps=steps, accuracy=1e-4, ceiling=ceiling)
         except NumericalError:
             return None
+
+
+def _plain(values: Array) -> Array:
+    """A kernel would be compiled anew for any other layout or type."""
+    return np.ascontiguousarray(values, dtype=float)
 
 
 def _convexity(hessian: Array, modes: int) -> Array:

@@ -137,8 +137,8 @@ class StudyProblem(DesignProblem):
             controller = candidates[task[0]]
             trial = Trial(draw_within_reach(context.case, "validation", task[1]), self.model.grid.steps)
             if "key" in controller.info:
-                return outcome_of(context, self.model, trial, controller, 1e-5).cost
-            return run_trial(context.full, self.model, trial, controller).trajectory.cost
+                return outcome_of(context, self.model, trial, controller, None).cost
+            return run_trial(context.full, self.model, trial, controller, None).trajectory.cost
 
         costs = self.map(cost, [(name, index) for index in range(count) for name in candidates], label)
         return {name: costs[offset :: len(candidates)] for offset, name in enumerate(candidates)}

@@ -61,7 +61,7 @@ def stored_outcome(context: Context, trial: Trial, identity: object, run: Callab
 
 
 def outcome_of(
-    context: Context, model: ReducedModel, trial: Trial, controller: Controller | None, tolerance: float = 1e-4
+    context: Context, model: ReducedModel, trial: Trial, controller: Controller | None, tolerance: float | None = 1e-4
 ) -> Outcome:
     """`run_trial`, kept in the run folder under the identities of the model and the controller."""
     who = None if controller is None else identity_of(controller)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.compiled import kernel
 
 _DEPTH = 30
 # Once a step changes the state by less than this share, its error is measured against the change.
@@ -17,6 +18,7 @@ _SETTLING = 0.01
 _ROUNDING = 1e-10
 # What rounding leaves of a level, or of a force that the multiplier balances, with room for the conditioning.
 _CANCELLATION = 1e-13
+_NONE = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -37,14 +39,28 @@ class Measure:
 
     def target(self, x: Array, past: Array | None, accuracy: float) -> float:
         """The error at which x counts as solved. A state at rest has no size, so rounding sets a floor."""
-        y, multiplier = x[: self.count], x[self.count :]
-        whole = self.scaled(y)
-        own = whole if self.levels is None else self.scaled(y - self.levels)
-        change = own if past is None or accuracy <= _ROUNDING else self.scaled(y - past)
-        cancelled = whole @ whole + self.coupling**2 * (multiplier @ multiplier)
-        size, distance, floor = np.sqrt(self.total(np.array([own @ own, change @ change, cancelled])))
+        close = past is not None and accuracy > _ROUNDING
+        given = (_NONE if values is None else values for values in (self.units, self.levels, past if close else None))
+        size, distance, floor = np.sqrt(self.total(_squares(x, self.count, self.coupling, *given))).tolist()
         target = max(accuracy * min(size, distance / _SETTLING), min(accuracy, _ROUNDING) * size)
         return float(max(target, _CANCELLATION * floor))
+
+
+@kernel
+def _squares(x: Array, count: int, coupling: float, units: Array, levels: Array, past: Array) -> Array:
+    """The squared sizes of y about its levels, of y about `past` if that is given, and of all of x about zero."""
+    own = change = whole = multiplier = 0.0
+    for i in range(count):
+        unit = units[i] if len(units) else 1.0
+        offset = x[i] - levels[i] if len(levels) else x[i]
+        own += (unit * offset) ** 2
+        change += (unit * (x[i] - past[i] if len(past) else offset)) ** 2
+        whole += (unit * x[i]) ** 2
+    for i in range(count, len(x)):
+        multiplier += x[i] ** 2
+    squares = np.empty(3)
+    squares[0], squares[1], squares[2] = own, change, whole + coupling**2 * multiplier
+    return squares
 
 
 def iterate(

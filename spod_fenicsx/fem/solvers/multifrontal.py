@@ -69,14 +69,9 @@ class FrontalFactors:
         self.fronts, self.blocks, self.nbytes, self.ties = fronts, blocks, blocks.nbytes, ties
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
-        fronts, right = self.fronts, right * self.rows
-        # Single precision has a narrow range.
-        scale = np.abs(right).max() or 1.0
-        work = (right.take(fronts.order) / scale).astype(self.blocks.dtype)
-        solution = np.zeros(len(right))
+        fronts, solution = self.fronts, np.zeros(len(right))
         layout = fronts.offsets, fronts.pivots, fronts.borders, fronts.border, fronts.order
-        _substitute(self.blocks, *layout, work, transposed, solution)
-        solution *= scale * self.columns
+        _substitute(self.blocks, *layout, self.rows, self.columns, right, transposed, solution)
         return self.ties.spread(solution)
 
     def damped_step(self, defect: Callable[[Array], Array], x: Array) -> Array | None:
@@ -144,7 +139,10 @@ def _eliminate(blocks: Array, offsets: Array, pivots: Array, borders: Array, par
         if k < _LARGE_FRONT:
             _invert(a)
         else:
-            a[:] = np.linalg.inv(a.T).T
+            inverse = np.linalg.inv(a)
+            for i in range(k):  # an assignment to a[:] takes seven seconds to compile
+                for j in range(k):
+                    a[i, j] = inverse[i, j]
         if m > 0:
             upper, lower = np.dot(a, b), np.dot(a.T, c)
             update = np.dot(c.T, upper)
@@ -174,12 +172,20 @@ def _substitute(
     borders: Array,
     border: Array,
     order: Array,
-    work: Array,
+    rows: Array,
+    columns: Array,
+    right: Array,
     transposed: bool,
     solution: Array,
 ) -> None:
     # Unsigned indices spare the inner loops the test for negative ones, which keeps them from the vector units.
     index, zero = np.uint64, blocks.dtype.type(0)
+    # Single precision has a narrow range.
+    scale, work = 1e-300, np.empty(len(order), blocks.dtype)
+    for place in order:
+        scale = max(scale, abs(right[place] * rows[place]))
+    for i in range(len(order)):
+        work[i] = right[order[i]] * rows[order[i]] / scale
     near = np.empty_like(work)
     for front in range(len(offsets) - 1):
         first, edge = index(pivots[front]), index(borders[front])
@@ -223,4 +229,5 @@ def _substitute(
                     total += blocks[row + j] * work[first + j]
                 own[i] += total
         for i in range(k):
-            work[first + i] = solution[order[first + i]] = own[i]
+            work[first + i], place = own[i], order[first + i]
+            solution[place] = own[i] * scale * columns[place]
