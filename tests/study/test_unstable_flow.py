@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from spod_fenicsx import FullModel, Study, closed_loop, load_case, load_controller
+from spod_fenicsx.analysis.verdict import SETTLED
 
 pytestmark = pytest.mark.xdist_group("cell")
 
@@ -50,6 +51,6 @@ def test_the_rig_stops_the_roll_on_a_plant_that_differs_and_not_with_its_feedbac
     with FullModel(load_case(CELL, other)) as plant:
         free, held, cut = (closed_loop(plant, law, mu=[0.4], duration=150) for law in (None, rig, blind))
     rolling = free.figures()["late_cost"]
-    assert held.figures()["late_cost"] < 0.01 * rolling and np.all(held.trusted)
+    assert held.figures()["late_cost"] < SETTLED * rolling and np.all(held.trusted)
     assert cut.figures()["late_cost"] > 0.5 * rolling
     assert rig.info["verdict"] == "settles"
