@@ -5,7 +5,7 @@ from pathlib import Path
 import ufl
 from ufl import grad, inner
 
-from spod_fenicsx import Dirichlet, Equation
+from spod_fenicsx import Dirichlet, Equation, Output
 
 LINE = str(Path(__file__).with_name("line.geo"))
 PAIR = ("Lagrange", 1, (2,))
@@ -96,6 +96,85 @@ def brusselator(domain):
         return ufl.as_vector([1 - 3.3 * a + a**2 * b, 2.3 * a - a**2 * b])
 
     return reacting(domain, 0.1, reaction, [bump(domain, [0.2], 0.25)], PAIR)
+
+
+NOISY_GINZBURG_LANDAU = on_a_line(
+    0.0125,
+    100,
+    400,
+    {"develop": 50},
+    parameters={"count": 1},
+    disturbance=[{"force": [1, 1], "deviation": 0.1, "white": True}],
+    sensors={"outputs": ["real", "imaginary"], "deviation": 0.0014},
+    cost={"control_weight": 1 / 49},
+)
+
+
+def noisy_ginzburg_landau(domain):
+    """The same waves without their saturation, under unit white noise. No controller gets below a mean cost of 44.67.
+
+    Source: Bagheri, Henningson, Hoepffner and Schmid, Appl. Mech. Rev. 62 (2009), with the best places of Oehler and
+    Illingworth, J. Fluid Mech. 854 (2018).
+    """
+    x, turn, dx = 50 * ufl.SpatialCoordinate(domain.mesh)[0] - 25, ufl.as_matrix([[0, -1], [1, 0]]), domain.dx(degree=6)
+
+    def dynamics(q, v):
+        slope = q.dx(0) / 50
+        change = (0.37 - 0.005 * x**2) * q - 2 * slope - 0.4 * turn * slope
+        return (inner(change, v) - inner(slope - turn * slope, v.dx(0) / 50)) * dx
+
+    def around(centre, component):
+        return lambda v: ufl.exp(-((x - centre) ** 2) / 0.32) * v[component] * dx
+
+    return Equation(
+        element=("Lagrange", 2, (2,)),
+        mass=lambda q, v: inner(q, v) * dx,
+        dynamics=dynamics,
+        cost=lambda q, v: 50 * inner(q, v) * dx,
+        controls=[around(-1.121, component) for component in (0, 1)],
+        outputs=[Output(name, around(1.087, k), scale=50) for k, name in enumerate(("real", "imaginary"))],
+        dirichlet=[Dirichlet(["left", "right"])],
+    )
+
+
+KURAMOTO_SIVASHINSKY = on_a_line(
+    1 / 32,
+    40,
+    160,
+    {"parameter_mode": ["cos(2*pi*k*x + k)", 0], "develop": 100},
+    sensors={"points": [[(k + 0.5) / 8] for k in range(8)]},
+    control={"lower": -0.5, "upper": 0.5},
+    cost={"target": ["2.4794*sin(6*pi*x) - 0.4487*sin(12*pi*x) + 0.0384*sin(18*pi*x)", 0], "control_weight": 0.1},
+)
+
+
+def kuramoto_sivashinsky(domain):
+    """A chaotic flame front of length 22, to be held at its equilibrium of three cells. It is in mixed form.
+
+    Source of the eight sensors and four actuators: Bucci et al., Proc. R. Soc. A 475 (2019).
+    """
+    x, dx = ufl.SpatialCoordinate(domain.mesh)[0], domain.dx(degree=6)
+
+    def slope(field):
+        return field.dx(0) / 22
+
+    def dynamics(y, v):
+        (u, w), (p, q) = y, v
+        return (-w * p + slope(w) * slope(p) - w * q - slope(u) * slope(q)) * dx
+
+    def push(centre):
+        distance = 22 / ufl.pi * ufl.sin(ufl.pi * (x - centre))
+        return lambda v: ufl.exp(-(distance**2) / 0.32) * v[0] * dx
+
+    return Equation(
+        element=("Lagrange", 2, (2,)),
+        mass=lambda y, v: y[0] * v[0] * dx,
+        dynamics=dynamics,
+        convection=lambda a, y, v: -a[0] * slope(y[0]) * v[0] * dx,
+        cost=lambda y, v: y[0] * v[0] * dx,
+        controls=[push(k / 4) for k in range(4)],
+        periodic=[("left", "right")],
+    )
 
 
 FITZHUGH_NAGUMO = on_a_line(

@@ -21,6 +21,8 @@ class Plant:
 
 PLANTS = {
     "ginzburg-landau": Plant("long", e.GINZBURG_LANDAU, e.ginzburg_landau),
+    "noisy-waves": Plant("long", e.NOISY_GINZBURG_LANDAU, e.noisy_ginzburg_landau),
+    "flame": Plant("long", e.KURAMOTO_SIVASHINSKY, e.kuramoto_sivashinsky),
     "brusselator": Plant("quick", e.BRUSSELATOR, e.brusselator),
     "schloegl": Plant("quick", e.SCHLOEGL, e.schloegl),
     "fujita": Plant("quick", e.FUJITA, e.fujita),

@@ -215,7 +215,17 @@ class Discretisation:
 
     @cached_property
     def _mean_steady(self) -> Array:
+        """The one that is continued from rest, unless cost.target points at another and the start does not need it."""
         data = np.eye(self.sources.shape[1])[0]
+        found = self._continued_from_rest(data)
+        if self.case.cost.target and self.case.initial.start != "steady":
+            with suppress(NumericalError):
+                other = self._solve_steady(self.layout.padded(self.completed(self.given_target)), data, 25)
+                distances = self.norms(np.column_stack([other, found])[: self.dofs] - self.given_target[:, None])
+                return other if distances[0] < distances[1] / 2 else found
+        return found
+
+    def _continued_from_rest(self, data: Array) -> Array:
         if self.scales.levels.any():
             with suppress(NumericalError):
                 return self._solve_steady(self.stokes[:, 0] + self._levels(~self.held), data)
