@@ -1,6 +1,7 @@
 """Timers, and the row of the table that each benchmark returns."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 BIN = Path(sys.executable).parent
-RELEASE = "f179e73"
+RELEASE, LAST_RELEASE = "f179e73", "678261d"
 NO_VERDICT = "--set=evaluation.verdict=false"
 
 
@@ -68,6 +69,26 @@ def script(name: str, *arguments: object, source: Path | None = None) -> str:
 def _environment(source: Path | None) -> dict[str, str]:
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "HYDRA_"))}
     return environment | ({"PYTHONPATH": str(source.resolve())} if source else {})
+
+
+def fresh(folder: Path) -> Path:
+    shutil.rmtree(folder, ignore_errors=True)
+    return folder
+
+
+def checked_out(commit: str, folder: Path) -> Path:
+    """A folder that holds the package as it was then."""
+    source = (folder / commit).resolve()
+    if not (source / "spod_fenicsx").exists():
+        source.mkdir(exist_ok=True)
+        archive = subprocess.check_output(["git", "archive", commit, "spod_fenicsx"], cwd=Path(__file__).parents[1])
+        subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+    return source
+
+
+def warm_caches(folder: Path, case: str, source: Path | None = None) -> None:
+    small = ["--set=time.steps=4", "--set=time.end=1", "--set=sampling.count=2"]
+    spod("snapshots", case, "-o", fresh(folder / "warm-up"), *small, source=source)
 
 
 def stored_optima(folder: Path) -> list[dict[str, np.ndarray]]:

@@ -1,26 +1,13 @@
-"""Optimal control, whole runs, the POD and scaling. Each function takes the benchmark's folder."""
+"""Optimal control, the demo, the POD and scaling. Each function takes the benchmark's folder."""
 
-import json
-import shutil
-import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from measuring import NO_VERDICT, RELEASE, Row, in_turns, measured, script, spod, stored_optima
+from measuring import RELEASE, Row, checked_out, fresh, in_turns, measured, script, spod, stored_optima, warm_caches
 
 import spod_fenicsx
-
-
-def _fresh(folder: Path) -> Path:
-    shutil.rmtree(folder, ignore_errors=True)
-    return folder
-
-
-def _warm_caches(folder: Path, case: str, source: Path | None = None) -> None:
-    small = ["--set=time.steps=4", "--set=time.end=1", "--set=sampling.count=2"]
-    spod("snapshots", case, "-o", _fresh(folder / "warm-up"), *small, source=source)
 
 
 def _optima(folder: Path, case: str, count: int, compared: int, taped: bool = False) -> list[Row]:
@@ -30,9 +17,9 @@ def _optima(folder: Path, case: str, count: int, compared: int, taped: bool = Fa
     # isort: split
     from baseline import WITHIN, seconds_to_optimum
 
-    _warm_caches(folder, case)
+    warm_caches(folder, case)
     settings = f"--set=sampling.count={count}", f"--set=solver.tolerance={WITHIN}"
-    alone, megabytes = spod("snapshots", case, "-o", _fresh(folder / f"{case}-1"), *settings)
+    alone, megabytes = spod("snapshots", case, "-o", fresh(folder / f"{case}-1"), *settings)
     samples, rows = stored_optima(folder / f"{case}-1"), []
     earlier = np.mean([sample["controls"] for sample in samples[:-compared]], axis=0)
     if taped:
@@ -46,7 +33,7 @@ def _optima(folder: Path, case: str, count: int, compared: int, taped: bool = Fa
             evaluations = np.mean([run["evaluations"] for run in plain])
             note = f"dolfinx-adjoint takes {each:.1f} s for one of L-BFGS-B's {evaluations:.0f} evaluations"
             rows.append(replace(rows[-1], against="dolfinx-adjoint", baseline=each * evaluations, note=note))
-    both, megabytes = spod("snapshots", case, "-o", _fresh(folder / f"{case}-2"), *settings, ranks=2)
+    both, megabytes = spod("snapshots", case, "-o", fresh(folder / f"{case}-2"), *settings, ranks=2)
     return [*rows, Row(f"{count} {case} optima, 2 ranks", both, "1 rank", alone, megabytes)]
 
 
@@ -59,36 +46,17 @@ def burgers(folder: Path) -> list[Row]:
 
 
 def release(folder: Path) -> list[Row]:
-    """The step's design by the first release, which `studies` and `mpc` compare with."""
-    source = _fresh(folder / "first-release").resolve()
-    source.mkdir()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "spod_fenicsx"], cwd=Path(__file__).parents[1])
-    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
-    _warm_caches(folder, "step", source)
-    seconds, megabytes = spod("fit", "step", "-o", _fresh(folder / "step-release"), ranks=2, source=source)
+    """The step's design by the first release, on whose model `mpc` plans."""
+    source = checked_out(RELEASE, folder)
+    warm_caches(folder, "step", source)
+    seconds, megabytes = spod("fit", "step", "-o", fresh(folder / "step-release"), ranks=2, source=source)
     return [Row(f"`spod fit step` of {RELEASE}, 2 ranks", seconds, megabytes=megabytes)]
-
-
-def studies(folder: Path) -> list[Row]:
-    """Whole studies with their default settings, but for the verdict, which the release lacks."""
-    before, rows = json.loads((folder / "release.json").read_text())[0]["ours"], []
-    for case in ("step", "cylinder"):
-        _warm_caches(folder, case)
-        design, first = spod("fit", case, "-o", _fresh(folder / case), NO_VERDICT, ranks=2)
-        rest, second = spod("run", case, "-o", folder / case, NO_VERDICT, ranks=2)
-        found = json.loads((folder / case / "results.json").read_text())["controllers"]
-        shares = (f"{name} {found[name]['share'] or np.nan:.1%}" for name in ("best", "tt", "rig"))
-        if case == "step":
-            rows.append(Row("`spod fit step`, 2 ranks", design, RELEASE, before, first))
-        note = "shares of the gain: " + ", ".join(shares)
-        rows.append(Row(f"`spod run {case}`, 2 ranks", design + rest, megabytes=max(first, second), note=note))
-    return rows
 
 
 def demo(folder: Path) -> list[Row]:
     flow = Path(__file__).parents[1] / "demos/flow.py"
     seconds, megabytes = measured(
-        sys.executable, flow, "cylinder", _fresh(folder / "demo"), "--coarse", "--limit=30", ranks=2
+        sys.executable, flow, "cylinder", fresh(folder / "demo"), "--coarse", "--limit=30", ranks=2
     )
     return [Row("`make demo`", seconds, megabytes=megabytes)]
 
@@ -122,9 +90,9 @@ def pod(folder: Path) -> list[Row]:
 
 def more_samples(folder: Path) -> list[Row]:
     def reduce(count: int, ranks: int) -> tuple[float, float]:
-        return spod("reduce", "burgers", "-o", _fresh(folder / "many"), f"--set=sampling.count={count}", ranks=ranks)
+        return spod("reduce", "burgers", "-o", fresh(folder / "many"), f"--set=sampling.count={count}", ranks=ranks)
 
-    _warm_caches(folder, "burgers")
+    warm_caches(folder, "burgers")
     (few, little), (many, much), (alone, _) = reduce(20, 2), reduce(200, 2), reduce(200, 1)
     return [
         Row("`spod reduce burgers`, 200 samples, 2 ranks", many, "1 rank", alone, much),

@@ -11,7 +11,7 @@ from itertools import cycle
 from pathlib import Path
 
 import numpy as np
-from measuring import NO_VERDICT, RELEASE, Row, in_turns, script, spod, timed
+from measuring import NO_VERDICT, RELEASE, Row, checked_out, in_turns, script, spod, timed
 from numpy.polynomial.legendre import leggauss, legvander
 from scipy.linalg import solve_discrete_are
 
@@ -80,14 +80,14 @@ def latency(folder: Path) -> list[Row]:
 def mpc(folder: Path) -> list[Row]:
     """Both versions plan on the model that `release` wrote."""
     path = folder / "step-release/model.npz"
-    runs = [json.loads(script("planning.py", path, source=source)) for source in (None, folder / "first-release")]
+    runs = [json.loads(script("planning.py", path, source=source)) for source in (None, checked_out(RELEASE, folder))]
     ours, theirs = (np.quantile(run["seconds"], 0.99) for run in runs)
     note = "the mean cost is {:.2f} against {:.2f}".format(*(np.mean(run["costs"]) for run in runs))
     return [Row("one `mpc` call at 70 modes, 99th percentile", ours, RELEASE, theirs, note=note)]
 
 
 def rig(folder: Path) -> list[Row]:
-    """The step's rig and a predictive one in its place. It reuses the run of `studies`."""
+    """The step's rig and a predictive one in its place. It reuses the run of `fit_step`."""
     if not (folder / "step/controllers/rig.npz").exists():
         spod("fit", "step", "-o", folder / "step", NO_VERDICT, ranks=2)
     shutil.copytree(folder / "step", folder / "step-predictive", dirs_exist_ok=True)

@@ -19,8 +19,8 @@ from measuring import Row
 
 # In this order: some read what an earlier one has left in the folder.
 MODULE_OF = {
+    **dict.fromkeys(("equation", "trials", "fit_step", "fit_cylinder", "reduced_loops", "quick_suite"), "designs"),
     "release": "offline",
-    "studies": "offline",
     "step": "offline",
     "burgers": "offline",
     "pod": "offline",
@@ -30,7 +30,7 @@ MODULE_OF = {
     "rig": "online",
     "start_up": "offline",
 }
-BY_NAME_ONLY = {"tt_fit": "online", "more_samples": "offline"}
+BY_NAME_ONLY = {"tt_fit": "online", "more_samples": "offline", "whole_suite": "designs"}
 BY_NAME_ONLY |= dict.fromkeys(("more_dofs", "three_dimensions", "shared_mesh"), "scaling")
 
 

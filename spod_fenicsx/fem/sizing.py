@@ -22,6 +22,8 @@ from spod_fenicsx.optimal import Bounds
 _TOLERATED = 10
 # Values lie around a level once they are this many times their range away from zero.
 _OFFSET = 2
+# The gain around a loop of two fields below which their coupling may be rounding.
+_MUTUAL = 1e-10
 
 
 class Unscaled(Protocol):
@@ -165,7 +167,11 @@ def _balanced_sizes(rates: Array, given: Array, slowest: float) -> Array:
     # Two fields that drive each other respond together, however little each is damped.
     response = np.maximum(np.sqrt(rates * rates.T).max(axis=1), slowest)
     gains = (1 - np.eye(len(given))) * rates / response[:, None]
-    sizes = given if given.any() else np.eye(len(given))[0]
+    sizes = given
+    if not given.any():
+        # Without data no field leads, so two that drive each other are sized to do so equally.
+        sizes, mutual = np.eye(len(given))[0], gains * gains.T > _MUTUAL
+        gains[mutual] = np.sqrt(rates[mutual] / rates.T[mutual])
     for _ in given:
         sizes = np.maximum(sizes, (gains * sizes).max(axis=1))
     for _ in given:

@@ -13,6 +13,8 @@ from spod_fenicsx.reduced.system import ReducedSystem
 
 # A discount lets the Riccati equation overlook modes that the control barely reaches. It grows until there is a gain.
 _DISCOUNT_STEPS = (1, 4, 16, 64)
+# A mode is neutral if it changes by less than this share in a horizon.
+_NEUTRAL = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,38 @@ def origin(system: ReducedSystem) -> Target:
 
 
 def best_steady_state(system: ReducedSystem, z: Array, u: Array) -> Target:
-    """The local minimum of the running cost subject to f(z, u) = 0 and the bounds, by Newton's method in u."""
+    """The local minimum of the running cost subject to f(z, u) = 0 and the bounds."""
+    if _is_neutral(system, z, u) and (found := _by_lagrange(system, z, u)) is not None:
+        return found
+    return _by_control(system, z, u)
+
+
+def _is_neutral(system: ReducedSystem, z: Array, u: Array) -> bool:
+    """Whether a mode hardly moves in a horizon, as a conserved mean or a shift of a periodic pattern does.
+
+    The control then does not determine the steady state, and the model's small errors may leave it without one.
+    """
+    rates = np.linalg.eigvals(np.nan_to_num(system.linearise(z, u)[1][:, : system.modes]))
+    return bool(np.abs(rates).min() * system.grid.dt * system.grid.steps < _NEUTRAL)
+
+
+def _by_lagrange(system: ReducedSystem, z: Array, u: Array) -> Target | None:
+    """By Gauss-Newton steps in z, u and the multiplier together. None if they fail, or end beyond the bounds."""
+    modes, hessian = system.modes, _convex((system.cost + system.cost.T)[1:, 1:], system.modes)
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        for _ in range(50):
+            (f, jacobian), slope = system.linearise(z, u), np.concatenate(system.running_cost_gradient(z, u))
+            matrix = np.block([[hessian, jacobian.T], [jacobian, np.zeros((modes, modes))]])
+            step, multiplier = np.split(np.linalg.solve(matrix, -np.concatenate([slope, f])), [len(slope)])
+            z, u = z + step[:modes], u + step[modes:]
+            if np.linalg.norm(step[:modes]) <= 1e-9 * system.size:
+                within = np.array_equal(system.bounds.clip(u), u)
+                return Target(z, u, system.running_cost(z, u), multiplier) if within else None
+    return None
+
+
+def _by_control(system: ReducedSystem, z: Array, u: Array) -> Target:
+    """By Newton's method in u, along the steady states."""
     modes, bounds = system.modes, system.bounds
     z = _steady(system, z, u) if (near := _newton(system, z, u)) is None else near
     for _ in range(50):
