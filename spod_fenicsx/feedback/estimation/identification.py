@@ -131,8 +131,14 @@ class FilterModel:
             found = np.linalg.solve(gram, regressors.T * weights @ values).T
             return found.reshape(len(found), regressors.shape[1] // len(scale), len(scale)) / scale @ centring
 
-        varying, plain = np.hstack([design, design * (w @ shift)[:, None]]), len(self.rows) - len(self.forms)
-        closure, outputs = fit(varying, defects), fit(varying, misses[:, plain:])
+        def varying(points: Array) -> Array:
+            return np.hstack([points, points * (w @ shift)[:, None]])
+
+        # A disturbance moves the state after a step along with the defect, and the fit would take that for growth.
+        # So the rates are fitted at the predicted state, which it has not moved.
+        predicted, plain = design.copy(), len(self.rows) - len(self.forms)
+        predicted[:, states] -= self._step_errors(defects) * weights[:, None] / scale[states]
+        closure, outputs = fit(varying(predicted), defects), fit(varying(design), misses[:, plain:])
         half = np.einsum("tj,itk->ijk", [np.eye(len(shift))[0], shift], closure)
         # Single precision halves the largest table of the C code, whose speed is that of reading it.
         hessians = (self.dynamics.hessians + half + half.transpose(0, 2, 1)).astype(np.float32).astype(float)
@@ -166,13 +172,11 @@ class FilterModel:
         return replace(self, dynamics=replace(self.dynamics, iterations=next(enough, _MOST_ITERATIONS)))
 
     def errors(self) -> "ModelErrors":
-        dynamics, split, modes = self.dynamics, self.parameters, len(self.rest)
+        split, modes = self.parameters, len(self.rest)
         w, defects, misses = self._defects()
         activity = np.column_stack([-self.rest, np.eye(modes)])
         squares = np.sum((w[:, : 1 + split + modes] @ activity.T) ** 2, axis=1)
-        # The defect of a step reaches the state through the step's resolvent; that at rest stands for all.
-        resolvent = dynamics.step(self.at_rest, np.zeros(modes), np.zeros(w.shape[1] - 1 - split - modes))[1]
-        errors = dynamics.theta * dynamics.dt * defects @ resolvent.T
+        errors = self._step_errors(defects)
         scale, sizes = squares.mean() or 1.0, np.sum(errors**2, axis=1)
 
         def unlikelihood(floor: float) -> float:
@@ -191,6 +195,12 @@ class FilterModel:
     def at_rest(self) -> Array:
         """[mu, s] at the target of mu = 0."""
         return np.concatenate([np.zeros(self.parameters), self.rest[:, 0]])
+
+    def _step_errors(self, defects: Array) -> Array:
+        """The defect of a step reaches the state through the step's resolvent; that at rest stands for all."""
+        dynamics, inputs = self.dynamics, self.feedthrough.shape[1]
+        resolvent = dynamics.step(self.at_rest, np.zeros(len(self.rest)), np.zeros(inputs))[1]
+        return dynamics.theta * dynamics.dt * defects @ resolvent.T
 
     def _defects(self) -> tuple[Array, Array, Array]:
         """w after each step of the runs, what the scheme's equation misses there, and what the readings do."""
