@@ -100,9 +100,9 @@ def brusselator(domain):
 
 NOISY_GINZBURG_LANDAU = on_a_line(
     0.0125,
-    100,
-    400,
-    {"develop": 50},
+    50,
+    200,
+    {},
     parameters={"count": 1},
     disturbance=[{"force": [1, 1], "deviation": 0.1, "white": True}],
     sensors={"outputs": ["real", "imaginary"], "deviation": 0.0014},

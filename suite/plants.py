@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import equations as e
+from spring import SPRING, spring
 
 FLOWS = Path(__file__).with_name("flows")
 
@@ -37,6 +38,7 @@ PLANTS = {
     ),
     "jets": Plant("long", "jet-cylinder"),
     "square": Plant("long", FLOWS / "square.toml"),
+    "spring": Plant("long", SPRING, spring),
     "pinball": Plant("long", "pinball", overrides={"mesh.size": 2.8}),
     "step": Plant("long", "step", overrides={"mesh.file": "builtin:step.geo", "mesh.size": 0.18, "viscosity": 0.004}),
     "convection": Plant("long", "convection", overrides={"mesh.size": 0.32}),

@@ -169,7 +169,9 @@ class StudyBench:
             return Verdict([np.inf], 0.0, np.inf)
         full, running, steps, left = self.context.full, run.trajectory.running_cost, self.model.grid.steps, 0.0
         known, mu = self.model.provenance.get("steady"), run.trial.legs[-1][2]
-        if known and is_unstable(self.model) and len(running) > steps and run.trial.actuator == "stated":
+        # Under random disturbances nothing comes to rest, so the cost alone judges.
+        may_settle = is_unstable(self.model) and not self.context.case.is_random
+        if known and may_settle and len(running) > steps and run.trial.actuator == "stated":
             with suppress(NumericalError):
                 steady = full.at(mu).running_cost(full.steady_state(mu, known["u"]), np.array(known["u"]))
                 left = float(late_mean(running) - steady) / max(running[: 1 + steps // 8].mean() - steady, 1e-300)

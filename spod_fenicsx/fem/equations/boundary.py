@@ -41,7 +41,8 @@ def boundary_data(assembler: Assembler, parameters: int, inputs: int) -> Boundar
     column = 1 + parameters + len(equation.controls)
     at_rest = np.zeros(layout.size, dtype=bool)
     wanted = []
-    for entry in sorted(equation.dirichlet, key=lambda entry: not entry.control_modes):
+    given = [entry for entry in equation.dirichlet if entry.equals is None]
+    for entry in sorted(given, key=lambda entry: not entry.control_modes):
         dofs, width = _entry_dofs(assembler, entry)
         prescribed[dofs] = True
         values[dofs, : 1 + parameters if entry.control_modes else None] = 0
@@ -55,7 +56,7 @@ def boundary_data(assembler: Assembler, parameters: int, inputs: int) -> Boundar
     values[at_rest] = 0
     for entry, dofs, own in wanted:
         _require_effect(entry, own, values[dofs, : 1 + parameters])
-    links = periodic_links(equation.periodic, assembler.domain, layout)
+    links = periodic_links(equation.periodic, assembler.domain, layout) + _uniform_links(assembler, prescribed)
     if equation.constraint is not None and assembler.domain.data.cell_type == "tetrahedron":
         links.append(_stranded_multipliers(assembler, prescribed))
     ties = _free_ties(ties_of(links, layout.size), prescribed, values)
@@ -69,6 +70,22 @@ def boundary_data(assembler: Assembler, parameters: int, inputs: int) -> Boundar
         prescribed[layout.state_size] = True
         ties = _free_ties(ties, prescribed, values)
     return BoundaryData(np.flatnonzero(prescribed), values[prescribed], ties)
+
+
+def _uniform_links(assembler: Assembler, prescribed: Array) -> list[Array]:
+    """Pairs of dofs (2, count): each uniform component's first with its others, and with those that equal it."""
+    equation, layout, links = assembler.equation, assembler.layout, []
+    for component in equation.uniform:
+        if component not in range(layout.width) or prescribed[component : layout.state_size : layout.width].any():
+            raise InputError(
+                f"`uniform` lists {component!r}, which must be a component from 0 to {layout.width - 1} without a "
+                "boundary value. Give each Dirichlet its `components`."
+            )
+        followers = [_entry_dofs(assembler, entry)[0] for entry in equation.dirichlet if entry.equals == component]
+        dofs = np.concatenate([np.arange(component, layout.state_size, layout.width), *followers])
+        dofs = dofs[~prescribed[dofs]]
+        links.append(np.array([np.full(len(dofs), component), dofs]))
+    return links
 
 
 def _require_effect(entry: Dirichlet, wanted: Array, held: Array) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import basix.ufl
+import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
@@ -96,7 +97,7 @@ def _with_quadrature(build: Callable[..., Form]) -> Callable[..., Form]:
 
 
 def _wrong_types(equation: Equation) -> Iterator[str]:
-    for name in ("controls", "loads", "parameter_terms", "dirichlet", "periodic", "outputs"):
+    for name in ("controls", "loads", "parameter_terms", "dirichlet", "periodic", "uniform", "outputs"):
         if not isinstance(getattr(equation, name), list | tuple):
             yield f"`{name}` must be a list, also for one entry."
     if isinstance(equation.periodic, list | tuple) and not all(map(_is_pair, equation.periodic)):
@@ -120,6 +121,8 @@ def _wrong_types(equation: Equation) -> Iterator[str]:
             yield f"`dirichlet[{index}]` needs a function of x as its value, and lists of such as its modes."
         if isinstance(entry.components, str) and (entry.components != "normal" or any(lists)):
             yield f'`dirichlet[{index}]` needs a list of components, or "normal" with no value and no modes.'
+        if entry.equals is not None and (any(lists) or entry.equals not in np.ravel(equation.uniform)):
+            yield f"`dirichlet[{index}]` has `equals`, so it takes no fields, and `uniform` must list that component."
 
 
 def _is_pair(value: Any) -> bool:

@@ -25,6 +25,7 @@ class Dirichlet:
     An entry without control modes fixes its nodes, also where it meets one that has some. Among such
     entries one that is zero throughout wins, and otherwise the later one. With `components` only those are
     set, and the fields return only those. "normal" is a slip wall: it takes no fields, and lies along the axes.
+    With `equals`, the components take the value of that `uniform` component of the equation, and no fields.
     """
 
     groups: Groups
@@ -32,6 +33,7 @@ class Dirichlet:
     parameter_modes: Sequence[Field] = ()
     control_modes: Sequence[Field] = ()
     components: Sequence[int] | Literal["normal"] | None = None
+    equals: int | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ class Equation:
 
     with the running cost cost(y, y) + control_weight |u|^2; `mass` and `cost` are bilinear and symmetric.
     A component that `mass` leaves out has no time derivative. Its equation must be linear, and determine it.
+    A component in `uniform` is one number for the whole domain: the unknown of an ordinary differential equation.
     `convection(a, y, v)` is trilinear; SDRE laws freeze its first argument. `parameter_terms` are bilinear.
     An entry of `loads` or `parameter_terms` may be None. The inputs are `controls`, then the control modes of
     `dirichlet`, in order. Each pair in `periodic` names two sides, of which one is the other shifted.
@@ -89,6 +92,7 @@ class Equation:
     parameter_terms: Sequence[Callable[[Any, Any], Form] | None] = ()
     dirichlet: Sequence[Dirichlet] = ()
     periodic: Sequence[tuple[Groups, Groups]] = ()
+    uniform: Sequence[int] = ()
     constraint: Constraint | None = None
     outputs: Sequence[Output] = ()
     initial: Callable[[Array, Array], ArrayLike] | None = None
