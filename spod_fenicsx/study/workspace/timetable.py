@@ -40,7 +40,7 @@ def work_of(case: Case, *, grown: bool = False) -> dict[str, Work]:
     stages = (
         Work(count) if case.sampling.control == "optimal" else Work(0, count),
         closed(_ENRICHING * loops + added + 5 * bool(loops), added),
-        closed(feedback.validation_count * laws + _RIG * rig, 1, _DESIGN * (1 + modes / 40) * max(0.1, taught)),
+        closed(feedback.validation_count * laws + _RIG * rig, 1, _DESIGN * (0.2 + modes / 25) * max(0.1, taught)),
         closed(_VERDICT) if rig and evaluation.verdict else None,
         closed(tests * (laws + rig + 3) + _ROBUSTNESS * evaluation.robustness, evaluation.count),
     )
