@@ -119,3 +119,15 @@ def test_the_chosen_sensors_are_nearly_the_best_of_all_pairs(seed):
     errors = sorted(map(error, combinations(range(30), 2)))
     chosen = place([Regime(step, np.eye(6), gain.T @ gain, rows, np.ones(30))], 2, [])
     assert error(chosen) <= errors[len(errors) // 50] * (1 + 1e-9)
+
+
+def test_white_noise_in_the_runs_is_not_taken_for_growth():
+    model, generator = random_model(0, growth=-0.5, quadratic=0), np.random.default_rng(0)
+    step = np.linalg.inv(np.eye(4) - model.grid.dt * model.operators()["A"])
+    z = np.zeros((4001, 4))
+    for k in range(4000):
+        z[k + 1] = step @ (z[k] + 0.1 * generator.standard_normal(4))
+    runs = [Recording(z, np.zeros((4000, 2)), z[:, :0])]
+    fitted = FilterModel.compressed(model, np.zeros(0, dtype=int), (), np.zeros((6, 1)), runs, 4).corrected()
+    slopes = fitted.dynamics.linearised(np.eye(7)[0], 2)[1][:, 1:5] / model.grid.dt
+    assert np.linalg.eigvals(slopes).real.max() == pytest.approx(-0.5, abs=0.2)

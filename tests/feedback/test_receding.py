@@ -43,6 +43,17 @@ def test_the_target_is_the_steady_state_that_a_general_optimiser_finds(seed, bou
     np.testing.assert_allclose([*target.z, *target.u], found.x, atol=1e-5)
 
 
+def test_a_conserved_quantity_that_drifts_has_a_target_although_no_control_names_its_steady_state():
+    model = random_model(0, parameters=1, growth=-0.5)
+    model.dynamics[0] = 0
+    model.dynamics[0, 0, [0, -1]] = 0.05, 1.0  # dz_0/dt = 0.05 + u_2
+    system = model.at([0.2])
+    target = best_steady_state(system, *REST[0])
+    steady = {"type": "eq", "fun": lambda x: system.linearise(x[:4], x[4:])[0]}
+    found = minimize(lambda x: system.running_cost(x[:4], x[4:]), np.zeros(6), constraints=steady, tol=1e-14)
+    np.testing.assert_allclose([*target.z, *target.u], found.x, atol=1e-5)
+
+
 def test_on_a_linear_system_two_steps_ahead_are_the_infinite_horizon():
     model, z = random_model(1, growth=0.4, quadratic=0), np.array([0.3, -0.2, 0.5, 0.1])
     a, b = step_map(model)

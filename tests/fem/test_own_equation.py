@@ -6,7 +6,7 @@ import ufl
 from own_equations import complete_basis, cubic, galerkin_error, heat, motley, small_case, two_species
 from processes import ROOT, python
 
-from spod_fenicsx import Dirichlet, FullModel, project, replay, run, simulate
+from spod_fenicsx import Dirichlet, Equation, FullModel, load_case, project, replay, run, simulate
 
 
 def test_inputs_and_loads_heat_as_the_energy_balance_says():
@@ -88,3 +88,16 @@ def test_allen_cahn_demo_is_within_five_percent_of_the_optimum(tmp_path):
     controllers = json.loads((tmp_path / "results.json").read_text())["controllers"]
     assert controllers["tt"]["excess"] < 0.05
     assert controllers["uncontrolled"]["excess"] > 1
+
+
+@pytest.mark.parametrize(("target", "steady"), [(0.9, 1.0), (-1.2, -1.0), (0.2, 0.0)])
+def test_of_several_steady_states_the_costs_target_chooses(target, steady):
+    def bistable(domain):
+        def mass(y, v):
+            return y * v * domain.dx
+
+        return Equation(mass=mass, cost=mass, dynamics=lambda y, v: ((y - y**3) * v - y.dx(0) * v.dx(0)) * domain.dx)
+
+    case = {"equation": "custom", "mesh": {"file": "builtin:line.geo"}, "time": {"end": 1, "steps": 2}}
+    with FullModel(load_case(case, {"cost.target": target}), equation=bistable) as full:
+        np.testing.assert_allclose(full.steady_state(np.zeros(0)), steady, atol=1e-9)

@@ -116,29 +116,32 @@ class FilterModel:
         # On the distance from rest, so that the ridge treats all directions alike.
         states, centring = slice(given, given + modes), np.eye(w.shape[1])
         centring[states, :given] = -self.rest
-        design = w @ centring.T
-        weights = _weights(design[:, states])
-        shift = _SHIFT * _shift_mode(design[:, states], weights) @ centring[states]
-        design *= weights[:, None]
+        # A disturbance moves the state after a step along with the defect, and a fit would take that for growth.
+        # So the predicted state, which it has not moved, sets the weights and serves as the instrument.
+        predicted = w.copy()
+        predicted[:, states] -= self._step_errors(defects)
+        offsets = predicted @ centring[states].T
+        weights = _weights(offsets)
+        shift = _SHIFT * _shift_mode(offsets, weights) @ centring[states]
+        design = w @ centring.T * weights[:, None]
         scale = np.sqrt(np.mean(design**2, axis=0))
         scale[states] = np.sqrt(np.mean(scale[states] ** 2))
         scale[scale == 0] = 1.0
         design /= scale
 
-        def fit(regressors: Array, values: Array) -> Array:
+        def fit(regressors: Array, values: Array, instruments: Array | None = None) -> Array:
             """(values, 1 or 2, len(w)): the coefficients of w, and of w times the shift mode."""
-            gram = regressors.T @ regressors + ridge * len(w) * np.eye(regressors.shape[1])
-            found = np.linalg.solve(gram, regressors.T * weights @ values).T
+            tests = regressors if instruments is None else instruments
+            gram = tests.T @ regressors + ridge * len(w) * np.eye(regressors.shape[1])
+            found = np.linalg.solve(gram, tests.T * weights @ values).T
             return found.reshape(len(found), regressors.shape[1] // len(scale), len(scale)) / scale @ centring
 
         def varying(points: Array) -> Array:
-            return np.hstack([points, points * (w @ shift)[:, None]])
+            linear = points @ centring.T * weights[:, None] / scale
+            return np.hstack([linear, linear * (points @ shift)[:, None]])
 
-        # A disturbance moves the state after a step along with the defect, and the fit would take that for growth.
-        # So the rates are fitted at the predicted state, which it has not moved.
-        predicted, plain = design.copy(), len(self.rows) - len(self.forms)
-        predicted[:, states] -= self._step_errors(defects) * weights[:, None] / scale[states]
-        closure, outputs = fit(varying(predicted), defects), fit(varying(design), misses[:, plain:])
+        plain = len(self.rows) - len(self.forms)
+        closure, outputs = fit(varying(w), defects, varying(predicted)), fit(varying(w), misses[:, plain:])
         half = np.einsum("tj,itk->ijk", [np.eye(len(shift))[0], shift], closure)
         # Single precision halves the largest table of the C code, whose speed is that of reading it.
         hessians = (self.dynamics.hessians + half + half.transpose(0, 2, 1)).astype(np.float32).astype(float)
