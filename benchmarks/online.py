@@ -18,8 +18,8 @@ from scipy.linalg import solve_discrete_are
 import spod_fenicsx
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.laws.regulator import Regulator
-from spod_fenicsx.feedback.surrogate.cross_process import CrossProcess
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
+from spod_fenicsx.synthesis.train.cross_process import CrossProcess
 
 _NODES, _RANK, _TOLERANCE = 6, 16, 1e-3
 

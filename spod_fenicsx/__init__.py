@@ -21,7 +21,7 @@ _HOMES = {
     "fem.verify": ("verify",),
     "basis": ("pod",),
     "loop.closed_loop": ("closed_loop",),
-    "feedback.standalone": ("design_controller", "fit_tensor_train"),
+    "synthesis.standalone": ("design_controller", "fit_tensor_train"),
     "exporters.exporting": ("export",),
     "exporters.operators": ("state_space",),
     "importers.quadratic": ("quadratic_model",),

@@ -129,7 +129,7 @@ def random_model(
 
 def problem_of(model, starts, **settings):
     """A design problem on a reduced model, with exactly these starts."""
-    from spod_fenicsx.feedback.standalone import ReducedProblem
+    from spod_fenicsx.synthesis.standalone import ReducedProblem
 
     return ReducedProblem(model, starts, {"samples": len(starts)} | settings)
 

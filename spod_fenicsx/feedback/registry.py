@@ -1,6 +1,7 @@
 """Every controller that can be designed, and every law that can be stored. One entry here adds one.
 
-The entries name their code as "module:attribute" within this package. It loads on demand, as some of it needs numba.
+The entries name their code as "module:attribute": a design within `synthesis`, and the rest within this package.
+It loads on demand.
 """
 
 import importlib
@@ -37,9 +38,9 @@ class Entry:
     options: tuple[str, ...] = ()
 
 
-_OPEN_LOOP = "laws.open_loop:design", "laws.open_loop:OpenLoop"
-_RICCATI = "laws.regulator:design", "laws.regulator:Regulator"
-_PLANNER = "laws.planner:design", "laws.planner:Planner"
+_OPEN_LOOP = "laws:open_loop", "laws.open_loop:OpenLoop"
+_RICCATI = "laws:regulator", "laws.regulator:Regulator"
+_PLANNER = "laws:planner", "laws.planner:Planner"
 _TUNING = "design", "discount"
 _LINEAR = "laws.regulator:portable"
 
@@ -73,14 +74,14 @@ CONTROLLERS = {
     "mpc": Entry("Plans to the end of the horizon on the reduced model, again and again.", *_PLANNER, version=2),
     "receding": Entry(
         "Plans a fixed time ahead, towards the best steady state. It has no clock.",
-        "laws.receding:design",
+        "laws:receding",
         "laws.receding:Receding",
         version=3,
         options=("discount",),
     ),
     "tt": Entry(
         "A tensor train fitted to another controller, its teacher.",
-        "surrogate.fitting:design",
+        "train.fitting:design",
         "surrogate.tensor_train:TensorTrain",
         version=4,
         settings="tt",
@@ -89,7 +90,7 @@ CONTROLLERS = {
     ),
     "rig": Entry(
         "A Kalman filter for the state and mu on a few noisy sensors, and a law without a clock.",
-        "estimation.tuning:design",
+        "rig.tuning:design",
         "estimation.rig:Rig",
         version=7,
         role="readings",
@@ -99,7 +100,7 @@ CONTROLLERS = {
     ),
     "sensors": Entry(
         "The best controller behind a Kalman filter on the rig's sensors. It is told t and mu.",
-        "estimation.observer:design",
+        "laws:observer",
         "estimation.observer:Observer",
         role="readings",
         settings="sensors",
@@ -115,9 +116,9 @@ def names(role: str) -> tuple[str, ...]:
     return tuple(name for name, entry in CONTROLLERS.items() if entry.role == role)
 
 
-def resolve(reference: str) -> Any:
+def resolve(reference: str, package: str = "feedback") -> Any:
     module, _, attribute = reference.partition(":")
-    return getattr(importlib.import_module(f"{__package__}.{module}"), attribute)
+    return getattr(importlib.import_module(f"spod_fenicsx.{package}.{module}"), attribute)
 
 
 def entry_of(law: str) -> Entry | None:

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import draw_parameters, load_case, parse_mu
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.feedback.standalone import state_rows
 from spod_fenicsx.optimal import Model
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.starts import state_rows
 
 if TYPE_CHECKING:
     from spod_fenicsx.fem.model import EquationFactory, FullModel

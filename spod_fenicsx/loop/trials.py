@@ -10,7 +10,6 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.digest import key_of
 from spod_fenicsx.errors import DivergenceError, NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.design import divergence_level
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.loop.closed_loop import ClosedLoop
 from spod_fenicsx.loop.feedback import Feedback
@@ -21,6 +20,7 @@ from spod_fenicsx.loop.setpoints import Schedule
 from spod_fenicsx.optimal import Trajectory
 from spod_fenicsx.optimal.model import accuracy_for
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.facts import divergence_level
 
 # Sensors are this much noisier in a trial that corrupts the state.
 _NOISIER = 5

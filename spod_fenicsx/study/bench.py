@@ -15,22 +15,19 @@ from spod_fenicsx.case.sampling import (
 )
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.design import (
-    is_unstable,
-    late_mean,
-    long_run_score,
-)
-from spod_fenicsx.feedback.estimation.sensors import Recording, Verdict
 from spod_fenicsx.loop.hardware import timing_of
 from spod_fenicsx.loop.scenarios import Trial, dither_for
 from spod_fenicsx.loop.setpoints import steps_through
 from spod_fenicsx.loop.trials import Run, run_trial
 from spod_fenicsx.optimal import simulate
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.study.enrichment import run_of
 from spod_fenicsx.study.sensing import sensor_candidates
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.trajectory_files import read_part
+from spod_fenicsx.synthesis.problem import late_mean, long_run_score
+from spod_fenicsx.synthesis.rig.bench import Recording, Scores
 
 _LONG_TRIALS = 2
 _HORIZONS = 3
@@ -86,10 +83,10 @@ class StudyBench:
             run.trial.switch if run.trial.kicked else None,
         )
 
-    def record(self, controller: Controller, dither: float, number: int) -> tuple[list[Recording], Verdict]:
+    def record(self, controller: Controller, dither: float, number: int) -> tuple[list[Recording], Scores]:
         case, steps = self.context.case, _HORIZONS * self.model.grid.steps
 
-        def run(index: int) -> tuple[Recording | None, Verdict]:
+        def run(index: int) -> tuple[Recording | None, Scores]:
             first = 2 * 10**7 + 4 * number + 2 * index
             mu, other = (draw_within_reach(case, "design", first + leg) for leg in (0, 1))
             # Every other batch has two horizons to recover from a kick, and the rest as long at an end of the range.
@@ -98,11 +95,11 @@ class StudyBench:
             if number % 2:
                 trial = Trial(other, steps, steps // 3, mu, kicked=True, dither=dither)
             found = run_trial(self.context.full, self.model, trial, controller, 1e-5)
-            return self._recording(found), self._verdict(found)
+            return self._recording(found), self._scores(found)
 
         self.candidates  # noqa: B018  (collective)
-        recordings, verdicts = zip(*self._map(run, range(2), "Runs for the filter to learn from"), strict=True)
-        return [found for found in recordings if found is not None], _joined(verdicts)
+        recordings, outcomes = zip(*self._map(run, range(2), "Runs for the filter to learn from"), strict=True)
+        return [found for found in recordings if found is not None], _joined(outcomes)
 
     def record_setpoints(self, rig: Controller) -> list[Recording]:
         case = self.context.case
@@ -143,7 +140,7 @@ class StudyBench:
             mus = [at_end_of_range(case, mu, upper=index % 2 == 0) for index, mu in enumerate(mus)]
         return [Trial(mu, _HORIZONS * steps, steps, then, kicked=True) for mu, then in zip(mus, later, strict=False)]
 
-    def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, Verdict]:
+    def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, Scores]:
         """The long trials, one run within the case's own range, and the first again with a late actuator.
 
         That run lasts one horizon, unless it alone can show what settles within the range. The long trials leave the
@@ -155,31 +152,31 @@ class StudyBench:
         )
         long = self.long_trials()
         held = [Trial(trial.mu, trial.steps) for trial in long if self.model.parameters and is_unstable(self.model)]
-        return self.verdicts(rigs, [*long, *held, plain, replace(long[0], actuator="late")], label)
+        return self.scored(rigs, [*long, *held, plain, replace(long[0], actuator="late")], label)
 
-    def verdicts(self, candidates: Mapping[str, Controller], trials: Sequence[Trial], label: str) -> dict[str, Verdict]:
-        def attempt(task: tuple[str, Trial]) -> Verdict:
-            return self._verdict(run_trial(self.context.full, self.model, task[1], candidates[task[0]], None))
+    def scored(self, candidates: Mapping[str, Controller], trials: Sequence[Trial], label: str) -> dict[str, Scores]:
+        def attempt(task: tuple[str, Trial]) -> Scores:
+            return self._scores(run_trial(self.context.full, self.model, task[1], candidates[task[0]], None))
 
         found = self._map(attempt, [(name, trial) for trial in trials for name in candidates], label)
         return {name: _joined(found[offset :: len(candidates)]) for offset, name in enumerate(candidates)}
 
-    def _verdict(self, run: Run) -> Verdict:
+    def _scores(self, run: Run) -> Scores:
         if run.status != "finished":
-            return Verdict([np.inf], 0.0, np.inf)
-        full, running, steps, left = self.context.full, run.trajectory.running_cost, self.model.grid.steps, 0.0
+            return Scores([np.inf], 0.0, np.inf)
+        full, running, steps, residual = self.context.full, run.trajectory.running_cost, self.model.grid.steps, 0.0
         known, mu = self.model.provenance.get("steady"), run.trial.legs[-1][2]
         # Under random disturbances nothing comes to rest, so the cost alone judges.
         may_settle = is_unstable(self.model) and not self.context.case.is_random
         if known and may_settle and len(running) > steps and run.trial.actuator == "stated":
             with suppress(NumericalError):
                 steady = full.at(mu).running_cost(full.steady_state(mu, known["u"]), np.array(known["u"]))
-                left = float(late_mean(running) - steady) / max(running[: 1 + steps // 8].mean() - steady, 1e-300)
+                residual = float(late_mean(running) - steady) / max(running[: 1 + steps // 8].mean() - steady, 1e-300)
         estimates = [np.array(run.estimates, dtype=np.float32)] * (run.trial.actuator == "stated")
-        return Verdict([long_run_score(running, steps)], run.strain, float(left), estimates)
+        return Scores([long_run_score(running, steps)], run.strain, float(residual), estimates)
 
 
-def _joined(verdicts: Sequence[Verdict]) -> Verdict:
-    scores = [score for verdict in verdicts for score in verdict.scores]
-    strain, left = max(verdict.strain for verdict in verdicts), max(verdict.left for verdict in verdicts)
-    return Verdict(scores, strain, left, [run for verdict in verdicts for run in verdict.estimates])
+def _joined(outcomes: Sequence[Scores]) -> Scores:
+    scores = [score for outcome in outcomes for score in outcome.scores]
+    strain, residual = max(outcome.strain for outcome in outcomes), max(outcome.residual for outcome in outcomes)
+    return Scores(scores, strain, residual, [run for outcome in outcomes for run in outcome.estimates])

@@ -17,27 +17,22 @@ from spod_fenicsx.case.sampling import (
 )
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.design import (
-    DesignProblem,
-    Scenario,
-    decays_along_a_line,
-    is_unstable,
-    scenario_from,
-)
-from spod_fenicsx.feedback.estimation.identification import calibrated
-from spod_fenicsx.feedback.estimation.sensors import Recording
 from spod_fenicsx.feedback.estimation.trust import Envelope
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.loop.scenarios import Trial, kick
 from spod_fenicsx.loop.trials import run_trial
 from spod_fenicsx.optimal import Bounds, simulate
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.facts import decays_along_a_line, is_unstable
 from spod_fenicsx.study.baselines import best_constant
 from spod_fenicsx.study.bench import StudyBench
 from spod_fenicsx.study.outcomes import outcome_of
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
 from spod_fenicsx.study.snapshots import mean_sample
 from spod_fenicsx.study.workspace.context import Context
+from spod_fenicsx.synthesis.problem import DesignProblem, Scenario, scenario_from
+from spod_fenicsx.synthesis.rig.bench import Recording
+from spod_fenicsx.synthesis.rig.identification import calibrated
 
 
 class StudyProblem(DesignProblem):
@@ -144,8 +139,8 @@ class StudyProblem(DesignProblem):
         return {name: costs[offset :: len(candidates)] for offset, name in enumerate(candidates)}
 
     def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
-        verdicts = self.bench.verdicts(candidates, self.bench.long_trials(), label)
-        return {name: found.scores for name, found in verdicts.items()}
+        outcomes = self.bench.scored(candidates, self.bench.long_trials(), label)
+        return {name: found.scores for name, found in outcomes.items()}
 
     @cached_property
     def calibrated(self) -> Self:

@@ -15,7 +15,6 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.sampling import at_end_of_range, draw_within_reach
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.design import late_mean
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.receding import EFFORTS, Receding, steady_guesses
 from spod_fenicsx.loop.scenarios import Trial
@@ -26,6 +25,7 @@ from spod_fenicsx.storage import StoredArrays
 from spod_fenicsx.study.samples import Sample, compute_samples, named_sample, optimal_solver, trajectory_of
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.trajectory_files import read_part, read_summary, write_run
+from spod_fenicsx.synthesis.problem import late_mean
 
 # A held-out plan may lose this share of the stake, or this multiple of what its optimum is good to.
 _EXCESS, _INACCURACIES = 0.005, 2.5

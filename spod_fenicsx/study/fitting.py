@@ -7,7 +7,6 @@ import numpy as np
 
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.design import best_of
 from spod_fenicsx.feedback.registry import CONTROLLERS, names, read_controller
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import read_json, write_json
@@ -18,6 +17,7 @@ from spod_fenicsx.study.judging.verdict import judge
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.keys import digest_of, identity_of, key_of
+from spod_fenicsx.synthesis.problem import best_of
 
 
 def json_costs(costs: Any) -> list[float | None]:

@@ -14,12 +14,12 @@ from spod_fenicsx import __version__
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.basis import Pod, assess_risk, pod, projection_error
 from spod_fenicsx.case import dump_case
-from spod_fenicsx.feedback.design import is_unstable
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.fem.reduction.projection import admissible_basis, project
 from spod_fenicsx.loop.trials import Run
 from spod_fenicsx.parallel import on_root, together
 from spod_fenicsx.reduced import ReducedModel, load_model
+from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import read_arrays
 from spod_fenicsx.study.enrichment import LOOPS_PER_ROUND, enrich, run_of

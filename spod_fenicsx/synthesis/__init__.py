@@ -1,1 +1,1 @@
-"""The design of controllers on plants, and the rivals that they have to beat."""
+"""The design of controllers, and the rivals that they have to beat."""

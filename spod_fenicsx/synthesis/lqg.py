@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.feedback.estimation.design import RigDesign
-from spod_fenicsx.feedback.estimation.placement import Regime
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.laws.target import discounted_riccati
 from spod_fenicsx.feedback.timing import Actuator
+from spod_fenicsx.synthesis.rig.parts import RigDesign
+from spod_fenicsx.synthesis.rig.placement import Regime
 
 
 class Lqg:

@@ -16,12 +16,12 @@ from numpy.typing import ArrayLike
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.estimation.design import RigDesign
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.interface import Loop
 from spod_fenicsx.loop.series import dominant_frequency
 from spod_fenicsx.storage import StoredArrays
 from spod_fenicsx.synthesis.lqg import Lqg
+from spod_fenicsx.synthesis.rig.parts import RigDesign
 
 type Law = Callable[[Array, float], Array]
 """The command for the readings and the time. It may remember its earlier calls."""

@@ -10,9 +10,9 @@ from toy import random_model
 
 from spod_fenicsx import simulate
 from spod_fenicsx.feedback.estimation.filter import Filter
-from spod_fenicsx.feedback.estimation.identification import FilterModel
-from spod_fenicsx.feedback.estimation.placement import Regime, place
-from spod_fenicsx.feedback.estimation.sensors import Recording
+from spod_fenicsx.synthesis.rig.bench import Recording
+from spod_fenicsx.synthesis.rig.identification import FilterModel
+from spod_fenicsx.synthesis.rig.placement import Regime, place
 
 
 def recorded(model, seed, mu=()):

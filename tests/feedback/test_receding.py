@@ -9,10 +9,10 @@ from scipy.optimize import minimize
 from toy import problem_of, random_model
 
 from spod_fenicsx import load_controller
-from spod_fenicsx.feedback.design import Scenario, closed_loop
 from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.laws.target import best_steady_state
-from spod_fenicsx.feedback.surrogate.refinement import Refinement
+from spod_fenicsx.synthesis.problem import Scenario, closed_loop
+from spod_fenicsx.synthesis.train.refinement import Refinement
 
 REST = [(np.zeros(4), np.zeros(2))]
 

@@ -6,10 +6,10 @@ from scipy.linalg import solve_continuous_are, solve_discrete_are
 from toy import problem_of, random_model
 
 from spod_fenicsx import InputError, NumericalError, load_controller, optimize
-from spod_fenicsx.feedback.design import Scenario, best_of, closed_loop
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.optimal import TimeGrid
+from spod_fenicsx.synthesis.problem import Scenario, best_of, closed_loop
 
 
 def scipy_gain(a, b, cost, discrete, discount, dt):

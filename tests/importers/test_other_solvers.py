@@ -8,9 +8,9 @@ from scipy.optimize import fsolve
 
 from spod_fenicsx.errors import InputError, NumericalError
 from spod_fenicsx.feedback import load_controller
-from spod_fenicsx.feedback.standalone import design_controller, fit_tensor_train
 from spod_fenicsx.importers.quadratic import quadratic_model
 from spod_fenicsx.importers.reduction import model_from_matrices
+from spod_fenicsx.synthesis.standalone import design_controller, fit_tensor_train
 
 A, B = np.array([[0.3, 1], [-1, 0.2]]), np.array([[0.0, 0.5], [1, 0.2]])
 E, Q, R = np.array([[2, 0.5], [0.5, 1]]), np.diag([3.0, 0]), np.array([[1, 0.2], [0.2, 0.5]])
@@ -192,7 +192,7 @@ def test_neither_entry_loads_more_than_it_needs():
     script = """
 import sys
 from spod_fenicsx.importers.quadratic import quadratic_model
-from spod_fenicsx.feedback.standalone import design_controller
+from spod_fenicsx.synthesis.standalone import design_controller
 design_controller(quadratic_model(1, 1, dt=0.1, steps=9), "mpc", [1])
 assert not {"mpi4py", "petsc4py", "torch"} & set(sys.modules)
 from spod_fenicsx.importers.reduction import model_from_matrices

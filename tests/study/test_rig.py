@@ -11,10 +11,10 @@ from processes import execute, python, spod
 from toy import UNSTABLE_BURGERS, flags
 
 from spod_fenicsx import FullModel, InputError, Study, closed_loop, export, load_case, load_controller, simulate
-from spod_fenicsx.feedback.estimation import tuning
-from spod_fenicsx.feedback.estimation.sensors import Verdict
 from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.study.bench import StudyBench
+from spod_fenicsx.synthesis.rig import tuning
+from spod_fenicsx.synthesis.rig.bench import Scores
 
 pytestmark = pytest.mark.xdist_group("rig")
 
@@ -112,8 +112,8 @@ def test_the_trials_notice_a_law_that_does_not_last_at_an_end_of_the_range(folde
     tiring.policy = lambda: lambda z, t, mu: sound.reduced(z, t, mu) * (mu[0] != end or t < PLANT["time.end"])
     with Study("burgers", folder, overrides=PLANT) as study:
         verdicts = StudyBench(study._context, study.reduce()).trials({"sound": sound, "tiring": tiring}, "Trials")
-    assert verdicts["tiring"].left > 1
-    assert verdicts["tiring"].left > 10 * verdicts["sound"].left
+    assert verdicts["tiring"].residual > 1
+    assert verdicts["tiring"].residual > 10 * verdicts["sound"].residual
 
 
 @pytest.mark.parametrize("garbage", [0.2, -5.0, 1e300])
@@ -275,7 +275,7 @@ def test_impossible_settings_are_refused_before_any_work(tmp_path, change, words
 def test_a_doubted_law_gets_its_trains_only_if_the_predictive_rig_costs_more(
     tmp_path, monkeypatch, caplog, cost_of_law, tried
 ):
-    monkeypatch.setattr(tuning, "_doubt", lambda plan: Verdict([cost_of_law] * 4, 0.0, 1.0))
+    monkeypatch.setattr(tuning, "_doubt", lambda plan: Scores([cost_of_law] * 4, 0.0, 1.0))
     monkeypatch.setattr(tuning.logger, "handlers", [caplog.handler])
     with caplog.at_level("DEBUG", tuning.logger.name), Study("burgers", tmp_path, overrides=PLANT) as study:
         study.fit()

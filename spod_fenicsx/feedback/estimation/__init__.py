@@ -1,1 +1,1 @@
-"""Control from a few sensors: their placement, the filter, and trust in it."""
+"""Control from a few sensors: the filter, the laws on its estimate, and trust in it."""

@@ -6,8 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.feedback.design import DesignProblem, best_of
-from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.estimation.sensors import Sensors, entry_scales
 from spod_fenicsx.feedback.interface import Controller, Policy
 from spod_fenicsx.feedback.laws.open_loop import step_index
@@ -15,8 +13,6 @@ from spod_fenicsx.feedback.registry import controller_from
 from spod_fenicsx.optimal.sweeps import advance
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.storage import StoredArrays
-
-_DRIFTS = (0.003, 0.02, 0.1)
 
 
 class Observer(Controller):
@@ -99,15 +95,3 @@ class _Estimates:
         spread = transition @ self._covariance @ transition.T
         self._covariance = (spread + spread.T) / 2 + np.diag((self._observer.drift * self._model.amplitudes) ** 2)
         self._estimates = [latest, following]
-
-
-def design(problem: DesignProblem, name: str) -> Observer:
-    """How far the filter trusts the model is chosen on the validation samples."""
-    model, best, rig = problem.model, problem.controller("best"), problem.controller("rig")
-    assert isinstance(rig, Rig)
-    noise = problem.bench.settings.noise * model.provenance["state_rms"]
-    candidates = {str(drift): Observer(best, model, rig.sensors.entries, noise, drift) for drift in _DRIFTS}
-    observer = list(candidates.values())[best_of(list(problem.costs(candidates, f"Tuning {name}").values()))]
-    observer.info = {"controller": best.info["name"], "noise": noise, "drift": observer.drift}
-    observer.info |= observer.sensors.describe(model)
-    return observer

@@ -5,7 +5,6 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.feedback.design import DesignProblem
 from spod_fenicsx.feedback.interface import Controller, stored_interface
 from spod_fenicsx.optimal.model import Bounds
 from spod_fenicsx.reduced.measurement import Measurement
@@ -36,8 +35,3 @@ class OpenLoop(Controller):
     @classmethod
     def _from_arrays(cls, stored: StoredArrays) -> Self:
         return cls(*stored_interface(stored), stored["controls"], float(stored["dt"]))
-
-
-def design(problem: DesignProblem, name: str) -> OpenLoop:
-    model = problem.model
-    return OpenLoop(model.measurement, model.bounds, problem.open_loop(name), model.grid.dt)

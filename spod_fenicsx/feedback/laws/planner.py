@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.design import DesignProblem
 from spod_fenicsx.feedback.interface import Controller, Policy
 from spod_fenicsx.feedback.laws.open_loop import step_index
 from spod_fenicsx.optimal import Trajectory, optimize, simulate
@@ -138,13 +137,6 @@ class _Plans:
         )
         steps = 2 * (grid.steps - k if k < grid.steps else grid.steps)
         return _planned(finer.at(mu), z, steps).controls[:2].mean(axis=0)
-
-
-def design(problem: DesignProblem, name: str) -> Planner:
-    # A run that comes to rest is decided in its first steps, and a signed cost has a loose tolerance anyway.
-    model = problem.model
-    hasty = not model.rests_at_origin and not model.at().signed_cost
-    return Planner.replanning(model, hasty=hasty) if name == "mpc" else Planner(model)
 
 
 @lru_cache(maxsize=64)

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.design import DesignProblem, best_of, is_unstable
 from spod_fenicsx.feedback.interface import Controller, Policy
 from spod_fenicsx.feedback.laws.target import Target, best_steady_state, cost_to_go, origin
 from spod_fenicsx.optimal import Trajectory, simulate
@@ -18,6 +17,7 @@ from spod_fenicsx.optimal.gains import Gains
 from spod_fenicsx.optimal.model import Law
 from spod_fenicsx.optimal.optimiser import improve
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import StoredArrays
 
@@ -244,20 +244,3 @@ def steady_guesses(model: ReducedModel, controls: Iterable[Array]) -> list[tuple
     if known is not None:
         return [(np.array(known["z"])[: model.modes], np.array(known["u"]))]
     return [(np.zeros(model.modes), u) for u in controls]
-
-
-def design(problem: DesignProblem, name: str) -> Receding:
-    """The effort rises while long runs fail and, on an unstable plant, while that makes them cheaper."""
-    model = problem.calibrated.model
-    first = Receding.about(model, steady_guesses(model, problem.references), 1.0, problem.settings.discount)
-    laws = []
-    scores: list[list[float]] = []
-    for effort in EFFORTS:
-        laws.append(first.with_effort(effort))
-        scores += problem.long_runs({f"effort {effort:g}": laws[-1]}, f"Long runs of {name}").values()
-        best = best_of(scores)
-        if (best < len(laws) - 1 or not is_unstable(model)) and np.isfinite(scores[best]).all():
-            break
-    law, target = laws[best], laws[best].goal(None).target
-    law.info = {"horizon": law.horizon, "effort": law.effort, "discount": law.discount, "target": target.u.tolist()}
-    return law

@@ -1,6 +1,5 @@
 """LQR and SDRE laws on the reduced model, about the origin or about a steady state."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -9,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.errors import InputError, NumericalError
-from spod_fenicsx.feedback.design import DesignProblem, best_of, closed_loop_costs
+from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.riccati import RiccatiDesign
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
@@ -18,11 +16,6 @@ from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.measurement import Measurement
 from spod_fenicsx.reduced.system import ReducedSystem
 from spod_fenicsx.storage import StoredArrays
-
-# Candidate discounts of the discrete and the continuous design, times the horizon.
-_DISCOUNTS = {True: (0.0, 0.25, 1.0, 2.5, 5.0), False: (0.0, 1.0, 5.0)}
-# Above this size an SDRE's closed loops are dear, so those of its LQR choose for it.
-_MODES_TO_TRY_ALL = 40
 
 
 @dataclass(frozen=True)
@@ -129,53 +122,6 @@ class Regulator(Controller):
             discount=float(stored["discount"]),
             reference=stored.get("reference"),
         )
-
-
-def design(problem: DesignProblem, name: str) -> Regulator:
-    """The best LQR or SDRE law on the reduced model, among the references, designs and discounts that are open."""
-    model, settings = problem.model, problem.settings
-    horizon = model.grid.dt * model.grid.steps
-    references: list[Any] = problem.references if name.endswith("-reference") else [None]
-    if name == "sdre-reference":
-        with suppress(NumericalError):
-            references = [problem.controller("lqr-reference").info["reference"]]
-    candidates: list[dict[str, Any]] = [
-        {"state_dependent": name.startswith("sdre"), "discrete": discrete, "discount": rate, "reference": reference}
-        for reference in references
-        for discrete in ((True, False) if settings.design == "auto" else (settings.design == "discrete",))
-        for rate in ([s / horizon for s in _DISCOUNTS[discrete]] if settings.discount is None else [settings.discount])
-    ]
-
-    tried_as = {"state_dependent": False} if model.modes > _MODES_TO_TRY_ALL else {}
-    scenarios = problem.validation
-
-    def attempt(option: dict[str, Any]) -> list[float] | NumericalError:
-        try:
-            return closed_loop_costs(model, Regulator(model, **option | tried_as), scenarios)
-        except NumericalError as error:
-            return error
-
-    def best_candidate() -> dict[str, Any]:
-        outcomes = problem.map(attempt, candidates, f"Tuning {name}")
-        solved = [pair for pair in zip(candidates, outcomes, strict=True) if isinstance(pair[1], list)]
-        if not solved:
-            raise NumericalError(str(outcomes[0]))
-        return solved[best_of([costs for _, costs in solved])][0]  # type: ignore[misc]
-
-    regulator = None
-    # On a linear model without bounds the undiscounted discrete design is the optimum, if it has one.
-    if len(candidates) == 1 or (
-        model.is_linear and len(references) == 1 and np.isinf([*vars(model.bounds).values()]).all()
-    ):
-        with suppress(*[NumericalError] * (len(candidates) > 1)):
-            regulator = Regulator(model, **candidates[0])
-    regulator = regulator or Regulator(model, **best_candidate())
-    regulator.info = {
-        "design": "discrete" if regulator.discrete else "continuous",
-        "discount": regulator.discount,
-        "reference": None if regulator.reference is None else regulator.reference.tolist(),
-    }
-    return regulator
 
 
 def portable(regulator: Regulator, name: str, mu: ArrayLike | None) -> tuple[TensorTrain, list[str]] | None:

@@ -1,1 +1,1 @@
-"""The tensor train of a law: its domain, its training data, and its fit by cross or regression."""
+"""The tensor train of a law, as it is stored and evaluated."""

@@ -10,9 +10,9 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.design import late_mean
 from spod_fenicsx.study.fitting import json_costs
 from spod_fenicsx.study.outcomes import Outcome
+from spod_fenicsx.synthesis.problem import late_mean
 
 HORIZONS = 5
 # A late cost counts as worse than no control's only beyond this share of the first horizon's: both may be rounding.

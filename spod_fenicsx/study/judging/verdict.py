@@ -13,16 +13,16 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.digest import key_of
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.feedback.design import is_unstable
-from spod_fenicsx.feedback.estimation.design import RigDesign
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.loop.hardware import AS_STATED
 from spod_fenicsx.loop.long_run import Start, setpoint_errors, started
 from spod_fenicsx.loop.series import smooth_mean
+from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.study.design import StudyProblem
 from spod_fenicsx.study.judging.ground import Ground, digest, kept
 from spod_fenicsx.study.workspace.keys import identity_of
+from spod_fenicsx.synthesis.rig.parts import RigDesign
 from spod_fenicsx.synthesis.rivals import Family, Rivals
 from spod_fenicsx.synthesis.search import search
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.settings import TensorTrain as Settings
-from spod_fenicsx.feedback.surrogate.box import box_coordinates
-from spod_fenicsx.feedback.surrogate.fit_regression import fit_by_regression
 from spod_fenicsx.feedback.surrogate.tensor_train import TrainLaw
-from spod_fenicsx.feedback.surrogate.training_data import Demonstration
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.synthesis.train.box import box_coordinates
+from spod_fenicsx.synthesis.train.fit_regression import fit_by_regression
+from spod_fenicsx.synthesis.train.training_data import Demonstration
 
 # How many principal directions of the state the gains depend on, and the ridge; held-out closed loops choose.
 SHAPES = ((0, 1e-7), (0, 1e-5), (3, 1e-6), (3, 1e-4), (5, 1e-5), (7, 1e-5))

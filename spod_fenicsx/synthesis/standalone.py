@@ -17,14 +17,15 @@ from spod_fenicsx.case.messages import describe
 from spod_fenicsx.case.settings import CONTROLLER_NAMES, Feedback, TensorTrain
 from spod_fenicsx.case.text import brief, suggest
 from spod_fenicsx.errors import InputError, NumericalError
-from spod_fenicsx.feedback.design import DesignProblem, Scenario, closed_loop_costs, scenario_from
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.feedback.registry import CONTROLLERS
-from spod_fenicsx.feedback.surrogate.fitting import fit_train
-from spod_fenicsx.feedback.surrogate.training_data import is_planning
 from spod_fenicsx.optimal import optimize
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.starts import state_rows
+from spod_fenicsx.synthesis.problem import DesignProblem, Scenario, closed_loop_costs, scenario_from
+from spod_fenicsx.synthesis.train.fitting import fit_train
+from spod_fenicsx.synthesis.train.training_data import is_planning
 
 _FIT = (*(key for key in TensorTrain.model_fields if key not in ("teacher", "modes")), "seed")
 # A run has diverged once its running cost passes this multiple of the highest in the linear loop.
@@ -128,15 +129,6 @@ def fit_tensor_train(
     train = fit_train(teacher, ReducedProblem(model, scenarios, settings))
     train.info |= {key: value for key, value in teacher.info.items() if key == "rate_limit"}
     return _checked(train, "tt", model, scenarios)
-
-
-def state_rows(values: Any, width: int, name: str = "initial_states") -> Array:
-    """One row or several, as finite floats (count, width)."""
-    with suppress(ValueError):
-        rows = np.atleast_2d(values)
-        if rows.dtype.kind in "fiu" and rows.shape[1:] == (width,) and len(rows) and np.isfinite(rows).all():
-            return rows.astype(float)
-    raise InputError(f"{name} must be rows of {width} finite real numbers each. Check its orientation and values.")
 
 
 def _require_known(settings: Collection[str], keys: Sequence[str], name: str) -> None:

@@ -8,9 +8,9 @@ from numpy.polynomial.legendre import leggauss, legvander
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.surrogate.box import Box
-from spod_fenicsx.feedback.surrogate.cross_process import CrossProcess
 from spod_fenicsx.feedback.surrogate.tensor_train import TrainLaw
+from spod_fenicsx.synthesis.train.box import Box
+from spod_fenicsx.synthesis.train.cross_process import CrossProcess
 
 _HELD_OUT = 300
 _POLE = 6.0

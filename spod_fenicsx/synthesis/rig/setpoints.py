@@ -12,7 +12,7 @@ from spod_fenicsx.feedback.estimation.setpoints import SetPoints
 from spod_fenicsx.feedback.laws.target import discounted_riccati
 
 if TYPE_CHECKING:
-    from spod_fenicsx.feedback.estimation.design import RigDesign
+    from spod_fenicsx.synthesis.rig.parts import RigDesign
 
 
 def design_setpoints(plan: "RigDesign", estimator: Filter) -> SetPoints:

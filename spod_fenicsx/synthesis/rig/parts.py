@@ -8,18 +8,19 @@ from typing import Self
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.feedback.design import DesignProblem, closed_loop
 from spod_fenicsx.feedback.estimation.filter import Filter
-from spod_fenicsx.feedback.estimation.identification import FilterModel, ModelErrors, receptive_directions
-from spod_fenicsx.feedback.estimation.placement import Regime, place
 from spod_fenicsx.feedback.estimation.predictive import Predictive
 from spod_fenicsx.feedback.estimation.rig import Rig
-from spod_fenicsx.feedback.estimation.sensors import Recording, Sensors, entry_scales, for_each_sensor, output_scales
-from spod_fenicsx.feedback.estimation.setpoint_design import design_setpoints
+from spod_fenicsx.feedback.estimation.sensors import Sensors, entry_scales, for_each_sensor, output_scales
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.feedback.laws.target import convex_weights, discounted_riccati
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw, affine_law
 from spod_fenicsx.optimal import Bounds
+from spod_fenicsx.synthesis.problem import DesignProblem, closed_loop
+from spod_fenicsx.synthesis.rig.bench import Recording
+from spod_fenicsx.synthesis.rig.identification import FilterModel, ModelErrors, receptive_directions
+from spod_fenicsx.synthesis.rig.placement import Regime, place
+from spod_fenicsx.synthesis.rig.setpoints import design_setpoints
 
 # The filter's work grows with the cube of its size. The first number of modes takes it some tens of microseconds, and
 # a predictive law, which is slower anyway, gets the second.

@@ -12,14 +12,15 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError, NumericalError
-from spod_fenicsx.feedback.design import DesignProblem, Scenario, closed_loop, is_unstable
 from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
-from spod_fenicsx.feedback.surrogate.training_data import path_points
 from spod_fenicsx.optimal import simulate
 from spod_fenicsx.optimal.gains import design_gains
 from spod_fenicsx.optimal.model import TerminalCost
 from spod_fenicsx.optimal.sweeps import adjoint_sweep
+from spod_fenicsx.reduced.facts import is_unstable
+from spod_fenicsx.synthesis.problem import DesignProblem, Scenario, closed_loop
+from spod_fenicsx.synthesis.train.training_data import path_points
 
 # New starts in a round, its steps, and the runs of a step.
 RUNS, _STEPS, _BATCH = 45, 40, 8

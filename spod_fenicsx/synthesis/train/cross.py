@@ -9,7 +9,7 @@ import tntorch
 import torch
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.feedback.surrogate.cross_process import receive, send
+from spod_fenicsx.synthesis.train.cross_process import receive, send
 
 _RANK_STEP = 5
 # Grids up to this size are sampled whole.

@@ -7,14 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.design import DesignProblem, best_of, is_unstable
-from spod_fenicsx.feedback.estimation.design import Choice, RigDesign
 from spod_fenicsx.feedback.estimation.filter import SURPRISE
 from spod_fenicsx.feedback.estimation.rig import Rig
-from spod_fenicsx.feedback.estimation.sensors import Recording, Verdict
 from spod_fenicsx.feedback.estimation.watch import Settling
 from spod_fenicsx.feedback.laws.receding import EFFORTS
-from spod_fenicsx.feedback.surrogate.imitation import quick_train
+from spod_fenicsx.reduced.facts import is_unstable
+from spod_fenicsx.synthesis.problem import DesignProblem, best_of
+from spod_fenicsx.synthesis.rig.bench import Recording, Scores
+from spod_fenicsx.synthesis.rig.parts import Choice, RigDesign
+from spod_fenicsx.synthesis.train.imitation import quick_train
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +44,7 @@ class _Contest:
     def __init__(self, problem: DesignProblem) -> None:
         self._bench = problem.bench
         self._worth = _DEARER if problem.bench.overreaches else 1.0
-        self.results: dict[tuple[RigDesign, Choice], tuple[Rig, Verdict]] = {}
+        self.results: dict[tuple[RigDesign, Choice], tuple[Rig, Scores]] = {}
 
     def enter(self, plan: RigDesign, choices: list[Choice]) -> None:
         new = [choice for choice in dict.fromkeys(choices) if (plan, choice) not in self.results]
@@ -61,7 +62,7 @@ class _Contest:
         plain = {entry: self.results[entry][1].scores[-2] for entry in among}
         lowest = min(plain.values())
         among = [entry for entry in among if plain[entry] <= lowest + self._worth * abs(lowest)]
-        among = [entry for entry in among if self.results[entry][1].left <= _STUCK] or among
+        among = [entry for entry in among if self.results[entry][1].residual <= _STUCK] or among
         scores = np.array([self.results[entry][1].scores for entry in among])
         least = scores[:, -1].min()
         scores[:, -1] = np.maximum(scores[:, -1], least + (_LATE_ALLOWANCE - 1) * abs(least))
@@ -70,7 +71,7 @@ class _Contest:
     @property
     def is_decided(self) -> bool:
         """Whether the best rig settles in every trial, and bears a delay."""
-        return bool(self.results) and self.results[self.best()][1].left <= _STUCK and self.bears_delay
+        return bool(self.results) and self.results[self.best()][1].residual <= _STUCK and self.bears_delay
 
     @property
     def bears_delay(self) -> bool:
@@ -107,14 +108,14 @@ def design(problem: DesignProblem, name: str) -> Rig:
             with suppress(NumericalError):
                 _try_trains(contest, first)
     plan, choice = contest.best()
-    for (tried, option), (_, verdict) in contest.results.items():
-        logger.debug("Predictive %s, effort %g, %s: %s", tried.predictive, tried.receding.effort, option, verdict)
-    rig, verdict = contest.results[plan, choice]
-    if not np.isfinite(verdict.scores[:-1]).any():
+    for (tried, option), (_, outcome) in contest.results.items():
+        logger.debug("Predictive %s, effort %g, %s: %s", tried.predictive, tried.receding.effort, option, outcome)
+    rig, outcome = contest.results[plan, choice]
+    if not np.isfinite(outcome.scores[:-1]).any():
         raise NumericalError(
             "No filter on these sensors holds the full model. Raise sensors.count, or allow other places for them."
         )
-    _set_trust(rig, plan, verdict)
+    _set_trust(rig, plan, outcome)
     period = rig.timing.hold * model.grid.dt
     rig.info = rig.sensors.describe(model) | {"period": period, "noise": np.sqrt(rig.estimator.noise).tolist()}
     rig.info |= {"modes": len(plan.plant.rest), "effort": plan.receding.effort, **vars(choice)}
@@ -122,7 +123,7 @@ def design(problem: DesignProblem, name: str) -> Rig:
     return rig
 
 
-def _set_trust(rig: Rig, plan: RigDesign, trials: Verdict) -> None:
+def _set_trust(rig: Rig, plan: RigDesign, trials: Scores) -> None:
     """The loop is to trust what it met in its trials, and to expect what it achieved there."""
     model, runs = plan.model, [run for run in trials.estimates if np.isfinite(run).all()]
     rig.most_strain = _STRAIN_MARGIN * max(trials.strain, SURPRISE / 2)
@@ -131,7 +132,7 @@ def _set_trust(rig: Rig, plan: RigDesign, trials: Verdict) -> None:
         # The loop judges estimates, and a first one may lie further out than any state.
         rig.envelope = envelope.including(plan.first_estimates(rig.estimator))
     long = [run for run in runs if len(run) * rig.timing.hold > 2 * model.grid.steps]
-    if rig.envelope is not None and long and trials.left <= _STUCK:
+    if rig.envelope is not None and long and trials.residual <= _STUCK:
         rig.envelope = rig.envelope.including(np.insert(np.vstack(runs), 0, 1.0, axis=1), _TRIAL_MARGIN)
         if is_unstable(model):
             rig.settling = Settling.seen_in([rig.estimator.distance(run) for run in long])
@@ -139,12 +140,12 @@ def _set_trust(rig: Rig, plan: RigDesign, trials: Verdict) -> None:
         rig.envelope = rig.envelope.including(np.insert(plan.visited, 0, 1.0, axis=1))
 
 
-def _doubt(plan: RigDesign) -> Verdict | None:
+def _doubt(plan: RigDesign) -> Scores | None:
     """The law's trials, if it does not hold the full model although it is given the state."""
     if not is_unstable(plan.model):
         return None
-    verdict = plan.bench.trials({"law": plan.law}, "Trials of the rig's law")["law"]
-    return None if verdict.left <= _HOPELESS else verdict
+    outcome = plan.bench.trials({"law": plan.law}, "Trials of the rig's law")["law"]
+    return None if outcome.residual <= _HOPELESS else outcome
 
 
 def _try_trains(contest: _Contest, plan: RigDesign) -> list[Recording]:
@@ -177,9 +178,9 @@ def _with_setpoint_runs(plan: RigDesign, choice: Choice) -> RigDesign:
 def _relearnt(plan: RigDesign, choice: Choice) -> RigDesign:
     """A rig goes where no law of the state does, and its model is poor there. So it learns from its own runs."""
     for number in range(1, 1 + _BATCHES):
-        runs, verdict = plan.bench.record(plan.rig(choice), 0.0, number)
-        logger.debug("The rig's own runs: %s", verdict)
+        runs, outcome = plan.bench.record(plan.rig(choice), 0.0, number)
+        logger.debug("The rig's own runs: %s", outcome)
         plan = plan.with_runs(runs, same_places=number > 1)
-        if verdict.left <= _SETTLED or not runs:
+        if outcome.residual <= _SETTLED or not runs:
             break
     return plan

@@ -14,12 +14,12 @@ from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.reduced import ReducedModel
 
 
-def pupil_of(model: ReducedModel, settings: Settings) -> ReducedModel:
+def measured_part(model: ReducedModel, settings: Settings) -> ReducedModel:
     """The modes that the train measures. Its teacher and its trials use them all."""
     return model.truncated(min(settings.modes or model.modes, model.modes))
 
 
-def saturated(pupil: ReducedModel, controls: Sequence[Array], teacher: Controller) -> ReducedModel:
+def saturated(measured: ReducedModel, controls: Sequence[Array], teacher: Controller) -> ReducedModel:
     """Bound the train by its teacher's controls, or gains that were learnt nearby run away with a distant state.
 
     Holding an equilibrium may take any strength, so only forced models get these bounds. A law without a clock also
@@ -27,8 +27,8 @@ def saturated(pupil: ReducedModel, controls: Sequence[Array], teacher: Controlle
     """
     seen = np.vstack(controls)
     room = 0.0 if teacher.uses_time else 0.3 * np.ptp(seen, axis=0)
-    bounds = Bounds(pupil.bounds.clip(seen.min(axis=0) - room), pupil.bounds.clip(seen.max(axis=0) + room))
-    return pupil if pupil.rests_at_origin else replace(pupil, bounds=bounds)
+    bounds = Bounds(measured.bounds.clip(seen.min(axis=0) - room), measured.bounds.clip(seen.max(axis=0) + room))
+    return measured if measured.rests_at_origin else replace(measured, bounds=bounds)
 
 
 def as_controller(law: TrainLaw, model: ReducedModel, info: dict[str, Any]) -> TensorTrain:

@@ -6,15 +6,15 @@ from numpy.polynomial.legendre import legval
 from toy import problem_of, random_model
 
 from spod_fenicsx import InputError, NumericalError, load_controller, optimize
-from spod_fenicsx.feedback.design import Scenario, closed_loop
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.regulator import Regulator
-from spod_fenicsx.feedback.surrogate.box import Box, pole_free_boxes
-from spod_fenicsx.feedback.surrogate.cross_process import CrossProcess
-from spod_fenicsx.feedback.surrogate.fit_cross import fit_by_cross, without_drift_at_rest
-from spod_fenicsx.feedback.surrogate.fitting import _against_cross, fit_train
-from spod_fenicsx.feedback.surrogate.imitation import by_regression
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
+from spod_fenicsx.synthesis.problem import Scenario, closed_loop
+from spod_fenicsx.synthesis.train.box import Box, pole_free_boxes
+from spod_fenicsx.synthesis.train.cross_process import CrossProcess
+from spod_fenicsx.synthesis.train.fit_cross import fit_by_cross, without_drift_at_rest
+from spod_fenicsx.synthesis.train.fitting import _against_cross, fit_train
+from spod_fenicsx.synthesis.train.imitation import by_regression
 
 pytestmark = pytest.mark.xdist_group("train")
 

@@ -13,8 +13,8 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.estimation.filter import Dynamics
-from spod_fenicsx.feedback.estimation.sensors import Recording
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.synthesis.rig.bench import Recording
 
 # In regressions a state counts with 1 / (its squared distance from rest + this share of the mean).
 _NEAR = 3e-3

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from spod_fenicsx.errors import InputError, NumericalError
-from spod_fenicsx.feedback.design import DesignProblem, best_of, closed_loop
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.laws.regulator import Regulator
-from spod_fenicsx.feedback.surrogate.box import pole_free_boxes
-from spod_fenicsx.feedback.surrogate.cross_process import CrossProcess
-from spod_fenicsx.feedback.surrogate.fit_cross import fit_by_cross, without_drift_at_rest
-from spod_fenicsx.feedback.surrogate.imitation import by_regression, regret
-from spod_fenicsx.feedback.surrogate.pupil import as_controller, pupil_of, saturated
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
-from spod_fenicsx.feedback.surrogate.training_data import Demonstration, ask, is_planning, path_points
+from spod_fenicsx.synthesis.problem import DesignProblem, best_of, closed_loop
+from spod_fenicsx.synthesis.train.box import pole_free_boxes
+from spod_fenicsx.synthesis.train.controller import as_controller, measured_part, saturated
+from spod_fenicsx.synthesis.train.cross_process import CrossProcess
+from spod_fenicsx.synthesis.train.fit_cross import fit_by_cross, without_drift_at_rest
+from spod_fenicsx.synthesis.train.imitation import by_regression, regret
+from spod_fenicsx.synthesis.train.training_data import Demonstration, ask, is_planning, path_points
 
 logger = logging.getLogger(__name__)
 
@@ -107,17 +107,17 @@ def _against_cross(
 def _by_cross(teacher: Controller, problem: DesignProblem) -> TensorTrain:
     model, settings, seed, mapper = problem.model, problem.settings.tt, problem.seed, problem.map
     scenarios = problem.scenarios(range(settings.samples), lasting=False)
-    pupil = pupil_of(model, settings)
+    measured = measured_part(model, settings)
     runs = mapper(partial(closed_loop, model, teacher), scenarios, "Closed loops for the box")
     held = sorted((run.cost, index) for index, run in enumerate(runs) if run is not None)
     if not held:
         raise NumericalError("The teacher diverges from every design state. Choose another feedback.tt.teacher.")
-    paths = [path_points(model, runs[index], scenarios[index], pupil.modes) for _, index in held]  # type: ignore[arg-type]
+    paths = [path_points(model, runs[index], scenarios[index], measured.modes) for _, index in held]  # type: ignore[arg-type]
     if model.rests_at_origin:
         paths[0] = np.vstack([paths[0], np.eye(1, paths[0].shape[1])])
     variables = np.arange(1 if teacher.uses_time else 2, paths[0].shape[1])
     # A parameter that all scenarios share is no coordinate, so the teacher is designed for it once.
-    variables = np.setdiff1d(variables, 2 + np.flatnonzero(np.ptp(np.vstack(paths), axis=0)[2 : -pupil.modes] == 0))
+    variables = np.setdiff1d(variables, 2 + np.flatnonzero(np.ptp(np.vstack(paths), axis=0)[2 : -measured.modes] == 0))
     function = partial(ask, teacher)
 
     def serial_fit(_: None) -> tuple[TrainLaw, dict[str, Any]] | NumericalError:
@@ -142,5 +142,5 @@ def _by_cross(teacher: Controller, problem: DesignProblem) -> TensorTrain:
     law, info = result
     if model.rests_at_origin and teacher.uses_time:
         law = without_drift_at_rest(replace(law, linear=law.linear * (np.arange(law.linear.shape[1]) != 1)))
-    pupil = saturated(pupil, [run.controls for run in runs if run is not None], teacher)
-    return as_controller(law, pupil, {"method": "cross"} | info)
+    measured = saturated(measured, [run.controls for run in runs if run is not None], teacher)
+    return as_controller(law, measured, {"method": "cross"} | info)

@@ -5,24 +5,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol, Self
+from typing import Protocol, Self
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.settings import Feedback
 from spod_fenicsx.errors import InputError, NumericalError
-from spod_fenicsx.feedback.estimation.sensors import Bench
 from spod_fenicsx.feedback.estimation.trust import Envelope
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.registry import CONTROLLERS, resolve
 from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.reduced import ReducedModel
-
-if TYPE_CHECKING:  # a stored controller loads without pydantic
-    from spod_fenicsx.case.settings import Feedback
-
-# A closed loop has diverged once its running cost passes this multiple of the problem's scale.
-_DIVERGENCE = 100
+from spod_fenicsx.reduced.facts import divergence_level
+from spod_fenicsx.synthesis.rig.bench import Bench
 
 
 class Mapper(Protocol):
@@ -42,34 +38,6 @@ class Scenario:
     z: Array
     mu: Array | None = None
     peak: float = np.inf
-
-
-def divergence_level(model: ReducedModel, z: Array, mu: Array | None) -> float:
-    """The running cost at which a run from z has diverged: 100 times the problem's scale.
-
-    That scale is the highest running cost in training, or what any state as large as z could cost if that is more:
-    the first running cost itself may be small by chance. Without training runs there is a hundred times more room.
-    """
-    split = 1 + model.parameters
-    states = slice(split, split + model.modes)
-    w = np.concatenate([model.measurement.augmented(mu), z, np.zeros(model.inputs)])
-    scale = max(abs(w @ model.cost @ w), np.linalg.norm(model.cost[states, states]) / np.sqrt(model.modes) * (z @ z))
-    if (seen := model.provenance.get("peak_running_cost")) is not None:
-        return _DIVERGENCE * max(scale, seen)
-    # A forced model may start from rest, which says nothing of its scale.
-    return float(_DIVERGENCE**2 * scale if model.rests_at_origin and scale else np.inf)
-
-
-def is_unstable(model: ReducedModel) -> bool:
-    """Whether a mode of the steady state that the basis was built around grows. If that is unknown, it may."""
-    growth = max((real for real, _ in model.provenance.get("eigenvalues", [])), default=np.inf)
-    return bool(growth * model.grid.dt * model.grid.steps > 0.1)
-
-
-def decays_along_a_line(model: ReducedModel) -> bool:
-    """Whether runs come to rest at the origin without turning. Unlike a wake's spiral, they show few directions."""
-    _, frequency = max(model.provenance.get("eigenvalues", []), default=(0.0, 0.0))
-    return model.rests_at_origin and abs(frequency) * model.grid.dt * model.grid.steps < np.pi
 
 
 def scenario_from(model: ReducedModel, z: Array, mu: Array | None) -> Scenario:
@@ -136,7 +104,7 @@ class DesignProblem(ABC):
     """A reduced model, the settings, and the states to design for. A study adds the full model as the judge."""
 
     def __init__(
-        self, model: ReducedModel, settings: "Feedback", seed: int = 0, mapper: Mapper = serial, most_runs: int = 0
+        self, model: ReducedModel, settings: Feedback, seed: int = 0, mapper: Mapper = serial, most_runs: int = 0
     ) -> None:
         self.model, self.settings, self.seed, self.map = model, settings, seed, mapper
         self.most_runs = max(most_runs, settings.tt.samples)
@@ -149,7 +117,7 @@ class DesignProblem(ABC):
         return self.built[name]
 
     def _design(self, name: str) -> Controller:
-        controller = resolve(CONTROLLERS[name].design)(self, name)
+        controller = resolve(CONTROLLERS[name].design, "synthesis")(self, name)
         controller.info |= {"name": name, "dt": self.model.grid.dt}
         if controller.senses == "state":
             controller.envelope = self.envelope(controller.modes)

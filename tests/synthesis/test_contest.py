@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from spod_fenicsx.feedback.estimation.sensors import Verdict
-from spod_fenicsx.feedback.estimation.tuning import _Contest
+from spod_fenicsx.synthesis.rig.bench import Scores
+from spod_fenicsx.synthesis.rig.tuning import _Contest
 
 
 @pytest.mark.parametrize(
@@ -15,7 +15,7 @@ from spod_fenicsx.feedback.estimation.tuning import _Contest
 def test_settling_beyond_the_cases_range_is_worth_less_than_within_it(overreaches, price, kept):
     contest = _Contest(SimpleNamespace(bench=SimpleNamespace(overreaches=overreaches)))
     contest.results = {
-        "slips": (None, Verdict([1.0, 3.0, 1.0, 1.5], strain=0.0, left=0.05)),
-        "settles": (None, Verdict([price, 2.0, price, 2.0], strain=0.0, left=0.0)),
+        "slips": (None, Scores([1.0, 3.0, 1.0, 1.5], strain=0.0, residual=0.05)),
+        "settles": (None, Scores([price, 2.0, price, 2.0], strain=0.0, residual=0.0)),
     }
     assert contest.best() == kept

@@ -7,24 +7,23 @@ from functools import partial
 import numpy as np
 
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.design import (
+from spod_fenicsx.feedback.interface import Controller
+from spod_fenicsx.feedback.laws.receding import Receding
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
+from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.facts import decays_along_a_line, is_unstable
+from spod_fenicsx.synthesis.problem import (
     DesignProblem,
     Scenario,
     best_of,
     closed_loop,
-    decays_along_a_line,
-    is_unstable,
     long_closed_loop_score,
     ranking,
 )
-from spod_fenicsx.feedback.interface import Controller
-from spod_fenicsx.feedback.laws.receding import Receding
-from spod_fenicsx.feedback.surrogate.pupil import as_controller, pupil_of, saturated
-from spod_fenicsx.feedback.surrogate.refinement import RUNS, Refinement
-from spod_fenicsx.feedback.surrogate.scheduling import SHAPES, scheduled_gains
-from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
-from spod_fenicsx.feedback.surrogate.training_data import Demonstration, demonstrate
-from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.synthesis.train.controller import as_controller, measured_part, saturated
+from spod_fenicsx.synthesis.train.refinement import RUNS, Refinement
+from spod_fenicsx.synthesis.train.scheduling import SHAPES, scheduled_gains
+from spod_fenicsx.synthesis.train.training_data import Demonstration, demonstrate
 
 _HELD_OUT_EVERY = 6
 # Long runs of the reduced model that screen the rounds of a refinement: how many, how long, and their first start.
@@ -177,7 +176,7 @@ def regret(model: ReducedModel, law: Controller, item: Demonstration) -> float:
 def _demonstrations(
     teacher: Controller, problem: DesignProblem, scenarios: Sequence[Scenario], first: int
 ) -> list[Demonstration]:
-    model, modes = problem.model, pupil_of(problem.model, problem.settings.tt).modes
+    model, modes = problem.model, measured_part(problem.model, problem.settings.tt).modes
 
     def show(index: int) -> Demonstration | None:
         return demonstrate(model, teacher, scenarios[index], modes, problem.seed + first + index)
@@ -195,13 +194,13 @@ def _ranked_fits(
 ) -> list[_Fit]:
     """A fit of each shape, and the earlier ones, by their closed loops from the held-out states."""
     model, settings = problem.model, problem.settings.tt
-    pupil = saturated(
-        pupil_of(model, settings), [model.bounds.clip(item.u[: item.steps]) for item in training], teacher
+    measured = saturated(
+        measured_part(model, settings), [model.bounds.clip(item.u[: item.steps]) for item in training], teacher
     )
 
     def attempt(shape: tuple[int, float]) -> _Fit:
-        law = scheduled_gains(pupil, training, *shape, teacher.uses_time, settings, problem.seed)
-        train = as_controller(law, pupil, {})
+        law = scheduled_gains(measured, training, *shape, teacher.uses_time, settings, problem.seed)
+        train = as_controller(law, measured, {})
         return _Fit(shape, train, [regret(model, train, item) for item in held_out])
 
     fits = [*problem.map(attempt, shapes, "TT regression"), *earlier]

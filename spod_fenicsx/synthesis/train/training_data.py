@@ -7,13 +7,13 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.design import Scenario, closed_loop
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.planner import Planner, tracking_gains
 from spod_fenicsx.feedback.laws.receding import Plan, Receding
 from spod_fenicsx.optimal import Optimum, Trajectory, optimize, simulate
 from spod_fenicsx.optimal.model import TerminalCost
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.synthesis.problem import Scenario, closed_loop
 
 _NEIGHBOURS = 3
 _NUDGE = 0.1
