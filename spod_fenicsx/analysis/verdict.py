@@ -53,10 +53,12 @@ def assess(
     *,
     unstable: bool,
     setpoint_errors: Mapping[str, float | None] | None = None,
+    noise_floor: float | None = None,
 ) -> dict[str, Any]:
     """`runs` are on the refined plant and `own` on the design's, each with "none" and "rig", from the same starts.
 
     A share is (J_none - J) / (J_none - J_lowest), where J_lowest is that of the best run or the steady state.
+    `noise_floor` is the least cost above the steady state's that the sensors' noise leaves to linear control.
     """
     measure = measure_for(runs["none"])
     shares, possible = _shares(runs, measure)
@@ -76,6 +78,7 @@ def assess(
         "verdict": verdict("rig"),
         "measure": measure,
         "setpoint_errors": dict(setpoint_errors or {}),
+        "lost_to_noise": None if noise_floor is None or not possible else min(1.0, noise_floor / possible),
         "starts": len(runs["rig"]),
         "runs": {name: figures(each) | {"share": shares[name]} for name, each in runs.items()},
         "best_rival": min((name for name in NAMES if name in runs), key=lambda name: costs[name].mean()),
@@ -227,6 +230,10 @@ def _advice(found: Mapping[str, Any], convergence: Mapping[str, Any]) -> list[st
         not is_best and found["state_law_verdict"] == "settles"
     ):
         advice.append("The estimate holds it back: add sensors, move them, or lower their noise.")
+    if not is_best and (found["lost_to_noise"] or 0) > SETTLED:
+        advice.append(
+            f"By linear theory, the sensors' noise alone costs any controller {found['lost_to_noise']:.0%} of the gain."
+        )
     if not is_best and (rig["saturated"] or 0) > 0.3:
         advice.append(f"The control sits at its bounds {rig['saturated']:.0%} of the late time: widen them if you can.")
     elif not is_best and not advice:

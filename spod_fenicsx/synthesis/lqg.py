@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.estimation.rig import Rig
@@ -27,6 +28,18 @@ class Lqg:
         rows = plant.sensing(places)[0] @ w
         self.level, self._c, self._d = rows @ w / 2, rows[:, 1 : 1 + size], rows[:, 1 + size :]
         self._unresolved = plan.errors.unresolved(places).diagonal()
+
+    def noise_floor(self) -> float | None:
+        """The `least_cost` that the sensors' noise leaves, if there is one. The design's discount makes it too low
+        rather than too high, and hides the model's weak false modes."""
+        plan, hold, split = self._plan, self._rig.timing.hold, self._plan.model.parameters
+        a = np.exp(-plan.receding.discount * plan.model.grid.dt) * self._a[split:, split:]
+        b = sum(np.linalg.matrix_power(a, k) for k in range(hold)) @ self._b[split:]
+        held = np.linalg.matrix_power(a, hold)
+        try:
+            return least_cost(held, b, self._c[:, split:], plan.cost_weights(), self._rig.estimator.noise)
+        except (np.linalg.LinAlgError, ValueError):
+            return None
 
     def design(self, effort: float, inflation: float) -> Callable[[], Callable[[Array, float], Array]]:
         """What gives the law of a fresh run. Raises NumericalError if there is no gain."""
@@ -61,3 +74,18 @@ class Lqg:
             return law
 
         return fresh
+
+
+def least_cost(a: Array, b: Array, c: Array, weights: Array, noise: Array) -> float:
+    """The least mean of (x, u)' weights (x, u) under x' = a x + b u, from readings c x with these variances.
+
+    Nothing disturbs the state, so it is zero for a stable a. What grows must be kept large enough to be seen. With the
+    Riccati solutions P of the regulator and S of the filter, and S+ after a reading, it is tr(Q S+) + tr(P (S - S+)).
+    Source: Anderson and Moore, Optimal Control: Linear Quadratic Methods (1990), chapter 8.
+    """
+    size, rows = len(a), c / np.sqrt(noise)[:, None]
+    by_state, identity = weights[:size, :size], np.eye(len(rows))
+    value = solve_discrete_are(a, b, by_state, weights[size:, size:], s=weights[:size, size:])
+    before = solve_discrete_are(a.T, rows.T, np.zeros_like(a), identity)
+    learnt = before @ rows.T @ np.linalg.solve(rows @ before @ rows.T + identity, rows @ before)
+    return max(0.0, float(np.vdot(by_state, before - learnt) + np.vdot(value, learnt)))

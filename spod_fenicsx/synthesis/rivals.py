@@ -153,6 +153,10 @@ class Rivals:
         grid = np.log(list(product((1, 20, 400), (0.1, 10, 1000))))
         return Family(member, grid, np.array([1.2, 2.0]), np.log([1e5, 1e-3]))
 
+    @property
+    def noise_floor(self) -> float | None:
+        return self._lqg.noise_floor()
+
     @cached_property
     def _lqg(self) -> Lqg:
         return Lqg(self._plan, self._places, self._rig)

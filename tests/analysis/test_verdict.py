@@ -42,6 +42,12 @@ def test_the_word(rig, verdict):
     assert found["verdict"] == verdict and verdict in found["summary"]
 
 
+def test_noise_is_named_where_it_keeps_any_controller_from_settling():
+    field = {"rig": runs(3.1, 3.1), "none": runs(3.2, 3.2)}
+    loud, quiet = (assess(field, field, CONVERGED, unstable=True, noise_floor=floor) for floor in (0.15, 0.003))
+    assert "noise alone costs any controller 50%" in loud["summary"] and "noise alone" not in quiet["summary"]
+
+
 def test_shares_count_from_no_control_to_the_steady_state():
     found = judged(runs(2.96, 2.96))
     assert (found["runs"]["rig"]["share"], found["runs"]["periodic"]["share"]) == pytest.approx((0.8, 1 / 6))

@@ -60,7 +60,8 @@ def _assessment(
     own = Ground(context, model, context.full, count).runs(
         {"none": None, "rig": rig}, "Long runs on the design's model"
     )
-    rivals = _tuned(problem, rig, laws, measure_for(own["none"]))
+    families = _families(problem, rig)
+    rivals = _tuned(problem, rig, families, laws, measure_for(own["none"]))
     case = refined_case(context.full)
     context.full.forget()
     with context.workers.share_failure(lambda: context.full.with_case(case)) as plant:
@@ -70,13 +71,24 @@ def _assessment(
         errors = context.workers.map(
             lambda start: setpoint_errors(plant, rig, start), starts, "Steps of the set-points"
         )
-    found = assess(runs, own, convergence, unstable=is_unstable(model), setpoint_errors=errors[0] if errors else {})
+    unstable, missed = is_unstable(model), errors[0] if errors else {}
+    floor = context.workers.on_root(lambda: families.noise_floor) if unstable else None
+    found = assess(runs, own, convergence, unstable=unstable, setpoint_errors=missed, noise_floor=floor)
     for name, rival in rivals.items():
         found["runs"][name]["setting"] = rival.info.get("setting") or rival.info["name"]
     return found | {"plant": describe_refinement(context.case, case), "convergence": convergence}
 
 
-def _tuned(problem: StudyProblem, rig: Rig, laws: list[Controller], measure: Measure) -> dict[str, Controller]:
+def _families(problem: StudyProblem, rig: Rig) -> Rivals:
+    calibrated = problem.calibrated
+    guesses = steady_guesses(calibrated.model, problem.references)
+    receding = Receding.about(calibrated.model, guesses, 1.0, problem.settings.discount)
+    return Rivals(rig, RigDesign(calibrated, receding, None, problem.bench.recordings, predictive=True))
+
+
+def _tuned(
+    problem: StudyProblem, rig: Rig, rivals: Rivals, laws: list[Controller], measure: Measure
+) -> dict[str, Controller]:
     """Each family's best member on the model that the rig was designed on, from validation starts."""
     context, model = problem.context, problem.model
     ground = Ground(context, model, context.full, 2 if model.parameters else 1, "validation")
@@ -107,10 +119,6 @@ def _tuned(problem: StudyProblem, rig: Rig, laws: list[Controller], measure: Mea
             found[name].info.setdefault("key", key)
         return point
 
-    calibrated = problem.calibrated
-    guesses = steady_guesses(calibrated.model, problem.references)
-    receding = Receding.about(calibrated.model, guesses, 1.0, problem.settings.discount)
-    rivals = Rivals(rig, RigDesign(calibrated, receding, None, problem.bench.recordings, predictive=True))
     level = rivals.level(tune("constant", rivals.constant()))
     tune("periodic", rivals.periodic(level))
     tune("proportional", rivals.proportional())
