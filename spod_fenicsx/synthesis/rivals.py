@@ -28,6 +28,8 @@ type Law = Callable[[Array, float], Array]
 
 # A constant is searched along at most this many of the directions in which the optimal controls act.
 _DIRECTIONS = 3
+# Periods in a horizon. A short run would mistake the cheap phase of a slower forcing for its mean.
+_FEWEST_PERIODS = 3
 
 
 class Rival(Controller):
@@ -79,6 +81,7 @@ class Rivals:
 
     def __init__(self, rig: Rig, plan: RigDesign) -> None:
         self._rig, self._plan, self._period = rig, plan, float(rig.info["period"])
+        self._horizon = plan.model.grid.dt * plan.model.grid.steps
         candidates, gain = plan.bench.candidates.tolist(), rig.timing.gain
         self._places = [candidates.index(entry) for entry in rig.sensors.entries]
         self._places += range(len(candidates), len(candidates) + len(rig.sensors.outputs))
@@ -103,9 +106,10 @@ class Rivals:
 
     def periodic(self, mean: Array) -> Family:
         """About the constant `mean`. The point is (log frequency, log amplitude)."""
+        slowest = _FEWEST_PERIODS / self._horizon / self._frequency
 
         def member(point: Array) -> Rival:
-            frequency = min(self._frequency * np.exp(point[0]), 0.25 / self._period)
+            frequency = min(self._frequency * max(slowest, np.exp(point[0])), 0.25 / self._period)
             amplitude = np.exp(point[1]) * self._swing
 
             def law(readings: Array, t: float) -> Array:
@@ -114,7 +118,7 @@ class Rivals:
             setting = f"period {1 / frequency:.3g}, amplitude {_numbers(amplitude)}, about {_numbers(mean)}"
             return Rival(self._rig, lambda: law, setting)
 
-        grid = np.log(list(product((0.4, 0.6, 0.85, 1.25, 2, 3.2), (0.7, 2))))
+        grid = np.log(list(product(np.maximum(slowest, (0.4, 0.6, 0.85, 1.25, 2, 3.2)), (0.7, 2))))
         return Family(member, grid, np.array([0.15, 0.5]), np.log([1, 0.01]))
 
     def proportional(self) -> Family:
@@ -170,7 +174,7 @@ class Rivals:
     def _frequency(self) -> float:
         """In cycles: of the leading mode if that turns, else of the optimal controls, and two a horizon at least."""
         model = self._plan.model
-        lowest = 2 / (model.grid.dt * model.grid.steps)
+        lowest = 2 / self._horizon
         turning = abs(max(model.provenance.get("eigenvalues", []), default=(0, 0))[1]) / (2 * np.pi)
         if turning >= lowest:
             return float(turning)
