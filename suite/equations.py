@@ -113,8 +113,7 @@ NOISY_GINZBURG_LANDAU = on_a_line(
 def noisy_ginzburg_landau(domain):
     """The same waves without their saturation, under unit white noise. No controller gets below a mean cost of 44.67.
 
-    Source: Bagheri, Henningson, Hoepffner and Schmid, Appl. Mech. Rev. 62 (2009), with the best places of Oehler and
-    Illingworth, J. Fluid Mech. 854 (2018).
+    The parameters are Bagheri's, and the best places of the sensor and the actuator are Oehler's.
     """
     x, turn, dx = 50 * ufl.SpatialCoordinate(domain.mesh)[0] - 25, ufl.as_matrix([[0, -1], [1, 0]]), domain.dx(degree=6)
 
@@ -151,7 +150,7 @@ KURAMOTO_SIVASHINSKY = on_a_line(
 def kuramoto_sivashinsky(domain):
     """A chaotic flame front of length 22, to be held at its equilibrium of three cells. It is in mixed form.
 
-    Source of the eight sensors and four actuators: Bucci et al., Proc. R. Soc. A 475 (2019).
+    It has eight sensors and four bounded actuators, as in Bucci et al. (2019).
     """
     x, dx = ufl.SpatialCoordinate(domain.mesh)[0], domain.dx(degree=6)
 

@@ -81,7 +81,6 @@ def least_cost(a: Array, b: Array, c: Array, weights: Array, noise: Array) -> fl
 
     Nothing disturbs the state, so it is zero for a stable a. What grows must be kept large enough to be seen. With the
     Riccati solutions P of the regulator and S of the filter, and S+ after a reading, it is tr(Q S+) + tr(P (S - S+)).
-    Source: Anderson and Moore, Optimal Control: Linear Quadratic Methods (1990), chapter 8.
     """
     size, rows = len(a), c / np.sqrt(noise)[:, None]
     by_state, identity = weights[:size, :size], np.eye(len(rows))
