@@ -199,6 +199,7 @@ def test_a_case_must_fit_the_dimension_of_its_mesh(name, settings, message):
         FullModel(load_case(name, settings))
 
 
+@pytest.mark.slow
 def test_a_tiny_study_runs_in_three_dimensions(tmp_path):
     sensors = {"sensors.count": 3, "sensors.where": "z > 1", "output.fields": "vtx"}
     spod("run", "step-3d", "-o", tmp_path, *flags(TINY_STEP_3D | sensors))

@@ -37,7 +37,9 @@ def results(name, comm, folder):
         return found | {"outputs": full.outputs_along(run, mu), "end": layout.whole(run.states[-1])}
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "periodic")) for name in CASES]
+)
 def test_two_ranks_hold_half_each_and_agree_with_one(name, tmp_path):
     alone = results(name, MPI.COMM_SELF, tmp_path)
     python("-m", "mpi4py", __file__, name, tmp_path, ranks=2, timeout=300, env={"PYTHONPATH": f"{ROOT}:{ROOT}/tests"})

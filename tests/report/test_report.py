@@ -14,6 +14,8 @@ from spod_fenicsx.report.field_pictures import field_pictures
 from spod_fenicsx.report.page import write_report
 from spod_fenicsx.report.table import results_table
 
+pytestmark = pytest.mark.xdist_group("report")
+
 SMALL = (
     "time.end=5 time.steps=10 sampling.count=3 basis.size=4 evaluation.count=2 feedback.controllers=lqr "
     "feedback.validation_count=1 output.fields=xdmf"

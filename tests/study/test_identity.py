@@ -11,11 +11,11 @@ import spod_fenicsx as spod
 from spod_fenicsx.case.messages import KEYS
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import registry
-from spod_fenicsx.feedback.laws import regulator
 from spod_fenicsx.loop.scenarios import Trial
 from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.study.outcomes import outcome_of
 from spod_fenicsx.study.workspace import keys
+from spod_fenicsx.synthesis import laws
 
 pytestmark = pytest.mark.xdist_group("identity")
 
@@ -187,7 +187,7 @@ def test_a_new_version_of_an_algorithm_renews_its_controller_and_those_built_on_
 
 def test_a_deleted_controller_that_comes_out_otherwise_is_judged_by_its_own_runs(used, monkeypatch):
     only = BASE | {"feedback.controllers": ["lqr"], "sensors.count": 0}
-    before, design = figures(used, only), regulator.design
+    before, design = figures(used, only), laws.regulator
 
     def idle(problem, name):
         law = design(problem, name)
@@ -195,7 +195,7 @@ def test_a_deleted_controller_that_comes_out_otherwise_is_judged_by_its_own_runs
         return law
 
     earlier = registry.read_controller(used / "controllers/best.npz").info["digest"]
-    monkeypatch.setattr(regulator, "design", idle)
+    monkeypatch.setattr(laws, "regulator", idle)
     (used / "controllers/lqr.npz").unlink()
     after = figures(used, only)
     assert before["lqr"][0] < 0.99 * before["uncontrolled"][0]

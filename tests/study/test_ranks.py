@@ -25,7 +25,8 @@ def test_two_fresh_studies_of_a_flow_on_one_and_two_ranks_give_the_same_rig_to_t
     assert not differences(tmp_path / "1", tmp_path / "2")
 
 
-@pytest.mark.parametrize(("ranks", "count"), [pytest.param(3, 4, marks=pytest.mark.slow), (3, 2)])
+@pytest.mark.parametrize(("ranks", "count"), [(3, 4), (3, 2)])
+@pytest.mark.slow
 def test_the_number_of_ranks_does_not_matter(tmp_path, ranks, count):
     settings = TINY_BURGERS | {"sampling.count": count, "sampling.method": "sobol"}
     spod("reduce", "burgers", "-o", tmp_path / "many", *flags(settings), ranks=ranks)

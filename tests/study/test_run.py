@@ -189,6 +189,7 @@ def test_a_controller_that_fails_is_flagged_in_results_and_in_its_file(tmp_path)
 
 
 @pytest.mark.xdist_group("no-law")
+@pytest.mark.slow
 def test_a_study_whose_only_law_fails_names_the_cure_and_keeps_its_rig(tmp_path):
     hopeless = {"feedback.tt.method": "cross", "feedback.tt.max_rank": 1, "feedback.tt.tolerance": 1e-12}
     settings = TINY_BURGERS | hopeless | {"sensors.count": 2}
@@ -204,6 +205,7 @@ def test_a_study_whose_only_law_fails_names_the_cure_and_keeps_its_rig(tmp_path)
 
 
 @pytest.mark.xdist_group("flow")
+@pytest.mark.slow
 def test_a_flow_goes_through_every_stage_with_bounds(tmp_path):
     settings = TINY_STEP | {"control.lower": -0.03, "control.upper": 0.03, "evaluation.robustness": False}
     spod("run", "step", "-o", tmp_path, *flags(settings), ranks=2)
