@@ -13,16 +13,20 @@ def _work(name: str, folder: Path, source: Path | None = None) -> dict[str, Any]
     return json.loads(script("either_release.py", name, folder, source=source).splitlines()[-1])
 
 
+def _row(work: str, ours: dict[str, Any], against: str, theirs: dict[str, Any], note: str = "") -> Row:
+    return Row(work, ours["seconds"], against, theirs["seconds"], ours["megabytes"], note)
+
+
 def equation(folder: Path) -> list[Row]:
     source = checked_out(LAST_RELEASE, folder)
     for version in (None, source):
         _work("equation", fresh(folder / "warm-up"), version)
-    theirs = _work("equation", fresh(folder / "equation-release"), source)["seconds"]
-    first = _work("equation", fresh(folder / "equation"))["seconds"]
-    moved = _work("moved_sensor", folder / "equation")["seconds"]
+    theirs = _work("equation", fresh(folder / "equation-release"), source)
+    first = _work("equation", fresh(folder / "equation"))
+    moved = _work("moved_sensor", folder / "equation")
     return [
-        Row("all controllers of an equation in 1D", first, LAST_RELEASE, theirs),
-        Row("the same after one sensor has moved", moved, "the first", first),
+        _row("all controllers of an equation in 1D", first, LAST_RELEASE, theirs),
+        _row("the same after one sensor has moved", moved, "the first", first),
     ]
 
 
@@ -31,8 +35,8 @@ def trials(folder: Path) -> list[Row]:
     mumps = _work("trials", folder / "mumps")
     note = f"their costs agree to {np.abs(np.divide(ours['result'], theirs['result']) - 1).max():.0e}"
     return [
-        Row("16 trials on the jets' full model", ours["seconds"], LAST_RELEASE, theirs["seconds"], note=note),
-        Row("the same", ours["seconds"], "kept MUMPS factors", mumps["seconds"]),
+        _row("16 trials on the jets' full model", ours, LAST_RELEASE, theirs, note),
+        _row("the same", ours, "kept MUMPS factors", mumps),
     ]
 
 
@@ -58,8 +62,8 @@ def fit_cylinder(folder: Path) -> list[Row]:
 def reduced_loops(folder: Path) -> list[Row]:
     """Both versions run the model and the train that the release wrote in `fit_step`."""
     sources = None, checked_out(LAST_RELEASE, folder)
-    ours, theirs = (_work("reduced_loops", folder / "step-last", source)["seconds"] for source in sources)
-    return [Row("64 closed loops of a 48-mode model under a train", ours, LAST_RELEASE, theirs)]
+    ours, theirs = (_work("reduced_loops", folder / "step-last", source) for source in sources)
+    return [_row("64 closed loops of a 48-mode model under a train", ours, LAST_RELEASE, theirs)]
 
 
 def _suite(folder: Path, work: str, *parts: str) -> list[Row]:

@@ -1,6 +1,7 @@
 """Work that this version and the last release can both do. It prints its CPU seconds: either_release.py WORK FOLDER"""
 
 import json
+import resource
 import sys
 import time
 import warnings
@@ -69,4 +70,5 @@ if __name__ == "__main__":
     ready = work(Path(sys.argv[2]))
     started = time.process_time()
     result = ready()
-    print(json.dumps({"seconds": time.process_time() - started, "result": result}))
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(json.dumps({"seconds": time.process_time() - started, "megabytes": megabytes, "result": result}))
