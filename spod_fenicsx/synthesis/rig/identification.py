@@ -140,8 +140,8 @@ class FilterModel:
             linear = points @ centring.T * weights[:, None] / scale
             return np.hstack([linear, linear * (points @ shift)[:, None]])
 
-        plain = len(self.rows) - len(self.forms)
-        closure, outputs = fit(varying(w), defects, varying(predicted)), fit(varying(w), misses[:, plain:])
+        observed, plain = varying(w), len(self.rows) - len(self.forms)
+        closure, outputs = fit(observed, defects, varying(predicted)), fit(observed, misses[:, plain:])
         half = np.einsum("tj,itk->ijk", [np.eye(len(shift))[0], shift], closure)
         # Single precision halves the largest table of the C code, whose speed is that of reading it.
         hessians = (self.dynamics.hessians + half + half.transpose(0, 2, 1)).astype(np.float32).astype(float)
