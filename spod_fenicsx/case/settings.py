@@ -119,13 +119,14 @@ class Sensors(Section):
 
 
 class Mismatch(Section):
-    """How far the real plant may be from the case. `spod challenge` tries each that is not zero."""
+    """How far the real plant may be from the case. The rig is designed for it, and `spod challenge` tries it."""
 
     gain: Share = 0.2  # of the actuator, either way
     bias: NonNegativeReal = 3.0  # of every sensor, in deviations of its noise
     delay: NonNegativeReal | None = None  # beyond control.delay; half a control period by default
     lag: NonNegativeReal | None = None  # beyond control.lag; likewise
-    viscosity: Share = 0.1  # either way
+    viscosity: Share = 0.1  # either way; for the challenge alone
+    mesh: bool = True  # the design also runs on a finer mesh with half the time step
 
 
 class Budget(Section):

@@ -29,8 +29,8 @@ def linear_rig(rig: Rig, mu: ArrayLike | None = None) -> dict[str, Array]:
     One step is one period of the rig. `mu` is the rig's estimate of the parameters, zero by default.
     """
     given = rig.measurement.augmented(mu)[1:]
-    loop = _smooth(rig, given).start()
-    loop._estimate.x[: len(given)] = given
+    loop = _smooth(rig, np.pad(given, (0, rig.hidden))).start()
+    loop._estimate.x[: len(given) + rig.hidden] = np.pad(given, (0, rig.hidden))
     loop._stuck = StuckSensors(np.full(rig.sensors.count, np.inf))  # the differences repeat their readings
     readings, u = _settle(loop)
     memory, covariance = _memory(loop), loop._estimate.covariance.copy()
@@ -65,8 +65,12 @@ def _felt(A: Array, C: Array) -> Array:
 
 
 def _smooth(rig: Rig, mu: Array) -> Rig:
-    """Without what small deviations never meet: the start, the loss of trust and the rate limit."""
-    twin = copy(rig)
+    """Without what small deviations never meet: the start, the loss of trust and the rate limit. The hidden
+    parameters, which change over many horizons, are held."""
+    twin, moves = copy(rig), np.ones(len(rig.estimator.mean))
+    moves[len(mu) - rig.hidden : len(mu)] = 0
+    held = {name: moves * getattr(rig.estimator, name) * moves[:, None] for name in ("covariance", "wander")}
+    twin.estimator = replace(rig.estimator, **held)
     twin.envelope, twin.listening, twin.most_strain = None, 0, np.inf
     twin.timing = replace(rig.timing, slew=np.full(rig.bounds.inputs, np.inf))
     if isinstance(rig.inner, Predictive):

@@ -205,7 +205,7 @@ def _rig_values(rig: Rig) -> dict[str, object]:
     return {
         "tables": c_tables(tables),
         "sensors": rig.sensors.count,
-        "parameters": size - modes,
+        "parameters": size - modes - rig.hidden,
         "modes": modes,
         "size": size,
         "block": _BLOCK,

@@ -30,13 +30,15 @@ class Feedback:
         hardware: Hardware = AS_STATED,
         corrupt: Callable[[Array], Array] | None = None,
         schedule: Schedule | None = None,
+        seed: int = 0,
     ) -> None:
         require_fit(full, controller, mu)
         self.system, self._corrupt, self._dt = full.at(mu), corrupt, full.grid.dt
         self._timing = timing_of(full, hardware, controller.info.get("period"))
         self.loop, self._actuator = controller.start(), Actuator(self._timing, full.bounds)
         self._read, sensors = state_reader(full, controller), sensors_of(controller)
-        self._errors = SensorErrors(sensors, full.case.sensors, hardware, int(key_of(mu), 16)) if sensors else None
+        seed += int(key_of(mu), 16)
+        self._errors = SensorErrors(sensors, full.case.sensors, hardware, seed) if sensors else None
         self._outputs = [full.output_names.index(name) for name in (sensors.outputs if sensors else ())]
         self._reads_jumps = reads_jumps(controller, self._dt) and not self._timing.lag
         self._applied = [np.zeros(full.bounds.inputs)] * 2  # in the last step, and in the one before

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.case.settings import Control
+from spod_fenicsx.case.settings import Control, Mismatch
 from spod_fenicsx.case.settings import Sensors as Settings
 from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback.estimation.sensors import Sensors, for_each_sensor
@@ -31,6 +31,12 @@ class Hardware:
 
 
 AS_STATED = Hardware()
+
+
+def most_of(mismatch: Mismatch, period: float) -> Hardware:
+    """Every mismatch at its largest, for a controller of this period."""
+    delay, lag = (period / 2 if value is None else value for value in (mismatch.delay, mismatch.lag))
+    return Hardware(1 + mismatch.gain, delay, lag, mismatch.bias)
 
 
 def timing_of(full: FullModel, hardware: Hardware = AS_STATED, period: float | None = None) -> Timing:

@@ -20,8 +20,7 @@ class Trial:
     """A run of `steps` from the initial state at mu. At step `switch`, mu becomes `later_mu` and a kick may come.
 
     `dither` is the scale of `dither_for` on the control, as a share of the control's size in training.
-    An "ideal" actuator takes a command in every step, at once and at any rate. A "late" one takes a step longer
-    than the case states.
+    An "ideal" actuator takes a command in every step, at once and at any rate.
     """
 
     mu: Array
@@ -30,7 +29,7 @@ class Trial:
     later_mu: Array | None = None
     kicked: bool = False
     dither: float = 0.0
-    actuator: Literal["stated", "ideal", "late"] = "stated"
+    actuator: Literal["stated", "ideal"] = "stated"
 
     @property
     def legs(self) -> list[tuple[int, int, Array]]:
@@ -41,9 +40,9 @@ class Trial:
         return [(0, self.switch, self.mu), (self.switch, self.steps, later)]
 
 
-def dither_for(trial: Trial, inputs: int, horizon: int) -> Array:
+def dither_for(trial: Trial, inputs: int, horizon: int, seed: int = 0) -> Array:
     """(steps, inputs): white noise, and steps a third of a horizon long, which show the response to a held control."""
-    generator = np.random.default_rng(int(key_of("dither", trial.mu), 16))
+    generator = np.random.default_rng(int(key_of("dither", trial.mu), 16) + seed)
     white, held = generator.standard_normal((2, trial.steps, inputs))
     return white + held[np.arange(trial.steps) // max(1, horizon // 3)]
 

@@ -13,7 +13,7 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.loop.closed_loop import ClosedLoop
 from spod_fenicsx.loop.feedback import Feedback
-from spod_fenicsx.loop.hardware import Hardware
+from spod_fenicsx.loop.hardware import AS_STATED, Hardware
 from spod_fenicsx.loop.plant import TRIAL_ACCURACY, Plant
 from spod_fenicsx.loop.scenarios import Trial, dither_for, kick
 from spod_fenicsx.loop.setpoints import Schedule
@@ -73,40 +73,51 @@ def run_trial(
     tolerance: float | None = 1e-4,
     corrupt: Callable[[Array], Array] | None = None,
     schedule: Schedule | None = None,
+    *,
+    hardware: Hardware = AS_STATED,
+    start: tuple[Array, float] | None = None,
+    seed: int = 0,
 ) -> Run:
     """The trial under the controller, or without control. The reduced model sets the scale of kicks and divergence.
 
-    `tolerance` is the relative error of the cost. None is for a run that only judges.
+    `tolerance` is the relative error of the cost. None is for a run that only judges. A `start` is a first state and
+    the running cost at which the run has diverged. Trials and runs count the reduced model's time steps, which the
+    full model may divide.
     """
-    y, layout = full.initial_state(trial.mu), full.layout
-    peak = np.inf if controller is None else divergence_level(model, model.measure(layout.whole(y), trial.mu), trial.mu)
-    hardware = Hardware(
-        delay=full.grid.dt * (trial.actuator == "late"),
-        noise=1 if corrupt is None else _NOISIER,
-        ideal=trial.actuator == "ideal",
-    )
-    feedback = None if controller is None else Feedback(full, controller, trial.mu, hardware, corrupt, schedule)
-    plant = Plant(
-        full,
-        y,
-        trial.mu,
-        TRIAL_ACCURACY if tolerance is None else accuracy_for(tolerance),
-        peak,
-        seed=vars(replace(trial, actuator="stated")),
-    )
-    loop = ClosedLoop(plant, feedback, states=plant.system.allocate(trial.steps + 1))
-    dither = dither_for(trial, full.bounds.inputs, full.grid.steps)
+    y, peak = start or _start(full, model, trial.mu, controller)
+    hardware = replace(hardware, noise=1 if corrupt is None else _NOISIER, ideal=trial.actuator == "ideal")
+    feedback = None if controller is None else Feedback(full, controller, trial.mu, hardware, corrupt, schedule, seed)
+    accuracy = TRIAL_ACCURACY if tolerance is None else accuracy_for(tolerance)
+    plant = Plant(full, y, trial.mu, accuracy, peak, seed=seed or vars(replace(trial, actuator="stated")))
+    parts = round(model.grid.dt / full.grid.dt)
+    loop = ClosedLoop(plant, feedback, states=plant.system.allocate(parts * trial.steps + 1))
+    dither = dither_for(trial, full.bounds.inputs, model.grid.steps, seed)
     dither *= trial.dither and trial.dither * np.array(model.provenance["control_rms"])
     status: Status = "finished"
     try:
         for first, last, mu in trial.legs:
             if first:
-                generator = np.random.default_rng(int(key_of("kick", mu), 16))
-                loop.change(plant.y + (layout.part(kick(full, model, generator)) if trial.kicked else 0.0), mu)
-            loop.run(last - first, dither[first:last] if trial.dither else None)
+                generator = np.random.default_rng(int(key_of("kick", mu), 16) + seed)
+                loop.change(plant.y + (full.layout.part(kick(full, model, generator)) if trial.kicked else 0.0), mu)
+            loop.run(parts * (last - first), dither[first:last].repeat(parts, axis=0) if trial.dither else None)
     except NumericalError as error:
         status = "diverged" if isinstance(error, DivergenceError) else "failed"
-    trajectory = loop.trajectory if status == "finished" else replace(loop.trajectory, cost=np.inf)
+    trajectory = _coarsened(loop.trajectory if status == "finished" else replace(loop.trajectory, cost=np.inf), parts)
     if feedback is None:
         return Run(trial, trajectory, status)
     return Run(trial, trajectory, status, not feedback.doubts, feedback.strain, feedback.estimates)
+
+
+def _start(full: FullModel, model: ReducedModel, mu: Array, controller: Controller | None) -> tuple[Array, float]:
+    y = full.initial_state(mu)
+    return y, np.inf if controller is None else divergence_level(model, model.measure(full.layout.whole(y), mu), mu)
+
+
+def _coarsened(path: Trajectory, parts: int) -> Trajectory:
+    """With `parts` steps taken as one."""
+    count = len(path.controls) // parts
+    controls, costs = (
+        each[: count * parts].reshape(count, parts, *each.shape[1:]).mean(axis=1)
+        for each in (path.controls, path.running_cost)
+    )
+    return Trajectory(path.states[::parts], controls, costs, path.cost)

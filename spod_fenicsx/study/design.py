@@ -11,6 +11,7 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.sampling import (
     Stream,
+    at_end_of_range,
     draw_within_reach,
     is_widened,
     sample_generator,
@@ -25,7 +26,7 @@ from spod_fenicsx.optimal import Bounds, simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import decays_along_a_line, is_unstable
 from spod_fenicsx.study.baselines import best_constant
-from spod_fenicsx.study.bench import StudyBench
+from spod_fenicsx.study.bench import StudyBench, score_of
 from spod_fenicsx.study.outcomes import outcome_of
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
 from spod_fenicsx.study.snapshots import mean_sample
@@ -139,8 +140,21 @@ class StudyProblem(DesignProblem):
         return {name: costs[offset :: len(candidates)] for offset, name in enumerate(candidates)}
 
     def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
-        outcomes = self.bench.scored(candidates, self.bench.long_trials(), label)
-        return {name: found.scores for name, found in outcomes.items()}
+        def score(task: tuple[str, Trial]) -> float:
+            run = run_trial(self.context.full, self.model, task[1], candidates[task[0]], None)
+            return score_of(run, self.model.grid.steps)
+
+        scores = self.map(score, [(name, trial) for trial in self._long_trials() for name in candidates], label)
+        return {name: scores[offset :: len(candidates)] for offset, name in enumerate(candidates)}
+
+    def _long_trials(self) -> list[Trial]:
+        """Two of three horizons. Each starts at an end of the range, and gets a kick and a new mu after one."""
+        case, steps = self.context.case, self.model.grid.steps
+        mus = [draw_within_reach(case, "validation", index) for index in range(3)]
+        later = [mu if self.model.parameters else None for mu in mus[1:]]
+        if self.model.parameters:
+            mus = [at_end_of_range(case, mu, upper=index % 2 == 0) for index, mu in enumerate(mus)]
+        return [Trial(mu, 3 * steps, steps, then, kicked=True) for mu, then in zip(mus, later, strict=False)]
 
     @cached_property
     def calibrated(self) -> Self:
@@ -211,7 +225,7 @@ class StudyProblem(DesignProblem):
         model, rest = self.model, self.model.bounds.clip(np.zeros(self.model.inputs))
         if not is_unstable(model):
             return Bounds(rest, rest)
-        trial = Trial(self.bench.long_trials()[0].mu, 2 * model.grid.steps)
+        trial = Trial(self._long_trials()[0].mu, 2 * model.grid.steps)
         (drift,) = self.map(lambda _: outcome_of(self.context, model, trial, None), [None], "A run without control")
         if drift.status == "finished" and np.abs(drift.running_cost).max() <= 3 * model.provenance["peak_running_cost"]:
             return Bounds(rest, rest)

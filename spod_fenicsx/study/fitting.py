@@ -17,7 +17,7 @@ from spod_fenicsx.study.judging.verdict import judge
 from spod_fenicsx.study.samples import Sample
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.keys import digest_of, identity_of, key_of
-from spod_fenicsx.synthesis.problem import best_of
+from spod_fenicsx.synthesis.selection import best_of
 
 
 def json_costs(costs: Any) -> list[float | None]:

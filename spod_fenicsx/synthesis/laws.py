@@ -13,7 +13,8 @@ from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.receding import EFFORTS, Receding, steady_guesses
 from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.reduced.facts import is_unstable
-from spod_fenicsx.synthesis.problem import DesignProblem, best_of, closed_loop_costs
+from spod_fenicsx.synthesis.problem import DesignProblem, closed_loop_costs
+from spod_fenicsx.synthesis.selection import best_of
 
 # Candidate discounts of the discrete and the continuous design, times the horizon.
 _DISCOUNTS = {True: (0.0, 0.25, 1.0, 2.5, 5.0), False: (0.0, 1.0, 5.0)}

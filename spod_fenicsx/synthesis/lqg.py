@@ -20,10 +20,10 @@ class Lqg:
         self._plan, self._rig, plant, model = plan, rig, plan.plant, plan.model
         dynamics, size, self._held = plant.dynamics, len(plant.at_rest), plan.target[model.modes :, 0]
         _, resolvent, jacobian = dynamics.step(plant.at_rest, np.zeros(len(plant.rest)), self._held)
-        self._slopes = jacobian[:, 1 + model.parameters :] / dynamics.dt
+        self._slopes = jacobian[:, 1 + plant.parameters :] / dynamics.dt
         self._a = dynamics.transition(resolvent, jacobian, size)
         by_control = dynamics.by_state_and_control(resolvent, jacobian[:, -model.inputs :])[:, -model.inputs :]
-        self._b = np.pad(by_control, ((model.parameters, 0), (0, 0)))
+        self._b = np.pad(by_control, ((plant.parameters, 0), (0, 0)))
         w = np.concatenate([[1.0], plant.at_rest, self._held])
         rows = plant.sensing(places)[0] @ w
         self.level, self._c, self._d = rows @ w / 2, rows[:, 1 : 1 + size], rows[:, 1 + size :]
@@ -32,7 +32,7 @@ class Lqg:
     def noise_floor(self) -> float | None:
         """The `least_cost` that the sensors' noise leaves, if there is one. The design's discount makes it too low
         rather than too high, and hides the model's weak false modes."""
-        plan, hold, split = self._plan, self._rig.timing.hold, self._plan.model.parameters
+        plan, hold, split = self._plan, self._rig.timing.hold, self._plan.plant.parameters
         a = np.exp(-plan.receding.discount * plan.model.grid.dt) * self._a[split:, split:]
         b = sum(np.linalg.matrix_power(a, k) for k in range(hold)) @ self._b[split:]
         held = np.linalg.matrix_power(a, hold)
@@ -47,7 +47,7 @@ class Lqg:
         weights = plan.cost_weights()
         weights[-inputs:, -inputs:] += (effort - 1) * np.diag(weights.diagonal()[-inputs:])
         gain = discounted_riccati(self._slopes, weights, plan.model.grid, plan.receding.discount)[0]
-        gain = np.hstack([plan.target[-inputs:, 1:] - gain @ plan.plant.rest[:, 1:], gain])
+        gain = np.hstack([plan.plant.held[:, 1:] - gain @ plan.plant.rest[:, 1:], gain])
 
         process = timing.hold * (inflation * plan.errors.process + plan.wander)
         noise = rig.estimator.noise + self._unresolved

@@ -66,25 +66,6 @@ def closed_loop_costs(
     return [np.inf if run is None else run.cost for run in runs]
 
 
-def best_of(costs: Sequence[Sequence[float]]) -> int:
-    """The row of costs (candidates, samples) that diverges least often, and then has the least mean regret.
-
-    Regret is the logarithm of the cost over the sample's lowest, so that small and large states count alike.
-    """
-    table = np.array(costs, dtype=float)
-    finite = np.isfinite(table)
-    lowest = table.min(axis=0)
-    with np.errstate(invalid="ignore"):
-        regret = np.log1p((table - lowest) / np.maximum(np.abs(lowest), 1e-300))
-    return int(np.lexsort((np.where(finite, regret, 0.0).sum(axis=1), (~finite).sum(axis=1)))[0])
-
-
-def ranking(costs: Sequence[Sequence[float]]) -> list[int]:
-    """The rows of costs, each the `best_of` those that are left."""
-    left = list(range(len(costs)))
-    return [left.pop(best_of([costs[row] for row in left]) if len(left) > 1 else 0) for _ in costs]
-
-
 def long_run_score(running_cost: Array, horizon: int) -> float:
     """The cost of the first horizon plus that of the last fifth held for four more, over dt: what a long run costs."""
     return float(running_cost[:horizon].sum() + 4 * horizon * late_mean(running_cost) * (len(running_cost) > horizon))

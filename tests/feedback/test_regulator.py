@@ -9,7 +9,8 @@ from spod_fenicsx import InputError, NumericalError, load_controller, optimize
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.optimal import TimeGrid
-from spod_fenicsx.synthesis.problem import Scenario, best_of, closed_loop
+from spod_fenicsx.synthesis.problem import Scenario, closed_loop
+from spod_fenicsx.synthesis.selection import best_of
 
 
 def scipy_gain(a, b, cost, discrete, discount, dt):

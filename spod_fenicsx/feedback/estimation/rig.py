@@ -32,7 +32,8 @@ class Rig(Controller):
     The law is asked for the time at which its command will act, and averaged over the period for which that is
     held. A `lead` of some part of a step more allows for a delay that nobody stated, and looking ahead by the
     actuator's time constant undoes its lag. For its first `listening` periods a loop only reads.
-    It loses trust if its strain passes `most_strain`, and warns if it is overdue by `settling`.
+    It loses trust if its strain passes `most_strain`, and warns if it is overdue by `settling`. The filter's last
+    `hidden` parameters are no part of the case's mu: they say how the plant and its sensors differ from the model.
     """
 
     law = "rig"
@@ -54,7 +55,7 @@ class Rig(Controller):
         super().__init__(measurement, bounds)
         self.sensors, self.estimator, self.inner, self.limits = sensors, estimator, inner, limits
         self.timing, self.listening, self.lead, self.most_strain = timing, listening, lead, most_strain
-        self.settling = Settling()
+        self.settling, self.hidden = Settling(), 0
         self.setpoints: SetPoints | None = None
 
     def start(self) -> "RigLoop":
@@ -90,6 +91,7 @@ class Rig(Controller):
         if (self.timing.lag, self.timing.gain) == (0, 1):  # as in released files, so that they keep their digests
             del own["lag"], own["gain"]
         own |= vars(self.settling) if self.settling.periods else {}
+        own |= {"hidden": self.hidden} if self.hidden else {}
         own |= self.setpoints.arrays("setpoint_") if self.setpoints else {}
         limits = {f"law_{name}": value for name, value in vars(self.limits).items()}
         inner = self.inner.arrays("plan_" if isinstance(self.inner, Predictive) else "law_")
@@ -110,6 +112,7 @@ class Rig(Controller):
             float(stored["most_strain"]),
         )
         rig.settling = Settling(float(stored.get("calm", np.inf)), int(stored.get("periods", 0)))
+        rig.hidden = int(stored.get("hidden", 0))
         rig.setpoints = SetPoints.from_arrays(points) if (points := stored.section("setpoint_")) else None
         return rig
 
@@ -131,7 +134,7 @@ class RigLoop(Loop):
 
     @property
     def mu(self) -> Array:
-        return self._estimate.x[: -len(self._estimate.change)].copy()
+        return self._estimate.x[: -len(self._estimate.change) - self._rig.hidden].copy()
 
     @property
     def estimate(self) -> Array:

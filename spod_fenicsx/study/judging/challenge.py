@@ -9,7 +9,7 @@ from spod_fenicsx.analysis.refinement import describe_refinement, refined_case
 from spod_fenicsx.analysis.verdict import Runs, baseline, costs_of, figures, measure_for
 from spod_fenicsx.case import Case
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.loop.hardware import AS_STATED, Hardware
+from spod_fenicsx.loop.hardware import AS_STATED, Hardware, most_of
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.judging.ground import Ground, digest, kept
 from spod_fenicsx.study.workspace.context import Context
@@ -41,18 +41,17 @@ def challenge(context: Context, model: ReducedModel, rig: Controller) -> dict[st
 
 
 def _hardware(case: Case, period: float) -> Iterator[tuple[str, str, Hardware]]:
-    given = case.mismatch
-    delay, lag = (period / 2 if value is None else value for value in (given.delay, given.lag))
+    given, most = case.mismatch, most_of(case.mismatch, period)
     yield "design", "the model that it was designed on", AS_STATED
     if given.gain:
         yield "gain-low", f"the actuator {given.gain:.0%} weaker", Hardware(gain=1 - given.gain)
         yield "gain-high", f"the actuator {given.gain:.0%} stronger", Hardware(gain=1 + given.gain)
     if given.bias:
         yield "bias", f"each sensor off by {given.bias:g} noise deviations", Hardware(bias=given.bias)
-    if delay:
-        yield "delay", f"{delay:.3g} more delay", Hardware(delay=delay)
-    if lag:
-        yield "lag", f"{lag:.3g} more lag", Hardware(lag=lag)
+    if most.delay:
+        yield "delay", f"{most.delay:.3g} more delay", Hardware(delay=most.delay)
+    if most.lag:
+        yield "lag", f"{most.lag:.3g} more lag", Hardware(lag=most.lag)
 
 
 def _other_cases(case: Case, refined: Case) -> Iterator[tuple[str, str, Case]]:

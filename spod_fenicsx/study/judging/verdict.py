@@ -83,7 +83,7 @@ def _families(problem: StudyProblem, rig: Rig) -> Rivals:
     calibrated = problem.calibrated
     guesses = steady_guesses(calibrated.model, problem.references)
     receding = Receding.about(calibrated.model, guesses, 1.0, problem.settings.discount)
-    return Rivals(rig, RigDesign(calibrated, receding, None, problem.bench.recordings, predictive=True))
+    return Rivals(rig, RigDesign(calibrated, receding))
 
 
 def _tuned(

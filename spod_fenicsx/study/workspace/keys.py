@@ -13,6 +13,7 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import Case
+from spod_fenicsx.case.settings import Mismatch
 from spod_fenicsx.digest import key_of
 from spod_fenicsx.feedback import Controller
 
@@ -57,7 +58,8 @@ _READ_BY: dict[str, str | None] = {
     "control.rate": "loop",
     "control.lag": "loop",
     "control.gain": "loop",
-    "mismatch": None,  # each run of the challenge is kept under its own hardware and viscosity
+    "mismatch": "sensors",
+    "mismatch.viscosity": None,  # each run of the challenge is kept under its own
     "feedback.controllers": "selection",
     "feedback.design": "feedback",
     "feedback.discount": "feedback",
@@ -77,6 +79,7 @@ _NEWER = {
     "grad_div": 0.0,
     "control.lag": 0.0,
     "control.gain": 1.0,
+    **{f"mismatch.{key}": value for key, value in Mismatch().model_dump().items()},
     **dict.fromkeys(("sensors.deviation", "sensors.bias", "sensors.drift")),
 }
 # A group's results also depend on these groups, and all depend on "physics".

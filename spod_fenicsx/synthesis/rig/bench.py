@@ -1,6 +1,7 @@
 """What the design of a rig may ask of the full model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -15,12 +16,14 @@ from spod_fenicsx.feedback.timing import Timing
 @dataclass(frozen=True)
 class Recording:
     """A run of the full model: x = [mu, z] (steps + 1, n), the controls (steps, inputs), and what each of the
-    bench's candidates and then its outputs read without noise (steps + 1, count). Step `kick` began with one."""
+    bench's candidates and then its outputs read without noise (steps + 1, count). Step `kick` began with one.
+    A `finer` run had the design's second mesh and time step."""
 
     x: Array
     u: Array
     readings: Array
     kick: int | None = None
+    finer: bool = False
 
     def calm(self, parameters: int) -> Array:
         """(steps,): no kick or jump of mu in a step or the one before. Those are no errors of a model."""
@@ -30,24 +33,26 @@ class Recording:
 
 
 @dataclass(frozen=True)
-class Scores:
-    """A controller's `long_run_score` in each run, and the largest strain that its loop met.
+class Outcome:
+    """A run's `long_run_score`, and the `floor` of that: the score of resting at the design's steady state.
 
-    `residual` is the largest share of a run's first excess over the steady state's cost that remains at its end.
-    `estimates` are a rig's along each run that finished with the stated actuator.
+    `residual` is the share of the first excess over that state's cost that is left at the end. `strain` is the largest
+    that the loop met, and `estimates` are a rig's. A run that diverged has none of these.
     """
 
-    scores: list[float]
-    strain: float
-    residual: float
-    estimates: list[Array] = field(default_factory=list, repr=False)
+    score: float = np.inf
+    floor: float = 0.0
+    residual: float = np.inf
+    strain: float = 0.0
+    estimates: Array | None = field(default=None, repr=False)
+    recording: Recording | None = field(default=None, repr=False)
 
 
 class Bench(Protocol):
     settings: Sensors
     timing: Timing
     setpoints: Mapping[str, tuple[float, float]]
-    overreaches: bool  # whether the long trials lie beyond the case's own range of mu
+    bias: float  # that a sensor may have, in deviations of its noise
 
     @property
     def candidates(self) -> Array:
@@ -57,11 +62,14 @@ class Bench(Protocol):
     def recordings(self) -> list[Recording]:
         """The runs that the study already has."""
 
-    def record(self, controller: Controller, dither: float, number: int) -> tuple[list[Recording], Scores]:
-        """Batch `number` of new runs under the controller. `dither` is a share of the control's usual size."""
+    def plants(self) -> AbstractContextManager[None]:
+        """The methods below need this context, which keeps the finer plant open."""
+
+    def explore(self, law: Controller) -> list[Recording]:
+        """Runs under a law of the state, with a random signal added to the control."""
 
     def record_setpoints(self, rig: Controller) -> list[Recording]:
         """Runs in which the rig steps between the ends of its set-points' ranges."""
 
-    def trials(self, rigs: Mapping[str, Controller], label: str) -> dict[str, Scores]:
-        """Runs that nothing learns from. In the last, the actuator is a step later than the rig was told."""
+    def trials(self, rigs: Sequence[Controller], numbers: Sequence[int]) -> list[list[Outcome]]:
+        """For each rig, its runs in the scenarios with these numbers. Any four in a row span the family of plants."""

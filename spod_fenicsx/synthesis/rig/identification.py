@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
@@ -17,7 +18,7 @@ from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.synthesis.rig.bench import Recording
 
 # In regressions a state counts with 1 / (its squared distance from rest + this share of the mean).
-_NEAR = 3e-3
+_NEAR = 1e-3
 # The ridge holds terms along the shift mode back much harder. They conserve no energy, and could blow an estimate up.
 _SHIFT = 0.03
 # An adjoint eigenmode counts as this share of all that the runs do.
@@ -25,25 +26,34 @@ _RECEPTIVE = 0.1
 _KEPT_MISSES = 2000
 # In new runs, readings err on their own by this share of their variance.
 _INDEPENDENT = 0.003
-_FLOORS = (3e-3, 3e-2, 0.3, 3.0)
+_FLOORS = (3e-4, 3e-3, 3e-2, 0.3, 3.0)
 _MOST_ITERATIONS = 4
+# A law's model is run far from the recordings, so its correction is held back more than a filter's.
+_LAW_RIDGE = 1e-4
 
 
 @dataclass(frozen=True)
 class FilterModel:
-    """In w = [1, mu, s, u], where s = axes' z: the dynamics, and the readings rows @ w. To the last ones, which are
-    outputs, are added w' forms w and feedthrough @ (the control's jump).
+    """In w = [1, p, s, u], where s = axes' z: the dynamics and the readings.
 
-    `embedding` estimates the reduced model's [1, mu, z] from [1, mu, s]. `rest` gives s at the target from [1, mu].
+    The parameters p are mu and then `hidden` ones. The first of those is the fineness of the plant, which is 0 for the
+    model's own mesh and 1 for the finer one. The others are the sensors' biases.
+    Reading i is the sum over j of (factors[j] . w) (rows[i, j] . w). To the last ones, which are outputs, are added
+    w' forms w and feedthrough @ (the control's rate times the time step).
+    `embedding` estimates the reduced model's [1, mu, z] from [1, p, s]. `rest` gives s at the target from [1, p], and
+    `held` gives u there.
     """
 
     dynamics: Dynamics
+    factors: Array
     rows: Array
     forms: Array
     feedthrough: Array
     axes: Array
     embedding: Array
     rest: Array
+    held: Array
+    hidden: int
     recordings: list[Recording]
 
     @classmethod
@@ -55,6 +65,7 @@ class FilterModel:
         target: Array,
         recordings: Sequence[Recording],
         modes: int,
+        biases: int = 0,
     ) -> Self:
         """On `modes` directions: those in which the runs leave the target most, and the adjoints of what grows.
 
@@ -67,11 +78,11 @@ class FilterModel:
         spread = (offsets * weights).T @ (offsets * weights)
         receptive = receptive_directions(model)
         axes = np.linalg.eigh(spread + _RECEPTIVE * spread.trace() * receptive.T @ receptive)[1][:, ::-1][:, :modes]
-        modes = axes.shape[1]
+        modes, hidden = axes.shape[1], 1 + biases
         embedding = np.eye(given + model.modes, given + modes)
         embedding[given:] = np.hstack([rest - axes @ (axes.T @ rest), axes])
-        whole = np.pad(embedding, (0, model.inputs))
-        whole[-model.inputs :, -model.inputs :] = np.eye(model.inputs)
+        embedding = np.insert(embedding, [given] * hidden, 0.0, axis=1)
+        whole = block_diag(embedding, np.eye(model.inputs))
 
         dynamics = model.dynamics.copy()
         if model.interpolation is not None:
@@ -87,29 +98,35 @@ class FilterModel:
         feedthrough = model.outputs.feedthrough[read] if read else np.zeros((0, model.inputs))
         shell = cls(
             stepper,
-            np.pad(rows @ whole, ((0, len(read)), (0, 0))),
+            np.eye(1, whole.shape[1]),
+            np.pad(rows @ whole, ((0, len(read)), (0, 0)))[:, None],
             forms,
             feedthrough,
             axes,
             embedding,
-            axes.T @ rest,
+            np.pad(axes.T @ rest, ((0, 0), (0, hidden))),
+            np.pad(target[model.modes :], ((0, 0), (0, hidden))),
+            hidden,
             [],
         )
-        return replace(shell, recordings=[replace(run, x=shell.measure(run.x)) for run in recordings])
+        return replace(shell, recordings=[replace(run, x=shell.measure(run.x, run.finer)) for run in recordings])
 
     @property
     def parameters(self) -> int:
         return self.rest.shape[1] - 1
 
-    def measure(self, x: Array) -> Array:
-        """[mu, s] of rows [mu, z]."""
-        return np.hstack([x[:, : self.parameters], x[:, self.parameters :] @ self.axes])
+    def measure(self, x: Array, fineness: float = 0.0) -> Array:
+        """[p, s] of rows [mu, z]."""
+        split = self.parameters - self.hidden
+        return np.hstack(
+            [x[:, :split], np.tile(fineness * np.eye(1, self.hidden), (len(x), 1)), x[:, split:] @ self.axes]
+        )
 
-    def corrected(self, ridge: float = 1e-4) -> Self:
+    def corrected(self, ridge: float) -> Self:
         """With the terms that best explain what the dynamics and the readings miss along the runs.
 
-        They are linear in w, with coefficients that vary along the shift mode: a wake lacks other modes than the
-        flow at rest does.
+        They are linear in w, with coefficients that vary with the fineness and along the shift mode: a wake lacks
+        other modes than the flow at rest does.
         """
         given, modes = 1 + self.parameters, len(self.rest)
         w, defects, misses = self._defects()
@@ -121,36 +138,30 @@ class FilterModel:
         predicted = w.copy()
         predicted[:, states] -= self._step_errors(defects)
         offsets = predicted @ centring[states].T
-        weights = _weights(offsets)
-        shift = _SHIFT * _shift_mode(offsets, weights) @ centring[states]
-        design = w @ centring.T * weights[:, None]
-        scale = np.sqrt(np.mean(design**2, axis=0))
+        weights = _weights(offsets)[:, None]
+        shift = _SHIFT * _shift_mode(offsets, weights[:, 0]) @ centring[states]
+        factors = np.array([centring[0], shift, centring[given - self.hidden]])
+        scale = np.sqrt(np.mean((w @ centring.T * weights) ** 2, axis=0))
         scale[states] = np.sqrt(np.mean(scale[states] ** 2))
-        scale[scale == 0] = 1.0
-        design /= scale
+        terms = np.delete(centring / np.where(scale > 0, scale, 1.0)[:, None], np.s_[given - self.hidden : given], 0)
 
-        def fit(regressors: Array, values: Array, instruments: Array | None = None) -> Array:
-            """(values, 1 or 2, len(w)): the coefficients of w, and of w times the shift mode."""
-            tests = regressors if instruments is None else instruments
-            gram = tests.T @ regressors + ridge * len(w) * np.eye(regressors.shape[1])
-            found = np.linalg.solve(gram, tests.T * weights @ values).T
-            return found.reshape(len(found), regressors.shape[1] // len(scale), len(scale)) / scale @ centring
+        def regressors(points: Array) -> Array:
+            return np.einsum("pj,pk->pjk", points @ factors.T, points @ terms.T * weights).reshape(len(points), -1)
 
-        def varying(points: Array) -> Array:
-            linear = points @ centring.T * weights[:, None] / scale
-            return np.hstack([linear, linear * (points @ shift)[:, None]])
+        observed = regressors(w)
 
-        observed, plain = varying(w), len(self.rows) - len(self.forms)
-        closure, outputs = fit(observed, defects, varying(predicted)), fit(observed, misses[:, plain:])
-        half = np.einsum("tj,itk->ijk", [np.eye(len(shift))[0], shift], closure)
+        def fit(values: Array, instruments: Array) -> Array:
+            """(values, factors, len(w))"""
+            gram = instruments.T @ observed + ridge * len(w) * np.eye(observed.shape[1])
+            found = np.linalg.solve(gram, (instruments * weights).T @ values).T
+            return found.reshape(len(found), len(factors), len(terms)) @ terms
+
+        half = np.einsum("tj,itk->ijk", factors, fit(defects, regressors(predicted)))
         # Single precision halves the largest table of the C code, whose speed is that of reading it.
         hessians = (self.dynamics.hessians + half + half.transpose(0, 2, 1)).astype(np.float32).astype(float)
-        return replace(
-            self,
-            dynamics=replace(self.dynamics, hessians=hessians),
-            rows=self.rows + np.vstack([fit(design, misses[:, :plain])[:, 0], outputs[:, 0]]),
-            forms=self.forms + shift[:, None] * outputs[:, 1:],
-        )
+        rows = fit(misses, observed)
+        rows[:, :1] += self.rows
+        return replace(self, dynamics=replace(self.dynamics, hessians=hessians), factors=factors, rows=rows)
 
     def converged(self) -> Self:
         """With the fewest Newton iterations that leave less of a step's error than the model itself does.
@@ -196,7 +207,7 @@ class FilterModel:
 
     @property
     def at_rest(self) -> Array:
-        """[mu, s] at the target of mu = 0."""
+        """[p, s] at the target of p = 0."""
         return np.concatenate([np.zeros(self.parameters), self.rest[:, 0]])
 
     def _step_errors(self, defects: Array) -> Array:
@@ -208,34 +219,39 @@ class FilterModel:
     def _defects(self) -> tuple[Array, Array, Array]:
         """w after each step of the runs, what the scheme's equation misses there, and what the readings do."""
         dynamics, split = self.dynamics, self.parameters
-        points, slopes, readings, jumps = [], [], [], []
+        points, slopes, readings = [], [], []
         for run in self.recordings:
             changes, calm = np.diff(run.x, axis=0), run.calm(split)[1:]
             points.append(np.column_stack([np.ones(len(run.u)), run.x[1:], run.u])[1:][calm])
             slopes.append((changes[1:] - (1 - dynamics.theta) * changes[:-1])[calm, split:])
             readings.append(run.readings[2:][calm])
-            jumps.append(np.diff(run.u, axis=0)[calm])
         w = np.vstack(points)
         if not len(w):
             raise NumericalError("The runs are too short to learn a filter from. Raise time.steps.")
         defects = np.vstack(slopes) / (dynamics.theta * dynamics.dt) - dynamics.rates(w)
-        misses = np.vstack(readings) - w @ self.rows.T
-        outputs = slice(len(self.rows) - len(self.forms), None)
-        misses[:, outputs] -= np.einsum("ipj,pj->pi", w @ self.forms, w) + np.vstack(jumps) @ self.feedthrough.T
+        misses = np.vstack(readings)
+        for index, factor in enumerate(self.factors):
+            misses -= (w * (w @ factor)[:, None]) @ self.rows[:, index].T
+        misses[:, len(self.rows) - len(self.forms) :] -= np.einsum("ipj,pj->pi", w @ self.forms, w)
         return w, defects, misses
 
     def sensing(self, places: Sequence[int]) -> tuple[Array, Array]:
         """The readings at these places as `Filter` has them: their second derivatives in w, and their feedthrough."""
-        plain = len(self.rows) - len(self.forms)
-        forms, feedthrough = (
-            np.zeros((len(places), *self.forms.shape[1:])),
-            np.zeros((len(places), self.feedthrough.shape[1])),
-        )
+        plain, biases = len(self.rows) - len(self.forms), self.hidden - 1
+        forms = np.einsum("tj,itk->ijk", self.factors, self.rows[places])
+        feedthrough = np.zeros((len(places), len(self.held)))
         for index, place in enumerate(places):
             if place >= plain:
-                forms[index], feedthrough[index] = self.forms[place - plain], self.feedthrough[place - plain]
-            forms[index, 0] += self.rows[place]
+                forms[index] += self.forms[place - plain]
+                feedthrough[index] = self.feedthrough[place - plain]
+        forms[:biases, 0, 1 + self.parameters - biases : 1 + self.parameters] += np.eye(biases)
         return forms + forms.transpose(0, 2, 1), feedthrough
+
+    def slopes(self, w: Array) -> Array:
+        """(readings, len(w)): the derivatives of all that could be read, without a bias."""
+        slopes = (self.factors @ w) @ self.rows + (self.rows @ w) @ self.factors
+        slopes[len(slopes) - len(self.forms) :] += self.forms @ w + w @ self.forms
+        return slopes
 
 
 @dataclass(frozen=True)
@@ -259,9 +275,8 @@ def calibrated(model: ReducedModel, target: Array, recordings: Sequence[Recordin
     """The model with the correction that `FilterModel` finds for its rates, on all of its modes."""
     unread = [replace(run, readings=run.readings[:, :0]) for run in recordings]
     plain = FilterModel.compressed(model, np.zeros(0, dtype=int), (), target, unread, model.modes)
-    states, rotation = slice(1 + model.parameters, -model.inputs), np.eye(len(model.cost))
-    rotation[states, states] = plain.axes
-    closure = np.tensordot(plain.axes, plain.corrected().dynamics.hessians - plain.dynamics.hessians, 1) / 2
+    rotation = block_diag(plain.embedding, np.eye(model.inputs))
+    closure = np.tensordot(plain.axes, plain.corrected(_LAW_RIDGE).dynamics.hessians - plain.dynamics.hessians, 1) / 2
     return replace(model, dynamics=model.dynamics + rotation @ closure @ rotation.T)
 
 

@@ -22,12 +22,13 @@ from spod_fenicsx.synthesis.rig.identification import FilterModel, ModelErrors, 
 from spod_fenicsx.synthesis.rig.placement import Regime, place
 from spod_fenicsx.synthesis.rig.setpoints import design_setpoints
 
-# The filter's work grows with the cube of its size. The first number of modes takes it some tens of microseconds, and
-# a predictive law, which is slower anyway, gets the second.
-_MOST_MODES, _MOST_PREDICTIVE_MODES = 48, 100
+# The filter's work grows with the cube of its modes.
+_MOST_MODES = 60
 _STARTS = 24
-# The errors of readings do not add up over the steps, so they are inflated by this share of what the state's are.
-_READING_SHARE = 0.1
+# A real plant is finer than both meshes. This is the mean and the deviation of the filter's first guess at how much.
+_FINENESS = 1.0, 0.7
+# Within a horizon, a parameter may wander by this share of its variance.
+_WANDER = 1e-3
 # A predictive law plans half a horizon ahead, or as much of a whole one as so many steps cover. It renews its plan
 # this often within the plan's length.
 _PLANNED_STEPS, _RENEWALS = 75, 24
@@ -35,46 +36,28 @@ _PLANNED_STEPS, _RENEWALS = 75, 24
 
 @dataclass(frozen=True)
 class Choice:
-    """The model's errors are taken as `inflation` times those on the runs that it was fitted to: they persist
-    from step to step, and are larger elsewhere. Its errors in the readings count `caution` times more again, which
-    slows the filter: a quick one takes a delay's effect for a change of the state. `listening` and `lead` are the
-    rig's."""
+    """The filter takes its model's errors as these multiples of those on the runs that it was fitted to: `inflation`
+    for a step, and `caution` for the readings, whose errors persist. More caution makes it slower."""
 
-    inflation: float = 30.0
-    listening: int = 0
-    lead: float = 0.5
-    caution: float = 1.0
+    inflation: float = 1.0
+    caution: float = 30.0
 
 
 class RigDesign:
     """Rigs about one `law` of the state, which is the LQR about the target if none is given.
 
-    A `predictive` rig plans instead, and the law only shows where sensors are needed. The filter's model is fitted to
-    `recordings` when it is first used.
+    With `sensors.law = "predictive"` a rig plans instead, and the law only shows where sensors are needed. The filter's
+    model is fitted to `recordings` when it is first used.
     """
 
-    def __init__(
-        self,
-        problem: DesignProblem,
-        receding: Receding,
-        law: TensorTrain | None,
-        recordings: list[Recording],
-        *,
-        predictive: bool = False,
-    ) -> None:
-        self.problem, self.bench, self.receding, self.predictive = problem, problem.bench, receding, predictive
+    def __init__(self, problem: DesignProblem, receding: Receding, law: TensorTrain | None = None) -> None:
+        self.problem, self.bench, self.recordings = problem, problem.bench, problem.bench.recordings
         model = self.model = problem.model
-        starts = problem.scenarios(range(_STARTS), lasting=False)
-        self._starts = np.array([[*model.measurement.augmented(start.mu)[1:], *start.z] for start in starts])
+        self.predictive, self.ridge = self.bench.settings.law == "predictive", 1e-6
+        self._scenarios = problem.scenarios(range(_STARTS), lasting=False)
+        self._starts = np.array([[*model.measurement.augmented(start.mu)[1:], *start.z] for start in self._scenarios])
         self.target = receding.linear_targets(self._starts[:, : model.parameters])
-        law = law or TensorTrain(model.measurement, model.bounds, affine_law(receding.linear_law(self.target)), 0.0)
-        # A wrong estimate must not ask for more than the law ever needs.
-        runs = problem.map(partial(closed_loop, model, law), [] if predictive else starts, "")
-        used = [run.controls for run in runs if run is not None]
-        most = 1.2 * np.abs(np.vstack(used)).max(axis=0) if used else np.full(model.inputs, np.inf)
-        limits = Bounds(law.bounds.clip(-most), law.bounds.clip(most))
-        self.law = TensorTrain(law.measurement, limits, law.train, law.horizon)
-        self.recordings = recordings
+        self.receding, self.law = receding, self._limited(receding, law)
 
     @classmethod
     def first(cls, problem: DesignProblem) -> Self:
@@ -83,21 +66,43 @@ class RigDesign:
         law = train if isinstance(train, TensorTrain) and not train.uses_time else None
         effort = law.info.get("effort", 1.0) if law else 1.0
         receding = Receding.about(model, steady_guesses(model, problem.references), effort, problem.settings.discount)
-        return cls(problem, receding, law, problem.bench.recordings)
+        return cls(problem, receding, law)
 
-    def with_runs(self, runs: list[Recording], *, same_places: bool = False) -> Self:
-        """The same design, with a filter that has learnt from these runs too."""
+    def with_law(self, receding: Receding, law: TensorTrain | None) -> Self:
+        """The same filter and sensors, for another law."""
         other = copy(self)
-        for name in ("plant", "errors", "spread", "jumps", *["places"] * (not same_places)):
+        other.receding, other.law = receding, self._limited(receding, law)
+        return other
+
+    def with_runs(self, runs: list[Recording]) -> Self:
+        """The same law, with a filter that has learnt from these runs too, and its sensors placed anew."""
+        other = copy(self)
+        for name in ("plant", "errors", "spread", "jumps", "places"):
             vars(other).pop(name, None)
         other.recordings = [*self.recordings, *runs]
         return other
 
+    def _limited(self, receding: Receding, law: TensorTrain | None) -> TensorTrain:
+        """A wrong estimate must not ask for more than the law ever needs."""
+        model = self.model
+        law = law or TensorTrain(model.measurement, model.bounds, affine_law(receding.linear_law(self.target)), 0.0)
+        runs = self.problem.map(partial(closed_loop, model, law), [] if self.predictive else self._scenarios, "")
+        used = [run.controls for run in runs if run is not None]
+        most = 1.2 * np.abs(np.vstack(used)).max(axis=0) if used else np.full(model.inputs, np.inf)
+        law = TensorTrain(
+            law.measurement, Bounds(law.bounds.clip(-most), law.bounds.clip(most)), law.train, law.horizon
+        )
+        law.nodes = model.coordinates
+        return law
+
     @cached_property
     def plant(self) -> FilterModel:
-        read = self.bench.candidates, self.bench.settings.outputs
-        modes = _MOST_PREDICTIVE_MODES if self.predictive else _MOST_MODES
-        return FilterModel.compressed(self.model, *read, self.target, self.recordings, modes).corrected().converged()
+        candidates, settings = self.bench.candidates, self.bench.settings
+        count = min(settings.to_place or len(candidates), len(candidates)) + len(settings.outputs)
+        plain = FilterModel.compressed(
+            self.model, candidates, settings.outputs, self.target, self.recordings, _MOST_MODES, count
+        )
+        return plain.corrected(self.ridge).converged()
 
     @cached_property
     def errors(self) -> ModelErrors:
@@ -112,7 +117,11 @@ class RigDesign:
 
     @property
     def starts(self) -> Array:
-        return self.plant.measure(self._starts)
+        return self.plant.measure(self._starts, _FINENESS[0] * self._sees_two_meshes)
+
+    @property
+    def _sees_two_meshes(self) -> bool:
+        return any(run.finer for run in self.recordings)
 
     @property
     def visited(self) -> Array:
@@ -132,14 +141,14 @@ class RigDesign:
     @cached_property
     def spread(self) -> Array:
         """The covariance of the state over the runs, filled up so that no direction is ruled out."""
-        split = self.model.parameters
+        split = self.plant.parameters
         covariance = np.atleast_2d(np.cov(self.visited[:, split:].T))
         return np.pad(covariance + 0.1 * np.diag(covariance.diagonal()), (split, 0))
 
     @property
     def wander(self) -> Array:
         """What every step adds to the covariance, so that the filter never stops listening."""
-        return (1e-3 * self.jumps + 1e-5 * self.spread) / self.model.grid.steps
+        return (_WANDER * self.jumps + 1e-5 * self.spread) / self.model.grid.steps
 
     @cached_property
     def places(self) -> list[int]:
@@ -157,14 +166,13 @@ class RigDesign:
 
         def regime(x: Array, level: float) -> Regime:
             transition = dynamics.transition(*dynamics.step(x, np.zeros(modes), u)[1:], size)
-            rows = self.plant.rows[:, 1 : 1 + size].copy()
-            rows[outputs] = (self.plant.sensing(outputs)[0] @ np.concatenate([[1.0], x, u]))[:, 1 : 1 + size]
-            variances = noise + _READING_SHARE * level * unresolved
-            return Regime(transition, self.wander + level * errors.process, weight, rows, variances)
+            rows = self.plant.slopes(np.concatenate([[1.0], x, u]))[:, 1 : 1 + size]
+            process = self.wander + Choice.inflation * level * errors.process
+            return Regime(transition, process, weight, rows, noise + Choice.caution * level * unresolved)
 
         # A calm wake shows its waves far downstream, and a developed one near the body.
         points = (self.plant.at_rest, errors.typical_level), (self.starts.mean(axis=0), 1.0)
-        return place([regime(x, Choice.inflation * level) for x, level in points], count, outputs)
+        return place([regime(x, level) for x, level in points], count, outputs)
 
     def _candidates_noise(self) -> Array:
         """Deviations. A sensor that is not yet placed has the mean of those that are given for such."""
@@ -191,8 +199,8 @@ class RigDesign:
     def _predictive_law(self) -> Predictive:
         """The receding horizon's problem, on the filter's model."""
         model, dynamics, weights = self.model, self.plant.dynamics, self.cost_weights()
-        modes, rest = len(self.plant.rest), self.target[model.modes :]
-        jacobian = dynamics.step(self.plant.at_rest, np.zeros(modes), rest[:, 0])[2][:, 1 + model.parameters :]
+        modes, rest = len(self.plant.rest), self.plant.held
+        jacobian = dynamics.step(self.plant.at_rest, np.zeros(modes), rest[:, 0])[2][:, 1 + self.plant.parameters :]
         value = discounted_riccati(jacobian / dynamics.dt, weights, model.grid, self.receding.discount)[1]
         horizon = max(self.receding.horizon, min(model.grid.steps, _PLANNED_STEPS))
         return Predictive(np.vstack([self.plant.rest, rest]), weights, value, horizon, max(1, horizon // _RENEWALS))
@@ -200,13 +208,19 @@ class RigDesign:
     def first_estimates(self, estimator: Filter) -> Array:
         """Rows [1, x]: what the filter makes of the first readings of each run, before it has a past to go by."""
         rest, rows = self.model.bounds.clip(np.zeros(self.model.inputs)), []
-        feedthrough = self.plant.sensing(self.places)[1]
         for run in self.recordings:
             estimate = estimator.start(rest)
-            # A run's first outputs are recorded after its first control has acted.
-            estimator.correct(estimate, run.readings[0, self.places] - feedthrough @ (run.u[0] - rest))
+            estimator.correct(estimate, run.readings[0, self.places])
             rows.append([1.0, *estimate.x])
         return np.array(rows)
+
+    def _mismatch(self, deviations: Array) -> Array:
+        """The covariance of x that the hidden parameters add. A drift counts as the bias that a horizon brings."""
+        settings, grid = self.bench.settings, self.model.grid
+        bias, drift = (for_each_sensor(getattr(settings, key), len(deviations), key) for key in ("bias", "drift"))
+        biases = (self.bench.bias * deviations) ** 2 + bias**2 + (drift * grid.dt * grid.steps) ** 2 / _WANDER
+        variances = np.append(_FINENESS[1] ** 2 * self._sees_two_meshes, biases)
+        return np.diag(np.pad(variances, (self.model.parameters, len(self.plant.rest))))
 
     def rig(self, choice: Choice) -> Rig:
         model, bench, errors, dynamics, places = self.model, self.bench, self.errors, self.plant.dynamics, self.places
@@ -215,34 +229,31 @@ class RigDesign:
         readings = np.vstack([run.readings[:, places] for run in self.recordings]).astype(float)
         room = 30 * np.maximum(np.ptp(readings, axis=0), sensors.scales)
         sensing, feedthrough = self.plant.sensing(places)
+        deviations = sensors.deviations(bench.settings)
+        mismatch = self._mismatch(deviations)
         estimator = Filter(
             dynamics,
             sensing,
             # Without a lag, the pressure's spike at a jump of the control is over by the next reading.
             feedthrough * bool(bench.timing.lag),
-            noise=sensors.deviations(bench.settings) ** 2,
-            unresolved=_READING_SHARE * choice.inflation * choice.caution * errors.unresolved(places),
+            noise=deviations**2,
+            unresolved=choice.caution * errors.unresolved(places),
             plausible=np.array([readings.min(axis=0) - room, readings.max(axis=0) + room]),
             activity=errors.activity,
             floor=errors.floor,
             process=choice.inflation * errors.process,
-            wander=self.wander,
+            wander=self.wander + _WANDER * mismatch / model.grid.steps,
             shock=self.jumps + 0.1 * self.spread,
             mean=self.starts.mean(axis=0),
-            covariance=np.atleast_2d(np.cov(self.starts.T)) + 0.1 * self.jumps + 0.01 * self.spread,
+            covariance=np.cov(self.starts.T) + mismatch + 0.1 * self.jumps + 0.01 * self.spread,
             doubt=0.01,
         )
         measurement = sensors.measurement(len(model.basis), 0, model.measurement.space)
-        rig = Rig(
-            measurement,
-            model.bounds,
-            sensors,
-            estimator,
-            self._predictive_law() if self.predictive else self.train,
-            self.law.bounds,
-            bench.timing,
-            choice.listening,
-            choice.lead,
-        )
-        rig.setpoints = design_setpoints(self, estimator) if bench.setpoints else None
+        inner = self._predictive_law() if self.predictive else self.train
+        rig = Rig(measurement, model.bounds, sensors, estimator, inner, self.law.bounds, bench.timing)
+        rig.hidden, rig.setpoints = self.plant.hidden, design_setpoints(self, estimator) if bench.setpoints else None
+        rig.info = sensors.describe(model) | {"period": bench.timing.hold * model.grid.dt, "noise": deviations.tolist()}
+        rig.info |= {"modes": len(self.plant.rest), "effort": self.receding.effort, **vars(choice)}
+        rig.info |= {"listening": rig.listening, "lead": rig.lead, "iterations": dynamics.iterations}
+        rig.info["law"] = "predictive" if self.predictive else "train"
         return rig

@@ -18,13 +18,13 @@ if TYPE_CHECKING:
 def design_setpoints(plan: "RigDesign", estimator: Filter) -> SetPoints:
     """Of the steady states that give the outputs, it takes that with the least control."""
     model, plant, names, read = plan.model, plan.plant, tuple(plan.bench.setpoints), plan.bench.settings.outputs
-    given, modes, first = 1 + model.parameters, len(plant.rest), len(estimator.noise) - len(read)
+    given, modes, first = 1 + plant.parameters, len(plant.rest), len(estimator.noise) - len(read)
     embedding = block_diag(plant.embedding, np.eye(model.inputs))
     places = np.array([first + read.index(name) if name in read else -1 for name in names])
     projected = 2 * embedding.T @ model.outputs.forms[[model.outputs.names.index(name) for name in names]] @ embedding
     forms = np.where(places[:, None, None] >= 0, estimator.sensing[places], projected)
 
-    rests = np.vstack([np.eye(given), plant.rest, plan.target[model.modes :]])
+    rests = np.vstack([np.eye(given), plant.rest, plant.held])
     slopes, jacobian = forms @ rests[:, 0], (plant.dynamics.hessians @ rests[:, 0])[:, given:]
     steady = np.vstack([-np.linalg.lstsq(jacobian[:, :modes], jacobian[:, modes:])[0], np.eye(model.inputs)])
     gains = slopes[:, given:] @ steady
@@ -37,7 +37,7 @@ def design_setpoints(plan: "RigDesign", estimator: Filter) -> SetPoints:
     widths = np.ptp(ranges, axis=1)
     response = _response_time(plan, jacobian, slopes[:, given:] / widths[:, None], moves * widths)
     natural = slopes @ rests * np.append(0.5, np.ones(given - 1))
-    shifts = np.pad(moves[:modes], ((model.parameters, 0), (0, 0)))
+    shifts = np.pad(moves[:modes], ((plant.parameters, 0), (0, 0)))
     rate = min(1.0, plan.bench.timing.hold * model.grid.dt / response)
     return SetPoints(names, ranges, natural, shifts, moves[modes:], places, forms, rate)
 

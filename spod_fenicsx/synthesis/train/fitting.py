@@ -12,7 +12,8 @@ from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
-from spod_fenicsx.synthesis.problem import DesignProblem, best_of, closed_loop
+from spod_fenicsx.synthesis.problem import DesignProblem, closed_loop
+from spod_fenicsx.synthesis.selection import best_of
 from spod_fenicsx.synthesis.train.box import pole_free_boxes
 from spod_fenicsx.synthesis.train.controller import as_controller, measured_part, saturated
 from spod_fenicsx.synthesis.train.cross_process import CrossProcess

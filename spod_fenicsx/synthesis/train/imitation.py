@@ -15,11 +15,10 @@ from spod_fenicsx.reduced.facts import decays_along_a_line, is_unstable
 from spod_fenicsx.synthesis.problem import (
     DesignProblem,
     Scenario,
-    best_of,
     closed_loop,
     long_closed_loop_score,
-    ranking,
 )
+from spod_fenicsx.synthesis.selection import best_of, ranking
 from spod_fenicsx.synthesis.train.controller import as_controller, measured_part, saturated
 from spod_fenicsx.synthesis.train.refinement import RUNS, Refinement
 from spod_fenicsx.synthesis.train.scheduling import SHAPES, scheduled_gains

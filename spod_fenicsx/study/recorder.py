@@ -1,0 +1,71 @@
+"""A plant's runs in the reduced model's terms, whatever its mesh."""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.fem.points import state_weights
+from spod_fenicsx.loop.trials import Run
+from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.synthesis.rig.bench import Recording
+
+
+class Recorder:
+    """For the `plant`, of which it reads the model's entries `candidates`. Collective within the plant's ranks.
+
+    If the model was built on another plant, `own` is the recorder of that one. The states are then interpolated, and
+    shifted so that both plants have the same steady state: a law is to hold each at its own.
+    """
+
+    def __init__(self, plant: FullModel, model: ReducedModel, candidates: Array, own: "Recorder | None" = None) -> None:
+        self.plant, self._model, self._finer = plant, model, own is not None
+        weights = sparse.eye_array(len(model.basis), format="csr")
+        if own is not None:
+            weights = state_weights(plant.whole.layout, model.coordinates, model.components)[0]
+        self._projector = plant.layout.share(weights.T @ model.projector.T)
+        self._entries = np.unique(weights[candidates].indices)
+        self._weights = weights[candidates][:, self._entries]
+        self._offset, mu = model.measurement.offset.copy(), np.zeros(plant.case.parameters.count)
+        if own is not None and (steady := self.steady(mu)) is not None and (other := own.steady(mu)) is not None:
+            self._offset[:, 0] += self.measure(steady, mu) - own.measure(other, mu)
+
+    def steady(self, mu: Array) -> Array | None:
+        """The state under the control that the basis was built around, if there is one."""
+        with suppress(NumericalError):
+            return self.plant.steady_state(mu, self.held)
+        return None
+
+    @property
+    def held(self) -> Array:
+        rest = self._model.bounds.clip(np.zeros(self._model.inputs))
+        return np.array(self._model.provenance.get("steady", {}).get("u", rest))
+
+    def measure(self, states: Array, mu: Array) -> Array:
+        """z of one state, or of rows of them."""
+        given = np.insert(mu[..., : self._model.parameters], 0, 1.0, axis=-1)
+        return self.plant.layout.sum(states @ self._projector) - given @ self._offset.T
+
+    def __call__(self, run: Run) -> Recording | None:
+        if run.status != "finished":
+            return None
+        states, mus = run.trajectory.states, run.parameters(self._model.parameters)
+        readings = np.hstack([self.plant.layout.entries(states, self._entries) @ self._weights.T, self._outputs(run)])
+        x, kick = np.hstack([mus, self.measure(states, mus)]), run.trial.switch if run.trial.kicked else None
+        return Recording(x, run.trajectory.controls, readings.astype(np.float32), kick, self._finer)
+
+    def _outputs(self, run: Run) -> Array:
+        """As sensors read them: once the spike from the control's last jump is over."""
+        plant, path = self.plant, run.trajectory
+        if not (read := [plant.output_names.index(name) for name in plant.case.sensors.outputs]):
+            return np.zeros((len(path.states), 0))
+        controls, rows = np.insert(path.controls, 0, 0.0, axis=0), []
+        for first, last, mu in run.trial.legs:
+            system = plant.at(mu)
+            rows += [
+                system.outputs(path.states[k], controls[k], controls[k]) for k in range(first + (first > 0), last + 1)
+            ]
+        return np.array(rows)[:, read]
