@@ -71,6 +71,7 @@ CHANGES = {
     "mismatch.delay": 1.0,
     "mismatch.lag": 1.0,
     "mismatch.viscosity": 0.3,
+    "mismatch.mesh": False,
     "sampling.count": 3,
     "sampling.seed": 1,
     "sampling.method": "sobol",

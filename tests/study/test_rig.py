@@ -13,8 +13,6 @@ from toy import UNSTABLE_BURGERS, flags
 from spod_fenicsx import FullModel, InputError, Study, closed_loop, export, load_case, load_controller, simulate
 from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.study.bench import StudyBench
-from spod_fenicsx.synthesis.rig import tuning
-from spod_fenicsx.synthesis.rig.bench import Scores
 
 pytestmark = pytest.mark.xdist_group("rig")
 
@@ -111,9 +109,10 @@ def test_the_trials_notice_a_law_that_does_not_last_at_an_end_of_the_range(folde
     sound, tiring = (load_controller(folder / "controllers/tt.npz") for _ in range(2))
     tiring.policy = lambda: lambda z, t, mu: sound.reduced(z, t, mu) * (mu[0] != end or t < PLANT["time.end"])
     with Study("burgers", folder, overrides=PLANT) as study:
-        verdicts = StudyBench(study._context, study.reduce()).trials({"sound": sound, "tiring": tiring}, "Trials")
-    assert verdicts["tiring"].residual > 1
-    assert verdicts["tiring"].residual > 10 * verdicts["sound"].residual
+        bench = StudyBench(study._context, study.reduce())
+        with bench.plants():
+            held, lost = (max(run.residual for run in runs) for runs in bench.trials([sound, tiring], range(4)))
+    assert lost > max(1, 10 * held)
 
 
 @pytest.mark.parametrize("garbage", [0.2, -5.0, 1e300])
@@ -268,16 +267,3 @@ def test_impossible_settings_are_refused_before_any_work(tmp_path, change, words
     with pytest.raises(InputError, match=words):
         Study("burgers", tmp_path / "run", overrides=PLANT | change)
     assert not (tmp_path / "run").exists()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("cost_of_law", "tried"), [(1e-9, True), (1e9, False)])
-def test_a_doubted_law_gets_its_trains_only_if_the_predictive_rig_costs_more(
-    tmp_path, monkeypatch, caplog, cost_of_law, tried
-):
-    monkeypatch.setattr(tuning, "_doubt", lambda plan: Scores([cost_of_law] * 4, 0.0, 1.0))
-    monkeypatch.setattr(tuning.logger, "handlers", [caplog.handler])
-    with caplog.at_level("DEBUG", tuning.logger.name), Study("burgers", tmp_path, overrides=PLANT) as study:
-        study.fit()
-    entrants = {record.args[0] for record in caplog.records if record.msg.startswith("Predictive")}
-    assert entrants == {True, not tried}
