@@ -120,11 +120,10 @@ class StudyBench:
     def explore(self, law: Controller) -> list[Recording]:
         """On each plant, one run from the start with a kick and a jump of mu, and one from the steady state."""
         steps, scenarios = self.model.grid.steps, []
-        for number, finer in ((1, True), (3, False)):
-            mu, end = self._draw(-number), self._at_end(self._draw(-number - 1), upper=finer)
-            far = Trial(end, 2 * steps, steps, mu, kicked=True, dither=_DITHER)
-            near = Trial(mu, 2 * steps, dither=_FAINT_DITHER)
-            scenarios += [Scenario(-number, far, finer), Scenario(-number - 1, near, finer, from_rest=True)]
+        for number, like in ((-1, self._scenario(0)), (-3, self._scenario(3))):
+            far = Trial(like.trial.mu, 2 * steps, steps, self._draw(number), kicked=True, dither=_DITHER)
+            near = Trial(self._draw(number - 1), 2 * steps, dither=_FAINT_DITHER)
+            scenarios += [Scenario(number, far, like.finer), Scenario(number - 1, near, like.finer, from_rest=True)]
         return self._recorded(law, scenarios, "Runs for the filter to learn from")
 
     def record_setpoints(self, rig: Controller) -> list[Recording]:
@@ -157,18 +156,18 @@ class StudyBench:
             Hardware(gain=most.gain, bias=most.bias),
             AS_STATED,
         )[(kind + turn) % 4]
+        # To develop a flow takes as long as a trial, and leaves little of its start. So those starts are used again.
+        first = 2 * (kind if case.initial.develop else number)
+        mu, later = (draw_parameters(case, "design", _FIRST_DRAW + index) for index in (first, 2 * number + 1))
+        trial = Trial(mu, _HORIZONS * steps, steps, later if self.model.parameters else mu, kicked=True)
         if kind in (0, 3):
-            trial = Trial(self._at_end(self._draw(2 * number), upper=(kind + turn) % 2 == 0), _HORIZONS * steps)
-        else:
-            mu, later = (draw_parameters(case, "design", _FIRST_DRAW + 2 * number + leg) for leg in (0, 1))
-            trial = Trial(mu, _HORIZONS * steps, steps, later if self.model.parameters else mu, kicked=True)
+            mu = self._draw(first)
+            mu = at_end_of_range(case, mu, upper=(kind + turn) % 2 == 0) if self.model.parameters else mu
+            trial = Trial(mu, _HORIZONS * steps)
         return Scenario(1 + number, trial, kind % 2 == 0, hardware)
 
     def _draw(self, number: int) -> Array:
         return draw_within_reach(self.context.case, "design", _FIRST_DRAW + number)
-
-    def _at_end(self, mu: Array, *, upper: bool) -> Array:
-        return at_end_of_range(self.context.case, mu, upper=upper) if self.model.parameters else mu
 
     def _recorded(self, controller: Controller, scenarios: Sequence[Scenario], label: str) -> list[Recording]:
         found = self._map(lambda scenario: self._outcome(controller, scenario).recording, scenarios, label)

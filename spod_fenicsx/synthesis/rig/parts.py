@@ -3,7 +3,7 @@
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from spod_fenicsx.synthesis.rig.setpoints import design_setpoints
 
 # The filter's work grows with the cube of its modes.
 _MOST_MODES = 60
+_RIDGE = 1e-6
 _STARTS = 24
 # A real plant is finer than both meshes. This is the mean and the deviation of the filter's first guess at how much.
 _FINENESS = 1.0, 0.7
@@ -37,23 +38,23 @@ _PLANNED_STEPS, _RENEWALS = 75, 24
 @dataclass(frozen=True)
 class Choice:
     """The filter takes its model's errors as these multiples of those on the runs that it was fitted to: `inflation`
-    for a step, and `caution` for the readings, whose errors persist. More caution makes it slower."""
+    for a step, and `caution` for the readings, whose errors persist. More caution makes it slower.
+    The `law` on its estimate is the design's "train", or a "predictive" one."""
 
     inflation: float = 1.0
     caution: float = 30.0
+    law: Literal["train", "predictive"] = "train"
 
 
 class RigDesign:
     """Rigs about one `law` of the state, which is the LQR about the target if none is given.
 
-    With `sensors.law = "predictive"` a rig plans instead, and the law only shows where sensors are needed. The filter's
-    model is fitted to `recordings` when it is first used.
+    The filter's model is fitted to `recordings` when it is first used.
     """
 
     def __init__(self, problem: DesignProblem, receding: Receding, law: TensorTrain | None = None) -> None:
         self.problem, self.bench, self.recordings = problem, problem.bench, problem.bench.recordings
         model = self.model = problem.model
-        self.predictive, self.ridge = self.bench.settings.law == "predictive", 1e-6
         self._scenarios = problem.scenarios(range(_STARTS), lasting=False)
         self._starts = np.array([[*model.measurement.augmented(start.mu)[1:], *start.z] for start in self._scenarios])
         self.target = receding.linear_targets(self._starts[:, : model.parameters])
@@ -86,7 +87,7 @@ class RigDesign:
         """A wrong estimate must not ask for more than the law ever needs."""
         model = self.model
         law = law or TensorTrain(model.measurement, model.bounds, affine_law(receding.linear_law(self.target)), 0.0)
-        runs = self.problem.map(partial(closed_loop, model, law), [] if self.predictive else self._scenarios, "")
+        runs = self.problem.map(partial(closed_loop, model, law), self._scenarios, "")
         used = [run.controls for run in runs if run is not None]
         most = 1.2 * np.abs(np.vstack(used)).max(axis=0) if used else np.full(model.inputs, np.inf)
         law = TensorTrain(
@@ -102,7 +103,7 @@ class RigDesign:
         plain = FilterModel.compressed(
             self.model, candidates, settings.outputs, self.target, self.recordings, _MOST_MODES, count
         )
-        return plain.corrected(self.ridge).converged()
+        return plain.corrected(_RIDGE).converged()
 
     @cached_property
     def errors(self) -> ModelErrors:
@@ -249,11 +250,12 @@ class RigDesign:
             doubt=0.01,
         )
         measurement = sensors.measurement(len(model.basis), 0, model.measurement.space)
-        inner = self._predictive_law() if self.predictive else self.train
-        rig = Rig(measurement, model.bounds, sensors, estimator, inner, self.law.bounds, bench.timing)
+        inner, limits = (
+            (self.train, self.law.bounds) if choice.law == "train" else (self._predictive_law(), model.bounds)
+        )
+        rig = Rig(measurement, model.bounds, sensors, estimator, inner, limits, bench.timing)
         rig.hidden, rig.setpoints = self.plant.hidden, design_setpoints(self, estimator) if bench.setpoints else None
         rig.info = sensors.describe(model) | {"period": bench.timing.hold * model.grid.dt, "noise": deviations.tolist()}
         rig.info |= {"modes": len(self.plant.rest), "effort": self.receding.effort, **vars(choice)}
         rig.info |= {"listening": rig.listening, "lead": rig.lead, "iterations": dynamics.iterations}
-        rig.info["law"] = "predictive" if self.predictive else "train"
         return rig

@@ -47,17 +47,16 @@ class _Candidate:
 
 def design(problem: DesignProblem, name: str) -> Rig:
     bench, plan = problem.bench, RigDesign.first(problem.calibrated)
+    first = Choice(law="predictive" if bench.settings.law == "predictive" else "train")
     with bench.plants():
         plan = plan.with_runs(bench.explore(plan.law))
         if bench.setpoints:
-            plan = plan.with_runs(bench.record_setpoints(plan.rig(Choice())))
-        best = _race(bench, [_Candidate(plan, Choice())], 0)
+            plan = plan.with_runs(bench.record_setpoints(plan.rig(first)))
+        best = _race(bench, [_Candidate(plan, first)], 0)
         for number in range(1, _ROUNDS):
             if best.ends_within(_SETTLED):
                 break
-            # A rig goes where no law of the state does, and its model is poor there.
-            plan = best.plan.with_runs([run.recording for run in best.runs if run.recording is not None])
-            earlier, best = best, _race(bench, [best, *_neighbours(plan, best.choice)], number)
+            earlier, best = best, _race(bench, [best, *_neighbours(best)], number)
             if best is earlier:
                 break
     if not any(np.isfinite(run.score) for run in best.runs):
@@ -68,36 +67,39 @@ def design(problem: DesignProblem, name: str) -> Rig:
     return best.rig
 
 
-def _neighbours(plan: RigDesign, choice: Choice) -> Iterator[_Candidate]:
-    """The same choice first. Noise and delay undo a sharp law, so the last has a gentler one."""
+def _neighbours(best: _Candidate) -> Iterator[_Candidate]:
+    """All have learnt from its runs, since a rig goes where no law of the state does. All but the first also have one
+    change. Noise and delay undo a sharp law, and a train may fail where a plan does not."""
+    plan, choice = best.plan.with_runs([run.recording for run in best.runs if run.recording is not None]), best.choice
     yield _Candidate(plan, choice)
     yield _Candidate(plan, replace(choice, inflation=choice.inflation * _STRIDE))
     for factor in (_STRIDE, 1 / _STRIDE):
         yield _Candidate(plan, replace(choice, caution=choice.caution * factor))
     with suppress(NumericalError):
         gentler = plan.receding.with_effort(_GENTLER * plan.receding.effort)
-        yield _Candidate(
-            plan.with_law(gentler, None if plan.predictive else quick_train(gentler, plan.problem)), choice
-        )
+        train = quick_train(gentler, plan.problem) if choice.law == "train" else None
+        yield _Candidate(plan.with_law(gentler, train), choice)
+    if plan.bench.settings.law == "auto" and choice.law == "train" and not best.ends_within(_CALMED):
+        with suppress(NumericalError):
+            yield _Candidate(plan, replace(choice, law="predictive"))
 
 
 def _race(bench: Bench, candidates: list[_Candidate], number: int) -> _Candidate:
-    """The winner in the fresh scenarios of this round. Those that are beaten in the first half sit out the second,
-    and a tie goes to the first."""
-    count, numbers = 0, range(_SCENARIOS * number, _SCENARIOS * (number + 1))
+    """The winner in this round's fresh scenarios. The first candidate runs in all of them, and wins a tie. The others
+    sit out the second half if they are beaten in the first."""
+    numbers, count = range(_SCENARIOS * number, _SCENARIOS * (number + 1)), 0
     for half in [numbers] if len(candidates) == 1 else [numbers[:2], numbers[2:]]:
         for candidate, runs in zip(candidates, bench.trials([each.rig for each in candidates], half), strict=True):
             candidate.runs += runs
             logger.debug("Round %d, effort %g, %s: %s", number, candidate.plan.receding.effort, candidate.choice, runs)
         count += len(half)
-        costs = [[run.score for run in each.runs[-count:]] for each in candidates]
-        floors = [
-            min(runs, key=lambda run: run.score).floor
-            for runs in zip(*(each.runs[-count:] for each in candidates), strict=True)
-        ]
-        winner = candidates[best_of(costs, floors)]
-        first, candidates = candidates[0], [candidates[index] for index in select(costs, floors, _TIE)]
-    return first if candidates[0] is first and number else winner
+        table = [each.runs[-count:] for each in candidates]
+        costs = [[run.score for run in runs] for runs in table]
+        floors = [min(runs, key=lambda run: run.score).floor for runs in zip(*table, strict=True)]
+        unbeaten = select(costs, floors, _TIE)
+        winner = candidates[0 if 0 in unbeaten else best_of(costs, floors)]
+        candidates = [candidates[index] for index in sorted({0, *unbeaten})]
+    return winner
 
 
 def _set_trust(best: _Candidate) -> None:
