@@ -118,11 +118,11 @@ class StudyBench:
         self._recorders = []
 
     def explore(self, law: Controller) -> list[Recording]:
-        """On each plant, one run from the start with a kick and a jump of mu, and one from the steady state."""
+        """On each plant, one run from the start with a jump of mu, and one from the steady state."""
         steps, scenarios = self.model.grid.steps, []
         for number, like in ((-1, self._scenario(0)), (-3, self._scenario(3))):
-            far = Trial(like.trial.mu, 2 * steps, steps, self._draw(number), kicked=True, dither=_DITHER)
-            near = Trial(self._draw(number - 1), 2 * steps, dither=_FAINT_DITHER)
+            far = Trial(like.trial.mu, 2 * steps, steps, self._draw(number), dither=_DITHER)
+            near = Trial(self._draw(number - 1), _HORIZONS * steps, dither=_FAINT_DITHER)
             scenarios += [Scenario(number, far, like.finer), Scenario(number - 1, near, like.finer, from_rest=True)]
         return self._recorded(law, scenarios, "Runs for the filter to learn from")
 
@@ -146,16 +146,13 @@ class StudyBench:
     def _scenario(self, number: int) -> Scenario:
         """Of four in a row, two stay at the ends of the reach, and two get a kick and a new mu in the case's own range.
 
-        Each kind runs on both plants. The hardware moves on by one from each four to the next.
+        Each kind runs on the finer plant with biased sensors, and on the model's own with another actuator.
         """
         case, steps, (turn, kind) = self.context.case, self.model.grid.steps, divmod(number, 4)
         most = most_of(case.mismatch, self.timing.hold * self.model.grid.dt)
-        hardware = (
-            Hardware(gain=2 - most.gain, bias=most.bias),
-            Hardware(delay=most.delay, lag=most.lag),
-            Hardware(gain=most.gain, bias=most.bias),
-            AS_STATED,
-        )[(kind + turn) % 4]
+        gain = most.gain if turn % 2 else 2 - most.gain
+        biased, late = Hardware(bias=most.bias), Hardware(delay=most.delay, lag=most.lag)
+        hardware = (biased, late, biased, Hardware(gain=gain))[kind]
         # To develop a flow takes as long as a trial, and leaves little of its start. So those starts are used again.
         first = 2 * (kind if case.initial.develop else number)
         mu, later = (draw_parameters(case, "design", _FIRST_DRAW + index) for index in (first, 2 * number + 1))

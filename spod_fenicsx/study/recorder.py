@@ -50,12 +50,15 @@ class Recorder:
         return self.plant.layout.sum(states @ self._projector) - given @ self._offset.T
 
     def __call__(self, run: Run) -> Recording | None:
+        """It ends at a kick: the basis does not hold what follows, and a fit would take that for the dynamics."""
         if run.status != "finished":
             return None
         states, mus = run.trajectory.states, run.parameters(self._model.parameters)
         readings = np.hstack([self.plant.layout.entries(states, self._entries) @ self._weights.T, self._outputs(run)])
-        x, kick = np.hstack([mus, self.measure(states, mus)]), run.trial.switch if run.trial.kicked else None
-        return Recording(x, run.trajectory.controls, readings.astype(np.float32), kick, self._finer)
+        x, end = np.hstack([mus, self.measure(states, mus)]), run.trial.legs[0 if run.trial.kicked else -1][1]
+        return Recording(
+            x[: end + 1], run.trajectory.controls[:end], readings[: end + 1].astype(np.float32), self._finer
+        )
 
     def _outputs(self, run: Run) -> Array:
         """As sensors read them: once the spike from the control's last jump is over."""

@@ -16,20 +16,18 @@ from spod_fenicsx.feedback.timing import Timing
 @dataclass(frozen=True)
 class Recording:
     """A run of the full model: x = [mu, z] (steps + 1, n), the controls (steps, inputs), and what each of the
-    bench's candidates and then its outputs read without noise (steps + 1, count). Step `kick` began with one.
+    bench's candidates and then its outputs read without noise (steps + 1, count).
     A `finer` run had the design's second mesh and time step."""
 
     x: Array
     u: Array
     readings: Array
-    kick: int | None = None
     finer: bool = False
 
     def calm(self, parameters: int) -> Array:
-        """(steps,): no kick or jump of mu in a step or the one before. Those are no errors of a model."""
+        """(steps,): no jump of mu in a step or the one before. That is no error of a model."""
         jumps = np.diff(self.x[:, :parameters], axis=0).any(axis=1)
-        shocks = jumps | (np.arange(len(jumps)) == self.kick)
-        return ~(shocks | np.insert(shocks[:-1], 0, False))
+        return ~(jumps | np.insert(jumps[:-1], 0, False))
 
 
 @dataclass(frozen=True)

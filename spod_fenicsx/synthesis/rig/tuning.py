@@ -1,9 +1,10 @@
 """The design loop of a rig: fit its filter to all runs, try it on fresh scenarios, and repeat while that helps."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cache
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.estimation.filter import SURPRISE
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.estimation.watch import Settling
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain
 from spod_fenicsx.synthesis.problem import DesignProblem
 from spod_fenicsx.synthesis.rig.bench import Bench, Outcome
 from spod_fenicsx.synthesis.rig.parts import Choice, RigDesign
@@ -48,6 +50,7 @@ class _Candidate:
 def design(problem: DesignProblem, name: str) -> Rig:
     bench, plan = problem.bench, RigDesign.first(problem.calibrated)
     first = Choice(law="predictive" if bench.settings.law == "predictive" else "train")
+    train_for = cache(lambda effort: quick_train(plan.receding.with_effort(effort), plan.problem))
     with bench.plants():
         plan = plan.with_runs(bench.explore(plan.law))
         if bench.setpoints:
@@ -56,7 +59,7 @@ def design(problem: DesignProblem, name: str) -> Rig:
         for number in range(1, _ROUNDS):
             if best.ends_within(_SETTLED):
                 break
-            earlier, best = best, _race(bench, [best, *_neighbours(best)], number)
+            earlier, best = best, _race(bench, [best, *_neighbours(best, train_for)], number)
             if best is earlier:
                 break
     if not any(np.isfinite(run.score) for run in best.runs):
@@ -67,7 +70,7 @@ def design(problem: DesignProblem, name: str) -> Rig:
     return best.rig
 
 
-def _neighbours(best: _Candidate) -> Iterator[_Candidate]:
+def _neighbours(best: _Candidate, train_for: Callable[[float], TensorTrain]) -> Iterator[_Candidate]:
     """All have learnt from its runs, since a rig goes where no law of the state does. All but the first also have one
     change. Noise and delay undo a sharp law, and a train may fail where a plan does not."""
     plan, choice = best.plan.with_runs([run.recording for run in best.runs if run.recording is not None]), best.choice
@@ -77,7 +80,7 @@ def _neighbours(best: _Candidate) -> Iterator[_Candidate]:
         yield _Candidate(plan, replace(choice, caution=choice.caution * factor))
     with suppress(NumericalError):
         gentler = plan.receding.with_effort(_GENTLER * plan.receding.effort)
-        train = quick_train(gentler, plan.problem) if choice.law == "train" else None
+        train = train_for(gentler.effort) if choice.law == "train" else None
         yield _Candidate(plan.with_law(gentler, train), choice)
     if plan.bench.settings.law == "auto" and choice.law == "train" and not best.ends_within(_CALMED):
         with suppress(NumericalError):
