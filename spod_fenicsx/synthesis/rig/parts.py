@@ -24,7 +24,9 @@ from spod_fenicsx.synthesis.rig.setpoints import design_setpoints
 
 # The filter's work grows with the cube of its modes.
 _MOST_MODES = 60
-_RIDGE = 1e-6
+# The filter's model is fitted loosely or closely. A loose fit is safer far from the runs. A close one is needed where
+# the sensors hardly see what grows.
+LOOSE, CLOSE = 1e-4, 1e-6
 _STARTS = 24
 # A real plant is finer than both meshes. This is the mean and the deviation of the filter's first guess at how much.
 _FINENESS = 1.0, 0.7
@@ -41,7 +43,7 @@ class Choice:
     for a step, and `caution` for the readings, whose errors persist. More caution makes it slower.
     The `law` on its estimate is the design's "train", or a "predictive" one."""
 
-    inflation: float = 1.0
+    inflation: float = 10.0
     caution: float = 30.0
     law: Literal["train", "predictive"] = "train"
 
@@ -55,6 +57,7 @@ class RigDesign:
     def __init__(self, problem: DesignProblem, receding: Receding, law: TensorTrain | None = None) -> None:
         self.problem, self.bench, self.recordings = problem, problem.bench, problem.bench.recordings
         model = self.model = problem.model
+        self.ridge = LOOSE
         self._scenarios = problem.scenarios(range(_STARTS), lasting=False)
         self._starts = np.array([[*model.measurement.augmented(start.mu)[1:], *start.z] for start in self._scenarios])
         self.target = receding.linear_targets(self._starts[:, : model.parameters])
@@ -75,12 +78,12 @@ class RigDesign:
         other.receding, other.law = receding, self._limited(receding, law)
         return other
 
-    def with_runs(self, runs: list[Recording]) -> Self:
+    def with_runs(self, runs: list[Recording], ridge: float | None = None) -> Self:
         """The same law, with a filter that has learnt from these runs too, and its sensors placed anew."""
         other = copy(self)
         for name in ("plant", "errors", "spread", "jumps", "places"):
             vars(other).pop(name, None)
-        other.recordings = [*self.recordings, *runs]
+        other.recordings, other.ridge = [*self.recordings, *runs], ridge or self.ridge
         return other
 
     def _limited(self, receding: Receding, law: TensorTrain | None) -> TensorTrain:
@@ -103,7 +106,7 @@ class RigDesign:
         plain = FilterModel.compressed(
             self.model, candidates, settings.outputs, self.target, self.recordings, _MOST_MODES, count
         )
-        return plain.corrected(_RIDGE).converged()
+        return plain.corrected(self.ridge).converged()
 
     @cached_property
     def errors(self) -> ModelErrors:
@@ -145,6 +148,12 @@ class RigDesign:
         split = self.plant.parameters
         covariance = np.atleast_2d(np.cov(self.visited[:, split:].T))
         return np.pad(covariance + 0.1 * np.diag(covariance.diagonal()), (split, 0))
+
+    @property
+    def _any_direction(self) -> Array:
+        """The same variance shared evenly, since a kick takes no notice of where the runs went."""
+        modes = len(self.plant.rest)
+        return np.pad(np.eye(modes) * self.spread.trace() / modes, (self.plant.parameters, 0))
 
     @property
     def wander(self) -> Array:
@@ -244,7 +253,7 @@ class RigDesign:
             floor=errors.floor,
             process=choice.inflation * errors.process,
             wander=self.wander + _WANDER * mismatch / model.grid.steps,
-            shock=self.jumps + 0.1 * self.spread,
+            shock=self.jumps + 0.1 * (self.spread + self._any_direction),
             mean=self.starts.mean(axis=0),
             covariance=np.cov(self.starts.T) + mismatch + 0.1 * self.jumps + 0.01 * self.spread,
             doubt=0.01,
@@ -256,6 +265,6 @@ class RigDesign:
         rig = Rig(measurement, model.bounds, sensors, estimator, inner, limits, bench.timing)
         rig.hidden, rig.setpoints = self.plant.hidden, design_setpoints(self, estimator) if bench.setpoints else None
         rig.info = sensors.describe(model) | {"period": bench.timing.hold * model.grid.dt, "noise": deviations.tolist()}
-        rig.info |= {"modes": len(self.plant.rest), "effort": self.receding.effort, **vars(choice)}
+        rig.info |= {"modes": len(self.plant.rest), "effort": self.receding.effort, "ridge": self.ridge, **vars(choice)}
         rig.info |= {"listening": rig.listening, "lead": rig.lead, "iterations": dynamics.iterations}
         return rig

@@ -15,7 +15,7 @@ from spod_fenicsx.feedback.estimation.watch import Settling
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain
 from spod_fenicsx.synthesis.problem import DesignProblem
 from spod_fenicsx.synthesis.rig.bench import Bench, Outcome
-from spod_fenicsx.synthesis.rig.parts import Choice, RigDesign
+from spod_fenicsx.synthesis.rig.parts import CLOSE, LOOSE, Choice, RigDesign
 from spod_fenicsx.synthesis.selection import best_of, select
 from spod_fenicsx.synthesis.train.imitation import quick_train
 
@@ -55,7 +55,8 @@ def design(problem: DesignProblem, name: str) -> Rig:
         plan = plan.with_runs(bench.explore(plan.law))
         if bench.setpoints:
             plan = plan.with_runs(bench.record_setpoints(plan.rig(first)))
-        best = _race(bench, [_Candidate(plan, first)], 0)
+        bold = _Candidate(plan.with_runs([], CLOSE), replace(first, inflation=first.inflation / _STRIDE))
+        best = _race(bench, [_Candidate(plan, first), bold], 0)
         for number in range(1, _ROUNDS):
             if best.ends_within(_SETTLED):
                 break
@@ -75,9 +76,10 @@ def _neighbours(best: _Candidate, train_for: Callable[[float], TensorTrain]) -> 
     change. Noise and delay undo a sharp law, and a train may fail where a plan does not."""
     plan, choice = best.plan.with_runs([run.recording for run in best.runs if run.recording is not None]), best.choice
     yield _Candidate(plan, choice)
-    yield _Candidate(plan, replace(choice, inflation=choice.inflation * _STRIDE))
+    yield _Candidate(plan.with_runs([], CLOSE if plan.ridge == LOOSE else LOOSE), choice)
     for factor in (_STRIDE, 1 / _STRIDE):
-        yield _Candidate(plan, replace(choice, caution=choice.caution * factor))
+        yield _Candidate(plan, replace(choice, inflation=choice.inflation * factor))
+    yield _Candidate(plan, replace(choice, caution=choice.caution * _STRIDE))
     with suppress(NumericalError):
         gentler = plan.receding.with_effort(_GENTLER * plan.receding.effort)
         train = train_for(gentler.effort) if choice.law == "train" else None
@@ -91,10 +93,18 @@ def _race(bench: Bench, candidates: list[_Candidate], number: int) -> _Candidate
     """The winner in this round's fresh scenarios. The first candidate runs in all of them, and wins a tie. The others
     sit out the second half if they are beaten in the first."""
     numbers, count = range(_SCENARIOS * number, _SCENARIOS * (number + 1)), 0
-    for half in [numbers] if len(candidates) == 1 else [numbers[:2], numbers[2:]]:
+    for half in numbers[:2], numbers[2:]:
         for candidate, runs in zip(candidates, bench.trials([each.rig for each in candidates], half), strict=True):
             candidate.runs += runs
-            logger.debug("Round %d, effort %g, %s: %s", number, candidate.plan.receding.effort, candidate.choice, runs)
+            plan = candidate.plan
+            logger.debug(
+                "Round %d, effort %g, %s: %s, ridge %g",
+                number,
+                plan.receding.effort,
+                candidate.choice,
+                runs,
+                plan.ridge,
+            )
         count += len(half)
         table = [each.runs[-count:] for each in candidates]
         costs = [[run.score for run in runs] for runs in table]
