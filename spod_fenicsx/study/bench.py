@@ -12,6 +12,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.sampling import at_end_of_range, draw_parameters, draw_within_reach
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
+from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.loop.hardware import AS_STATED, Hardware, most_of, timing_of
 from spod_fenicsx.loop.scenarios import Trial, dither_for
 from spod_fenicsx.loop.setpoints import Schedule, steps_through
@@ -193,14 +194,22 @@ class StudyBench:
             return Outcome()
         costs, floor = run.trajectory.running_cost, np.zeros(trial.steps)
         for first, last, mu in trial.legs:
-            if (steady := recorder.steady(mu)) is not None:
-                floor[first:last] = plant.at(mu).running_cost(steady, recorder.held)
+            floor[first:last] = _steady_cost(plant, mu, [recorder.held, late_mean(run.trajectory.controls[first:last])])
         excess = costs - floor
         residual = float(late_mean(excess)) / max(np.abs(excess[: 1 + steps // 8]).mean(), 1e-300)
         estimates = np.array(run.estimates, dtype=np.float32)
         return Outcome(
             score_of(run, steps), long_run_score(floor, steps), residual, run.strain, estimates, recorder(run)
         )
+
+
+def _steady_cost(plant: FullModel, mu: Array, controls: Sequence[Array]) -> float:
+    """The lowest running cost of the steady states under these controls, and zero if there is none."""
+    costs = []
+    for u in controls:
+        with suppress(NumericalError):
+            costs.append(plant.at(mu).running_cost(plant.steady_state(mu, u), u))
+    return min(costs, default=0.0)
 
 
 def score_of(run: Run, horizon: int) -> float:

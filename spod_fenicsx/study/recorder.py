@@ -30,10 +30,10 @@ class Recorder:
         self._entries = np.unique(weights[candidates].indices)
         self._weights = weights[candidates][:, self._entries]
         self._offset, mu = model.measurement.offset.copy(), np.zeros(plant.case.parameters.count)
-        if own is not None and (steady := self.steady(mu)) is not None and (other := own.steady(mu)) is not None:
+        if own is not None and (steady := self._steady(mu)) is not None and (other := own._steady(mu)) is not None:
             self._offset[:, 0] += self.measure(steady, mu) - own.measure(other, mu)
 
-    def steady(self, mu: Array) -> Array | None:
+    def _steady(self, mu: Array) -> Array | None:
         """The state under the control that the basis was built around, if there is one."""
         with suppress(NumericalError):
             return self.plant.steady_state(mu, self.held)

@@ -32,7 +32,8 @@ class Recording:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A run's `long_run_score`, and the `floor` of that: the score of resting at the design's steady state.
+    """A run's `long_run_score`, and the `floor` of that: the score of resting at a steady state, under the
+    design's control or under the run's own late one if that is cheaper.
 
     `residual` is the share of the first excess over that state's cost that is left at the end. `strain` is the largest
     that the loop met, and `estimates` are a rig's. A run that diverged has none of these.
