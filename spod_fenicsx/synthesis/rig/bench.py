@@ -43,7 +43,7 @@ class Outcome:
     floor: float = 0.0
     residual: float = np.inf
     strain: float = 0.0
-    estimates: Array | None = field(default=None, repr=False)
+    estimates: Array = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
     recording: Recording | None = field(default=None, repr=False)
 
 

@@ -12,7 +12,8 @@ from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.estimation.filter import SURPRISE
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.estimation.watch import Settling
-from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
+from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.synthesis.problem import DesignProblem
 from spod_fenicsx.synthesis.rig.bench import Bench, Outcome
 from spod_fenicsx.synthesis.rig.parts import CLOSE, LOOSE, Choice, RigDesign
@@ -63,6 +64,8 @@ def design(problem: DesignProblem, name: str) -> Rig:
             earlier, best = best, _race(bench, [best, *_neighbours(best, train_for)], number)
             if best is earlier:
                 break
+        if not best.ends_within(_CALMED):
+            best = _race(bench, [best, *_rivals(best)], _ROUNDS)
     if not any(np.isfinite(run.score) for run in best.runs):
         raise NumericalError(
             "No filter on these sensors holds the full model. Raise sensors.count, or allow other places for them."
@@ -87,6 +90,19 @@ def _neighbours(best: _Candidate, train_for: Callable[[float], TensorTrain]) -> 
     if plan.bench.settings.law == "auto" and choice.law == "train" and not best.ends_within(_CALMED):
         with suppress(NumericalError):
             yield _Candidate(plan, replace(choice, law="predictive"))
+
+
+def _rivals(best: _Candidate) -> Iterator[_Candidate]:
+    """A linear law and a constant come last, since either might beat a rig that has not yet learnt."""
+    plan, choice, model = best.plan, replace(best.choice, law="train"), best.plan.model
+    with suppress(NumericalError):
+        yield _Candidate(plan.with_law(plan.receding, None), choice)
+    with suppress(NumericalError):
+        u = plan.problem.controller("constant").reduced(np.zeros(model.modes))
+        gain = np.pad(u[:, None], ((0, 0), (0, model.parameters + model.modes)))
+        yield _Candidate(
+            plan.with_law(plan.receding, TensorTrain(model.measurement, model.bounds, affine_law(gain), 0.0)), choice
+        )
 
 
 def _race(bench: Bench, candidates: list[_Candidate], number: int) -> _Candidate:
@@ -118,12 +134,12 @@ def _race(bench: Bench, candidates: list[_Candidate], number: int) -> _Candidate
 def _set_trust(best: _Candidate) -> None:
     """The loop is to trust what it met in its trials, and to expect what it achieved there."""
     rig, plan = best.rig, best.plan
-    runs = [run.estimates for run in best.runs if run.estimates is not None and np.isfinite(run.estimates).all()]
+    runs = [run for run in best.runs if np.isfinite(run.score) and np.isfinite(run.estimates).all()]
     rig.most_strain = _STRAIN_MARGIN * max(SURPRISE / 2, *(run.strain for run in best.runs))
-    if best.ends_within(_CALMED):
-        rig.settling = Settling.seen_in([rig.estimator.distance(run) for run in runs])
+    if is_unstable(plan.model) and (calmed := [run for run in runs if abs(run.residual) <= _CALMED]):
+        rig.settling = Settling.seen_in([rig.estimator.distance(run.estimates) for run in calmed])
     if (envelope := plan.problem.envelope(plan.model.modes)) is not None:
         envelope = replace(envelope, coordinates=envelope.coordinates @ plan.plant.embedding, backoff=_BACKOFF)
         # The loop judges estimates, and a first one may lie further out than any state.
-        seen = np.insert(np.vstack([*runs, plan.visited]), 0, 1.0, axis=1)
+        seen = np.insert(np.vstack([*(run.estimates for run in runs), plan.visited]), 0, 1.0, axis=1)
         rig.envelope = envelope.including(np.vstack([plan.first_estimates(rig.estimator), seen]))
