@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from processes import ROOT
 from scipy.io import loadmat
+from toy import QUICK_RIG
 
 from spod_fenicsx import InputError, Study, export, load_case, load_controller, load_model, simulate
 from spod_fenicsx.report.page import write_report
@@ -53,7 +54,7 @@ def test_a_run_folder_is_taken_up_with_its_optima_and_gives_the_costs_that_it_ga
     optima = {path: path.read_bytes() for pattern in ("*/train-*", "*/test-*") for path in folder.glob(pattern)}
     before = json.loads((folder / "results.json").read_text())["controllers"]
     assert export(folder, tmp_path / "export").files
-    with Study(folder / "case.toml", folder) as study:
+    with Study(folder / "case.toml", folder, overrides=QUICK_RIG) as study:
         after = study.evaluate()["controllers"]
         assert study.report().stat().st_size > 10_000
         renewed = [path.name[:10] for path in study.snapshots() if path not in optima]

@@ -7,7 +7,9 @@ from spod_fenicsx.reduced import ReducedModel
 
 COS = "0.5*cos(pi*x)*cos(pi*y)"
 MU_STAR = "0.0984,-0.3838,-0.1259,0.0398,-0.4314,0.1589,0.2323,0.0947"
-TINY_BURGERS = {
+# For a rig that only has to exist.
+QUICK_RIG = {"budget.rounds": 1, "mismatch.mesh": False}
+TINY_BURGERS = QUICK_RIG | {
     "mesh.size": 0.2,
     "viscosity": 0.05,
     "time.end": 8,
@@ -45,11 +47,12 @@ UNSTABLE_BURGERS = {
     "feedback.validation_count": 2,
     "sensors.count": 3,
     "sensors.where": "x > 0.3",
+    "budget.rounds": 1,
     "evaluation.count": 3,
     "evaluation.robustness": False,
     "evaluation.verdict": False,
 }
-TINY_STEP = {
+TINY_STEP = QUICK_RIG | {
     "mesh.file": "builtin:step.geo",
     "mesh.size": 0.4,
     "viscosity": 0.02,
@@ -65,7 +68,7 @@ TINY_STEP = {
     "evaluation.long_count": 1,
     "evaluation.verdict": False,
 }
-TINY_STEP_3D = {
+TINY_STEP_3D = QUICK_RIG | {
     "mesh.size": 0.9,
     "viscosity": 0.05,
     "time.end": 2,

@@ -135,6 +135,7 @@ class Budget(Section):
     samples: Annotated[PositiveCount, Field(le=10**5)] | None = None
     modes: Annotated[PositiveCount, Field(le=1000)] | None = None
     tt_samples: Annotated[PositiveCount, Field(le=10**5)] | None = None
+    rounds: Annotated[PositiveCount, Field(le=1000)] = 5  # of trials in the design of the rig
 
 
 class Evaluation(Section):

@@ -58,7 +58,7 @@ class StudyBench:
         self.context, self.model, self._map = context, model, context.workers.map
         self.settings, self.timing = context.case.sensors, timing_of(context.full)
         self.setpoints: Mapping[str, tuple[float, float]] = context.case.setpoint
-        self.bias = context.case.mismatch.bias
+        self.bias, self.rounds = context.case.mismatch.bias, context.case.budget.rounds
         self._recorders: list[Recorder] = []
 
     @cached_property

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.xdist_group("report")
 
 SMALL = (
     "time.end=5 time.steps=10 sampling.count=3 basis.size=4 evaluation.count=2 feedback.controllers=lqr "
-    "feedback.validation_count=1 output.fields=xdmf"
+    "feedback.validation_count=1 output.fields=xdmf budget.rounds=1 mismatch.mesh=false"
 )
 DIVERGED = dict.fromkeys(("mean_cost", "share", "excess", "final_state_cost")) | {
     "costs": [None, None],

@@ -5,6 +5,7 @@ import pytest
 from spod_fenicsx import Study
 
 SMALL = {
+    "budget.rounds": 1,
     "sampling.count": 2,
     "sampling.accuracy": 0.03,
     "basis.size": 40,

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from toy import QUICK_RIG
 from ufl import grad, inner
 
 import spod_fenicsx as spod
@@ -19,7 +20,7 @@ from spod_fenicsx.synthesis import laws
 
 pytestmark = pytest.mark.xdist_group("identity")
 
-BASE = {
+BASE = QUICK_RIG | {
     "mesh.size": 0.34,
     "viscosity": 0.1,
     "time.end": 3,
@@ -71,7 +72,7 @@ CHANGES = {
     "mismatch.delay": 1.0,
     "mismatch.lag": 1.0,
     "mismatch.viscosity": 0.3,
-    "mismatch.mesh": False,
+    "mismatch.mesh": True,
     "sampling.count": 3,
     "sampling.seed": 1,
     "sampling.method": "sobol",
@@ -89,6 +90,7 @@ CHANGES = {
     "budget.samples": 3,
     "budget.modes": 5,
     "budget.tt_samples": 12,
+    "budget.rounds": 2,
     "feedback.controllers": ["sdre"],
     "feedback.design": "continuous",
     "feedback.discount": 0.7,

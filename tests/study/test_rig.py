@@ -26,6 +26,7 @@ OUTPUTS = {
     "sensors.wall": ["right"],
     "control.upper": 0.02,
     "sensors.law": "train",
+    "mismatch.mesh": False,
 }
 KINDS = {
     "plain": {},
@@ -151,13 +152,13 @@ def test_readings_without_noise_that_come_to_rest_are_not_stuck(rig, full):
 
 
 def test_a_loop_that_does_not_settle_says_so_and_goes_on(rig, full):
-    """The state stays where it began, and no other check is left to notice."""
+    """The state swings on whatever the control, and no other check is left to notice."""
     read, y0 = reader(full, rig), full.initial_state([0.0])
     rig.envelope = replace(rig.envelope, coordinates=0 * rig.envelope.coordinates)
     loop, rig.most_strain, commands = rig.start(), np.inf, []
-    for _ in range(rig.settling.periods + 10):
-        commands.append(loop.step(read(y0)))
-    assert "does not settle" in loop.reason and commands[-1] < 0
+    for k in range(2 * rig.settling.periods):
+        commands.append(loop.step(read(np.cos(k / 3) * y0)))
+    assert "does not settle" in loop.reason and np.ptp(commands[-20:]) > 0.5 * abs(commands[0])
 
 
 def test_wrong_readings_are_named(rig):

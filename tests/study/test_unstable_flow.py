@@ -34,6 +34,7 @@ CELL = {
     "sensors": {"count": 2},
 }
 SMALL = {"basis.size": 12, "sampling.count": 2, "feedback.controllers": ["tt"], "feedback.tt.samples": 18}
+SMALL |= {"budget.rounds": 2}
 
 
 @pytest.fixture(scope="module")

@@ -53,7 +53,7 @@ class Settling:
         late = max(run[-1 - len(run) // 5 :].mean() for run in distances)
         unbounded = cls(float(max(4 * late, AWAY * max(first, 1.0))), max(map(len, distances)))
         longest = max(max(accumulate(run, unbounded.count, initial=0)) for run in distances)
-        return cls(unbounded.calm, 2 * max(longest, unbounded.periods // 6))
+        return cls(unbounded.calm, 2 * max(longest, unbounded.periods // 3))
 
     def count(self, so_far: int, distance: float) -> int:
         """It stops a little beyond `periods`, so that trust returns soon after the flow has settled."""

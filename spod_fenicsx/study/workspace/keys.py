@@ -68,6 +68,7 @@ _READ_BY: dict[str, str | None] = {
     "budget.tt_samples": "tt",
     "sensors": "sensors",
     "setpoint": "sensors",
+    "budget.rounds": "sensors",
     "evaluation": "evaluation",
     "evaluation.verdict": None,  # only whether the rig is judged
     "output": "evaluation",
@@ -77,6 +78,7 @@ _NEWER = {
     "disturbance": (),
     "convection": "standard",
     "grad_div": 0.0,
+    "budget.rounds": 5,
     "control.lag": 0.0,
     "control.gain": 1.0,
     **{f"mismatch.{key}": value for key, value in Mismatch().model_dump().items()},

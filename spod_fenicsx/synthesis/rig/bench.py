@@ -52,6 +52,7 @@ class Bench(Protocol):
     timing: Timing
     setpoints: Mapping[str, tuple[float, float]]
     bias: float  # that a sensor may have, in deviations of its noise
+    rounds: int  # of trials, at most
 
     @property
     def candidates(self) -> Array:

@@ -22,7 +22,7 @@ from spod_fenicsx.synthesis.train.imitation import quick_train
 
 logger = logging.getLogger(__name__)
 
-_ROUNDS, _SCENARIOS = 5, 4
+_SCENARIOS = 4
 # Shares of a run's first excess cost that are left at its end: the design is done; and the run has calmed the plant.
 _SETTLED, _CALMED = 0.005, 0.03
 # Costs within this share of each other are a tie.
@@ -58,14 +58,14 @@ def design(problem: DesignProblem, name: str) -> Rig:
             plan = plan.with_runs(bench.record_setpoints(plan.rig(first)))
         bold = _Candidate(plan.with_runs([], CLOSE), replace(first, inflation=first.inflation / _STRIDE))
         best = _race(bench, [_Candidate(plan, first), bold], 0)
-        for number in range(1, _ROUNDS):
+        for number in range(1, bench.rounds):
             if best.ends_within(_SETTLED):
                 break
             earlier, best = best, _race(bench, [best, *_neighbours(best, train_for)], number)
             if best is earlier:
                 break
         if not best.ends_within(_CALMED):
-            best = _race(bench, [best, *_rivals(best)], _ROUNDS)
+            best = _race(bench, [best, *_rivals(best)], bench.rounds)
     if not any(np.isfinite(run.score) for run in best.runs):
         raise NumericalError(
             "No filter on these sensors holds the full model. Raise sensors.count, or allow other places for them."
