@@ -64,7 +64,7 @@ def design(problem: DesignProblem, name: str) -> Rig:
             earlier, best = best, _race(bench, [best, *_neighbours(best, train_for)], number)
             if best is earlier:
                 break
-        if not best.ends_within(_CALMED):
+        if first.law == "train" and not best.ends_within(_CALMED):
             best = _race(bench, [best, *_rivals(best)], bench.rounds)
     if not any(np.isfinite(run.score) for run in best.runs):
         raise NumericalError(
@@ -100,9 +100,8 @@ def _rivals(best: _Candidate) -> Iterator[_Candidate]:
     with suppress(NumericalError):
         u = plan.problem.controller("constant").reduced(np.zeros(model.modes))
         gain = np.pad(u[:, None], ((0, 0), (0, model.parameters + model.modes)))
-        yield _Candidate(
-            plan.with_law(plan.receding, TensorTrain(model.measurement, model.bounds, affine_law(gain), 0.0)), choice
-        )
+        constant = TensorTrain(model.measurement, model.bounds, affine_law(gain), 0.0)
+        yield _Candidate(plan.with_law(plan.receding, constant), choice)
 
 
 def _race(bench: Bench, candidates: list[_Candidate], number: int) -> _Candidate:
@@ -112,15 +111,7 @@ def _race(bench: Bench, candidates: list[_Candidate], number: int) -> _Candidate
     for half in numbers[:2], numbers[2:]:
         for candidate, runs in zip(candidates, bench.trials([each.rig for each in candidates], half), strict=True):
             candidate.runs += runs
-            plan = candidate.plan
-            logger.debug(
-                "Round %d, effort %g, %s: %s, ridge %g",
-                number,
-                plan.receding.effort,
-                candidate.choice,
-                runs,
-                plan.ridge,
-            )
+            logger.debug("Round %d, %s: %s", number, candidate.rig.info, runs)
         count += len(half)
         table = [each.runs[-count:] for each in candidates]
         costs = [[run.score for run in runs] for runs in table]
