@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.basis.collective import Mass, summed
@@ -146,7 +146,7 @@ def _interval(errors: Array, lengths: Array) -> list[float]:
     # those pair terms, which is at most their variance: hence the factor 2.
     variance = 2 * (count - 1) * np.var(without_one)
     relative_error = np.sqrt(variance) / risk if risk > 0 else 0.0
-    factor = np.exp(stdtrit(count - 1, 0.95) * relative_error)
+    factor = np.exp(scipy.special.stdtrit(count - 1, 0.95) * relative_error)
     return [float(risk / factor), float(risk * factor)]
 
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from spod_fenicsx.arrays import Array
 
@@ -45,7 +45,7 @@ def state_weights(layout: Any, points: Array, components: Array) -> tuple[sparse
 
 def _locate(mesh: Any, nodes: Array, points: Array) -> tuple[Array, Array, Array]:
     """Each point's cell, its place in the reference cell, and how far outside that is. Ties go to the first cell."""
-    tree = KDTree(nodes.mean(axis=1))
+    tree = scipy.spatial.KDTree(nodes.mean(axis=1))
     cells, places, outside = np.zeros(len(points), int), np.zeros_like(points), np.full(len(points), np.inf)
     for count in _NEIGHBOURS:
         if not len(left := np.flatnonzero(outside > 0)):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.ownership import require_ours
@@ -107,5 +107,5 @@ def dominant_frequency(values: Array, dt: float) -> float:
 
     peak = np.abs(np.fft.rfft(centred, 8 * count)).argmax() / 8
     bounds = max(peak - 0.6, 0.05), min(peak + 0.6, count / 2)
-    cycles = minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-5}).x
+    cycles = scipy.optimize.minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-5}).x
     return float(cycles / (count * dt)) if cycles > 0.5 else 0.0  # less than half a period is a drift

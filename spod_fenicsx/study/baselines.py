@@ -1,7 +1,7 @@
 """The open-loop controls that feedback has to beat."""
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
@@ -27,7 +27,9 @@ def best_constant(system: Model, y0: Array, guess: Array, scale: float) -> Array
 
     limits = list(zip(system.bounds.lower / scale, system.bounds.upper / scale, strict=True))
     options = {"ftol": 1e-5, "gtol": 1e-3, "maxfun": 40}
-    result = minimize(objective, guess / scale, jac=True, method="L-BFGS-B", bounds=limits, options=options)
+    result = scipy.optimize.minimize(
+        objective, guess / scale, jac=True, method="L-BFGS-B", bounds=limits, options=options
+    )
     if not result.success or result.fun >= 1e3:
         raise NumericalError("The search for the best constant control did not converge.")
     return scale * result.x

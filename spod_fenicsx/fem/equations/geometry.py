@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 import ufl
 from dolfinx import fem
-from scipy import spatial
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
@@ -58,7 +58,7 @@ def jets(domain: Domain, slots: Sequence[str | int], centre: Sequence[float] | N
         raise InputError(f"The slots {slots[0]!r} and {slots[1]!r} of a pair of jets overlap. Give two separate ones.")
     blowing, sucking = (_jet(domain, slot, centre) for slot in slots)
     facets = [domain.data.facet_points([slot]) for slot in slots]
-    first, second = (spatial.KDTree(np.vstack([*points, points.mean(axis=1)])) for points in facets)
+    first, second = (scipy.spatial.KDTree(np.vstack([*points, points.mean(axis=1)])) for points in facets)
     return lambda x: np.where(first.query(x.T)[0] <= second.query(x.T)[0], blowing(x), np.negative(sucking(x)))
 
 

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from dolfinx import fem
-from scipy import sparse, spatial
+from scipy import sparse
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
@@ -116,7 +117,7 @@ def _matched(domain: Domain, pair: tuple[Groups, Groups], space: fem.FunctionSpa
     if not len(here) + len(there):  # a discontinuous multiplier needs no ties
         return np.zeros((2, 0), dtype=int)
     shift, tolerance = there.mean(axis=0) - here.mean(axis=0), _SAME_PLACE * np.ptp(domain.data.points, axis=0).max()
-    distances, nearest = spatial.KDTree(there).query(here + shift)
+    distances, nearest = scipy.spatial.KDTree(there).query(here + shift)
     if len(here) != len(there) or distances.max() > tolerance or np.linalg.norm(shift) <= tolerance:
         raise InputError(
             f"The periodic sides {pair[0]!r} and {pair[1]!r} do not match: the nodes of one must be those of the "

@@ -4,8 +4,8 @@ import gzip
 import re
 import shutil
 import zlib
-from collections.abc import Callable
 from functools import lru_cache
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,25 +13,22 @@ from spod_fenicsx.case import mesh_path
 from spod_fenicsx.case.schema import Mesh
 from spod_fenicsx.case.text import GZIP_MARK, opening
 from spod_fenicsx.errors import InputError
-from spod_fenicsx.fem.mesh.abaqus_files import read_abaqus
 from spod_fenicsx.fem.mesh.build import RawMesh, build_mesh
 from spod_fenicsx.fem.mesh.data import MeshData
-from spod_fenicsx.fem.mesh.dolfin_files import read_dolfin
-from spod_fenicsx.fem.mesh.gmsh_files import read_geo, read_msh
-from spod_fenicsx.fem.mesh.meshio_files import read_medit, read_nastran, read_su2, read_vtk, read_vtu
-from spod_fenicsx.fem.mesh.xdmf_files import read_xdmf
+from spod_fenicsx.fem.mesh.gmsh_files import read_geo
 
-# Each format's name, the pattern that marks it near the start of a file, and its reader.
-_FORMATS: dict[str, tuple[str, Callable[[Path], RawMesh]]] = {
-    "gmsh": (r"\A\s*\$(MeshFormat|Comments)", read_msh),
-    "XDMF": (r"\A\s*(?=<)(?s:.*?)<Xdmf\b", read_xdmf),
-    "DOLFIN XML": (r"\A\s*(?=<)(?s:.*?)<dolfin\b", read_dolfin),
-    "VTU": (r"\A\s*(?=<)(?s:.*?)<VTKFile\b", read_vtu),
-    "VTK": (r"\A# vtk DataFile", read_vtk),
-    "SU2": (r"^[ \t]*NDIME\s*=", read_su2),
-    "Abaqus": (r"^[ \t]*\*(heading|node|part|include)[ \t\r]*(,|$)", read_abaqus),
-    "Medit": (r"^[ \t]*MeshVersionFormatted\b", read_medit),
-    "Nastran": (r"^(BEGIN BULK|GRID[ ,*]+\d)", read_nastran),
+# Each format's name, the pattern that marks it near the start of a file, and its reader's module and name.
+# A reader is imported when it is needed, since meshio is slow to load.
+_FORMATS = {
+    "gmsh": (r"\A\s*\$(MeshFormat|Comments)", "gmsh_files", "read_msh"),
+    "XDMF": (r"\A\s*(?=<)(?s:.*?)<Xdmf\b", "xdmf_files", "read_xdmf"),
+    "DOLFIN XML": (r"\A\s*(?=<)(?s:.*?)<dolfin\b", "dolfin_files", "read_dolfin"),
+    "VTU": (r"\A\s*(?=<)(?s:.*?)<VTKFile\b", "meshio_files", "read_vtu"),
+    "VTK": (r"\A# vtk DataFile", "meshio_files", "read_vtk"),
+    "SU2": (r"^[ \t]*NDIME\s*=", "meshio_files", "read_su2"),
+    "Abaqus": (r"^[ \t]*\*(heading|node|part|include)[ \t\r]*(,|$)", "abaqus_files", "read_abaqus"),
+    "Medit": (r"^[ \t]*MeshVersionFormatted\b", "meshio_files", "read_medit"),
+    "Nastran": (r"^(BEGIN BULK|GRID[ ,*]+\d)", "meshio_files", "read_nastran"),
 }
 # Each meshing starts gmsh anew, and the packaged scripts never change.
 _read_builtin_geo = lru_cache(maxsize=4)(read_geo)
@@ -44,7 +41,7 @@ def read_mesh(spec: Mesh) -> MeshData:
         if not path.stat().st_size:
             raise InputError("the file is empty. Write it again.")
         start = opening(path)
-        found = [name for name, (mark, _) in _FORMATS.items() if re.search(mark, start, re.IGNORECASE | re.MULTILINE)]
+        found = [name for name, entry in _FORMATS.items() if re.search(entry[0], start, re.IGNORECASE | re.MULTILINE)]
         # A script can run commands, so that takes the name as well.
         if path.suffix.lower() == ".geo" and found[:1] != ["gmsh"]:
             raw = (_read_builtin_geo if spec.file.startswith("builtin:") else read_geo)(path, spec.size, spec.order)
@@ -67,7 +64,8 @@ def read_mesh(spec: Mesh) -> MeshData:
 
 
 def _read_finished(path: Path, name: str) -> RawMesh:
-    reader = _FORMATS[name][1]
+    _, module, function = _FORMATS[name]
+    reader = getattr(import_module(f"{__package__}.{module}"), function)
     with path.open("rb") as stream:
         packed = stream.read(2) == GZIP_MARK
     try:

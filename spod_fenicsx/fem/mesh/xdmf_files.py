@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 
 import h5py
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
@@ -150,7 +150,7 @@ def _tags(grid: Element, path: Path) -> Array | None:
 
 def _facets_beside(path: Path, points: Array) -> list[Block]:
     """The tagged facets of the one XDMF file in the same folder that holds facets on these points alone."""
-    tree, tolerance, dimension = KDTree(points), 1e-9 * np.ptp(points, axis=0).max(), points.shape[1]
+    tree, tolerance, dimension = scipy.spatial.KDTree(points), 1e-9 * np.ptp(points, axis=0).max(), points.shape[1]
     facets = [{kind} for kind, (_, shape, _) in _TOPOLOGIES.items() if SHAPES[shape].dimension == dimension - 1]
     fitting = {}
     for other in sorted(path.parent.glob(f"*{path.suffix}")):
