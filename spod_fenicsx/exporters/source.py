@@ -158,7 +158,7 @@ def _inner_sources(rig: Rig, sizes: dict[str, object]) -> dict[str, object]:
         }
     tables = {name: value for name, value in vars(law).items() if isinstance(value, np.ndarray)}
     values = sizes | {"horizon": law.horizon, "interval": law.interval, "worthwhile": repr(WORTHWHILE)}
-    values["tables"] = c_tables(tables | vars(rig.limits) | {"lengths": np.array(LENGTHS)})
+    values["tables"] = c_tables(tables | vars(rig.limits) | {"slopes": law.linear_terms, "lengths": np.array(LENGTHS)})
     return {
         "law": fill("predictive.c", **values),
         "types_of_law": fill("path.h", **values),

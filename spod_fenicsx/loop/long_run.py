@@ -1,6 +1,7 @@
 """A closed loop that runs until its mean cost stops changing, and what is kept of it."""
 
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -46,13 +47,21 @@ class Start:
     @classmethod
     def of(cls, full: FullModel, mu: Array, y: Array, held: Array, typical_cost: float) -> "Start":
         """`held` is the control of the steady state that the design aims at. Collective."""
-        system, rest, states = full.at(mu), full.bounds.clip(0 * held), {}
-        for u in dict.fromkeys([tuple(rest), tuple(held)]):
-            with suppress(NumericalError):
-                states[u] = full.steady_state(mu, u)
-        cost = min((system.running_cost(state, np.array(u)) for u, state in states.items()), default=np.inf)
-        steady = full.layout.whole(states[tuple(rest)]) if tuple(rest) in states else None
+        system, rest, steady = full.at(mu), full.bounds.clip(0 * held), None
+        cost = steady_cost(full, mu, [held] * bool((held != rest).any()))
+        with suppress(NumericalError):
+            state = full.steady_state(mu, rest)
+            steady, cost = full.layout.whole(state), min(cost, system.running_cost(state, rest))
         return cls(mu, full.layout.whole(y), steady, cost, max(typical_cost, abs(system.running_cost(y, rest))))
+
+
+def steady_cost(full: FullModel, mu: Array, controls: Sequence[Array]) -> float:
+    """The lowest running cost of the steady states under these controls, and infinite if there is none."""
+    costs = [np.inf]
+    for u in controls:
+        with suppress(NumericalError):
+            costs.append(full.at(mu).running_cost(full.steady_state(mu, u), u))
+    return min(costs)
 
 
 @dataclass(frozen=True)
@@ -164,9 +173,9 @@ def setpoint_errors(full: FullModel, rig: Rig, start: Start) -> dict[str, float 
     return {name: float(np.abs(late[name] - ends).max() / np.ptp(ends)) for name, ends in ranges.items()}
 
 
-def _is_stationary(means: Array, steady_cost: float) -> bool:
+def _is_stationary(means: Array, at_rest: float) -> bool:
     """At stake is the way down from the dearest horizon, to the steady state or to the cheapest."""
-    stake = means.max() - min(means.min(), steady_cost)
+    stake = means.max() - min(means.min(), at_rest)
     return bool(abs(means[-1] - means[-2]) <= _STATIONARY * max(stake, 0.01 * abs(means[-1])))
 
 

@@ -8,6 +8,8 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.digest import key_of
 from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.loop.hardware import AS_STATED, Hardware
+from spod_fenicsx.loop.setpoints import Schedule
 from spod_fenicsx.reduced import ReducedModel
 
 # A kick's size, as a share of a typical snapshot's.
@@ -38,6 +40,18 @@ class Trial:
             return [(0, self.steps, self.mu)]
         later = self.mu if self.later_mu is None else self.later_mu
         return [(0, self.switch, self.mu), (self.switch, self.steps, later)]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A trial on one of the family of plants. Its `number` seeds the kick, the dither and the noise."""
+
+    number: int
+    trial: Trial
+    finer: bool = False
+    hardware: Hardware = AS_STATED
+    from_rest: bool = False
+    schedule: Schedule | None = None
 
 
 def dither_for(trial: Trial, inputs: int, horizon: int, seed: int = 0) -> Array:

@@ -25,6 +25,11 @@ def divergence_level(model: ReducedModel, z: Array, mu: Array | None) -> float:
     return float(_DIVERGENCE**2 * scale if model.rests_at_origin and scale else np.inf)
 
 
+def held_control(model: ReducedModel) -> Array:
+    """The control of the steady state that the basis was built around, and otherwise none."""
+    return np.array(model.provenance.get("steady", {}).get("u", model.bounds.clip(np.zeros(model.inputs))))
+
+
 def is_unstable(model: ReducedModel) -> bool:
     """Whether a mode of the steady state that the basis was built around grows. If that is unknown, it may."""
     growth = max((real for real, _ in model.provenance.get("eigenvalues", [])), default=np.inf)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,14 +11,15 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.sampling import at_end_of_range, draw_parameters, draw_within_reach
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
-from spod_fenicsx.fem.model import FullModel
-from spod_fenicsx.loop.hardware import AS_STATED, Hardware, most_of, timing_of
-from spod_fenicsx.loop.scenarios import Trial, dither_for
-from spod_fenicsx.loop.setpoints import Schedule, steps_through
+from spod_fenicsx.feedback.laws.target import best_steady_state
+from spod_fenicsx.loop.hardware import Hardware, most_of, timing_of
+from spod_fenicsx.loop.long_run import steady_cost
+from spod_fenicsx.loop.scenarios import Scenario, Trial, dither_for
+from spod_fenicsx.loop.setpoints import steps_through
 from spod_fenicsx.loop.trials import Run, run_trial
 from spod_fenicsx.optimal import simulate
 from spod_fenicsx.reduced import ReducedModel
-from spod_fenicsx.reduced.facts import divergence_level, is_unstable
+from spod_fenicsx.reduced.facts import divergence_level, held_control, is_unstable
 from spod_fenicsx.study.enrichment import run_of
 from spod_fenicsx.study.recorder import Recorder
 from spod_fenicsx.study.sensing import sensor_candidates
@@ -35,20 +35,10 @@ _GROWTH = 3.0
 _FINER = 0.8
 # As shares of the control's usual size: away from the steady state, and at it.
 _DITHER, _FAINT_DITHER = 0.3, 0.1
+# A rig is meant to run for long, so its late cost counts for this many horizons beside the first.
+_LATE_HORIZONS = 40
 # The first of the design stream's samples that scenarios draw.
 _FIRST_DRAW = 2 * 10**7
-
-
-@dataclass(frozen=True)
-class Scenario:
-    """A trial on one of the family of plants. Its `number` seeds the kick, the dither and the noise."""
-
-    number: int
-    trial: Trial
-    finer: bool = False
-    hardware: Hardware = AS_STATED
-    from_rest: bool = False
-    schedule: Schedule | None = None
 
 
 class StudyBench:
@@ -90,7 +80,7 @@ class StudyBench:
         model, full, known = self.model, self.context.full, self.model.provenance
         if "eigenvalues" not in known or not is_unstable(model):
             return []
-        growth, rest = max(real for real, _ in known["eigenvalues"]), np.array(known["steady"]["u"])
+        growth, rest = max(real for real, _ in known["eigenvalues"]), held_control(model)
         steps = int(np.clip(_GROWTH / (growth * model.grid.dt), 4, model.grid.steps))
 
         def run(index: int) -> Recording | None:
@@ -140,7 +130,9 @@ class StudyBench:
         return self._recorded(rig, scenarios, "Runs with set-points")
 
     def trials(self, rigs: Sequence[Controller], numbers: Sequence[int]) -> list[list[Outcome]]:
-        tasks = [(rig, self._scenario(number)) for number in numbers for rig in rigs]
+        scenarios = [self._scenario(number) for number in numbers]
+        floors = self._map(self._floor, scenarios, "")
+        tasks = [(rig, *pair) for pair in zip(scenarios, floors, strict=True) for rig in rigs]
         found = self._map(lambda task: self._outcome(*task), tasks, "Trials of the rig")
         return [found[offset :: len(rigs)] for offset in range(len(rigs))]
 
@@ -168,49 +160,52 @@ class StudyBench:
         return draw_within_reach(self.context.case, "design", _FIRST_DRAW + number)
 
     def _recorded(self, controller: Controller, scenarios: Sequence[Scenario], label: str) -> list[Recording]:
-        found = self._map(lambda scenario: self._outcome(controller, scenario).recording, scenarios, label)
-        return [run for run in found if run is not None]
+        def recording(scenario: Scenario) -> Recording | None:
+            return self._recorders[scenario.finer](run) if (run := self._run(controller, scenario)) else None
 
-    def _outcome(self, controller: Controller, scenario: Scenario) -> Outcome:
-        recorder, trial, steps = self._recorders[scenario.finer], scenario.trial, self.model.grid.steps
+        return [run for run in self._map(recording, scenarios, label) if run is not None]
+
+    def _run(self, controller: Controller, scenario: Scenario) -> Run | None:
+        """None unless it finishes."""
+        recorder, mu = self._recorders[scenario.finer], scenario.trial.mu
         plant = recorder.plant
         plant.forget()
         try:
-            y = plant.steady_state(trial.mu, recorder.held) if scenario.from_rest else plant.initial_state(trial.mu)
+            y = plant.steady_state(mu, held_control(self.model)) if scenario.from_rest else plant.initial_state(mu)
         except NumericalError:
-            return Outcome()
+            return None
         run = run_trial(
             plant,
             self.model,
-            trial,
+            scenario.trial,
             controller,
             1e-5,
             schedule=scenario.schedule,
             hardware=scenario.hardware,
-            start=(y, divergence_level(self.model, recorder.measure(y, trial.mu), trial.mu)),
+            start=(y, divergence_level(self.model, recorder.measure(y, mu), mu)),
             seed=scenario.number,
         )
-        if run.status != "finished":
-            return Outcome()
-        costs, floor = run.trajectory.running_cost, np.zeros(trial.steps)
-        for first, last, mu in trial.legs:
-            floor[first:last] = _steady_cost(plant, mu, [recorder.held, late_mean(run.trajectory.controls[first:last])])
-        excess = costs - floor
-        residual = float(late_mean(excess)) / max(np.abs(excess[: 1 + steps // 8]).mean(), 1e-300)
-        estimates = np.array(run.estimates, dtype=np.float32)
-        return Outcome(
-            score_of(run, steps), long_run_score(floor, steps), residual, run.strain, estimates, recorder(run)
-        )
+        return run if run.status == "finished" else None
 
+    def _floor(self, scenario: Scenario) -> Array:
+        """(steps,): the running cost at rest, under the better of the design's control and the best for each mu."""
+        model, plant, floor = self.model, self._recorders[scenario.finer].plant, np.zeros(scenario.trial.steps)
+        plant.forget()
+        for first, last, mu in scenario.trial.legs:
+            controls = [held_control(model)]
+            if model.parameters and "steady" in model.provenance:
+                with suppress(NumericalError):
+                    z = np.array(model.provenance["steady"]["z"])[: model.modes]
+                    controls.append(best_steady_state(model.at(mu), z, controls[0]).u)
+            floor[first:last] = np.nan_to_num(steady_cost(plant, mu, controls), posinf=0.0)
+        return floor
 
-def _steady_cost(plant: FullModel, mu: Array, controls: Sequence[Array]) -> float:
-    """The lowest running cost of the steady states under these controls, and zero if there is none."""
-    costs = []
-    for u in controls:
-        with suppress(NumericalError):
-            costs.append(plant.at(mu).running_cost(plant.steady_state(mu, u), u))
-    return min(costs, default=0.0)
-
-
-def score_of(run: Run, horizon: int) -> float:
-    return long_run_score(run.trajectory.running_cost, horizon) if run.status == "finished" else np.inf
+    def _outcome(self, controller: Controller, scenario: Scenario, floor: Array) -> Outcome:
+        steps = self.model.grid.steps
+        lowest = long_run_score(floor, steps, _LATE_HORIZONS)
+        if (run := self._run(controller, scenario)) is None:
+            return Outcome(floor=lowest)
+        costs = run.trajectory.running_cost
+        residual = float(late_mean(costs - floor)) / max(np.abs(costs - floor)[: 1 + steps // 8].mean(), 1e-300)
+        estimates, recording = np.array(run.estimates, dtype=np.float32), self._recorders[scenario.finer](run)
+        return Outcome(long_run_score(costs, steps, _LATE_HORIZONS), lowest, residual, run.strain, estimates, recording)

@@ -26,12 +26,12 @@ from spod_fenicsx.optimal import Bounds, simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import decays_along_a_line, is_unstable
 from spod_fenicsx.study.baselines import best_constant
-from spod_fenicsx.study.bench import StudyBench, score_of
+from spod_fenicsx.study.bench import StudyBench
 from spod_fenicsx.study.outcomes import outcome_of
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
 from spod_fenicsx.study.snapshots import mean_sample
 from spod_fenicsx.study.workspace.context import Context
-from spod_fenicsx.synthesis.problem import DesignProblem, Scenario, scenario_from
+from spod_fenicsx.synthesis.problem import DesignProblem, Scenario, long_run_score, scenario_from
 from spod_fenicsx.synthesis.rig.bench import Recording
 from spod_fenicsx.synthesis.rig.identification import calibrated
 
@@ -142,7 +142,8 @@ class StudyProblem(DesignProblem):
     def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
         def score(task: tuple[str, Trial]) -> float:
             run = run_trial(self.context.full, self.model, task[1], candidates[task[0]], None)
-            return score_of(run, self.model.grid.steps)
+            finished = run.status == "finished"
+            return long_run_score(run.trajectory.running_cost, self.model.grid.steps) if finished else np.inf
 
         scores = self.map(score, [(name, trial) for trial in self._long_trials() for name in candidates], label)
         return {name: scores[offset :: len(candidates)] for offset, name in enumerate(candidates)}

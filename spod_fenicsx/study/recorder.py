@@ -11,6 +11,7 @@ from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.fem.points import state_weights
 from spod_fenicsx.loop.trials import Run
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.facts import held_control
 from spod_fenicsx.synthesis.rig.bench import Recording
 
 
@@ -36,13 +37,8 @@ class Recorder:
     def _steady(self, mu: Array) -> Array | None:
         """The state under the control that the basis was built around, if there is one."""
         with suppress(NumericalError):
-            return self.plant.steady_state(mu, self.held)
+            return self.plant.steady_state(mu, held_control(self._model))
         return None
-
-    @property
-    def held(self) -> Array:
-        rest = self._model.bounds.clip(np.zeros(self._model.inputs))
-        return np.array(self._model.provenance.get("steady", {}).get("u", rest))
 
     def measure(self, states: Array, mu: Array) -> Array:
         """z of one state, or of rows of them."""
@@ -53,22 +49,19 @@ class Recorder:
         """It ends at a kick: the basis does not hold what follows, and a fit would take that for the dynamics."""
         if run.status != "finished":
             return None
-        states, mus = run.trajectory.states, run.parameters(self._model.parameters)
-        readings = np.hstack([self.plant.layout.entries(states, self._entries) @ self._weights.T, self._outputs(run)])
-        x, end = np.hstack([mus, self.measure(states, mus)]), run.trial.legs[0 if run.trial.kicked else -1][1]
-        return Recording(
-            x[: end + 1], run.trajectory.controls[:end], readings[: end + 1].astype(np.float32), self._finer
-        )
+        end, path = run.trial.legs[0 if run.trial.kicked else -1][1], run.trajectory
+        states, mus = path.states[: end + 1], run.parameters(self._model.parameters)[: end + 1]
+        entries = self.plant.layout.entries(states, self._entries) @ self._weights.T
+        readings = np.hstack([entries, self._outputs(run, end)]).astype(np.float32)
+        return Recording(np.hstack([mus, self.measure(states, mus)]), path.controls[:end], readings, self._finer)
 
-    def _outputs(self, run: Run) -> Array:
+    def _outputs(self, run: Run, end: int) -> Array:
         """As sensors read them: once the spike from the control's last jump is over."""
         plant, path = self.plant, run.trajectory
         if not (read := [plant.output_names.index(name) for name in plant.case.sensors.outputs]):
-            return np.zeros((len(path.states), 0))
+            return np.zeros((end + 1, 0))
         controls, rows = np.insert(path.controls, 0, 0.0, axis=0), []
         for first, last, mu in run.trial.legs:
-            system = plant.at(mu)
-            rows += [
-                system.outputs(path.states[k], controls[k], controls[k]) for k in range(first + (first > 0), last + 1)
-            ]
+            system, steps = plant.at(mu), range(first + (first > 0), min(last, end) + 1)
+            rows += [system.outputs(path.states[k], controls[k], controls[k]) for k in steps]
         return np.array(rows)[:, read]

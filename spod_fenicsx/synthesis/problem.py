@@ -66,9 +66,10 @@ def closed_loop_costs(
     return [np.inf if run is None else run.cost for run in runs]
 
 
-def long_run_score(running_cost: Array, horizon: int) -> float:
-    """The cost of the first horizon plus that of the last fifth held for four more, over dt: what a long run costs."""
-    return float(running_cost[:horizon].sum() + 4 * horizon * late_mean(running_cost) * (len(running_cost) > horizon))
+def long_run_score(running_cost: Array, horizon: int, held: int = 4) -> float:
+    """What a long run costs, over dt: the first horizon's cost, plus that of the last fifth for `held` more."""
+    late = late_mean(running_cost) * (len(running_cost) > horizon)
+    return float(running_cost[:horizon].sum() + held * horizon * late)
 
 
 def long_closed_loop_score(model: ReducedModel, controller: Controller, horizons: int, scenario: Scenario) -> float:

@@ -18,15 +18,16 @@ from spod_fenicsx.storage import StoredArrays
 
 # The lengths of a step that a renewal tries, in turn.
 LENGTHS = (1.0, 0.4, 0.1)
-# No step is tried that promises less than this share of the cost.
+# No step is tried that promises less than this share of the cost's quadratic part.
 WORTHWHILE = 2e-3
 
 
 @dataclass(frozen=True)
 class Predictive:
-    """u minimises sum_k d_k' weights d_k + e' terminal e over the next `horizon` steps, every `interval` steps.
+    """u minimises sum_k d_k' (weights d_k + g) + e' (terminal e + h) over `horizon` steps, every `interval` steps.
 
-    d_k is the distance of (z after step k, u_k) from target @ [1, mu], and e that of the last z.
+    d_k is the distance of (z after step k, u_k) from target @ [1, mu], and e that of the last z. With [g, h] =
+    slopes @ [1, mu] this is the case's own cost, which may be lower on an orbit than at the target.
     """
 
     target: Array
@@ -34,23 +35,33 @@ class Predictive:
     terminal: Array
     horizon: int
     interval: int
+    slopes: Array | None = None
+
+    @property
+    def linear_terms(self) -> Array:
+        none = np.zeros((len(self.weights) + len(self.terminal), self.target.shape[1]))
+        return none if self.slopes is None else self.slopes
 
     def arrays(self, prefix: str) -> dict[str, Any]:
-        return {prefix + name: value for name, value in vars(self).items()}
+        return {prefix + name: value for name, value in vars(self).items() if value is not None}
 
     @classmethod
     def from_arrays(cls, stored: StoredArrays) -> Self:
         steps = int(stored["horizon"]), int(stored["interval"])
-        return cls(stored["target"], stored["weights"], stored["terminal"], *steps)
+        return cls(stored["target"], stored["weights"], stored["terminal"], *steps, stored.get("slopes"))
 
 
 @dataclass(frozen=True)
 class _Path:
-    """States z (steps + 1, modes) and controls u (steps, inputs). They mean nothing if the cost is infinite."""
+    """States z (steps + 1, modes) and controls u (steps, inputs). They mean nothing if the cost is infinite.
+
+    `size` is the cost's quadratic part, beside which changes of the cost are judged.
+    """
 
     z: Array
     u: Array
     cost: float
+    size: float = 0.0
 
 
 class Plans:
@@ -59,6 +70,7 @@ class Plans:
     def __init__(self, law: Predictive, dynamics: Dynamics, bounds: Bounds) -> None:
         self._law, self._dynamics, self._bounds = law, dynamics, bounds
         self._modes, self._target = len(law.terminal), law.target[:, 0]
+        self._running, self._final = np.split(law.linear_terms[:, 0], [len(law.weights)])
         self._gains = np.zeros((law.horizon, bounds.inputs, self._modes))
         self.forget()
 
@@ -81,20 +93,21 @@ class Plans:
     def _renew(self, x: Array, change: Array) -> None:
         law, mu, path = self._law, x[: -self._modes], self._path
         self._target = law.target[:, 0] + law.target[:, 1:] @ mu
+        self._running, self._final = np.split(law.linear_terms @ np.append(1.0, mu), [len(law.weights)])
         shift = np.zeros(self._gains.shape[:2])
         if path.cost < np.inf:
             path = self._run(x, change, self._age, shift, np.inf)
-        if not path.cost < 2 * self._path.cost:  # the estimate has moved, and the plan may be worse than none
+        if not path.cost < self._path.cost + self._path.size:  # the estimate has moved, and no plan may be better
             resting = self._run(x, change, law.horizon, shift, path.cost)
             path = resting if resting.cost < np.inf else path
         self._path, self._age = path, 0
-        if path.cost < np.inf and self._riccati_pass(mu, shift) > WORTHWHILE * path.cost:
+        if path.cost < np.inf and self._riccati_pass(mu, shift) > WORTHWHILE * path.size:
             trials = (self._run(x, change, 0, length * shift, path.cost) for length in LENGTHS)
             self._path = next((trial for trial in trials if trial.cost < np.inf), path)
 
     def _run(self, x: Array, change: Array, first: int, shift: Array, ceiling: float) -> _Path:
         """Under the plan from its step `first` on. The cost is infinite unless it stays below the ceiling."""
-        law, modes, x, cost = self._law, self._modes, x.copy(), 0.0
+        law, modes, x, size, linear = self._law, self._modes, x.copy(), 0.0, 0.0
         z, u = np.empty((law.horizon + 1, modes)), np.empty_like(shift)
         z[0] = x[-modes:]
         for k in range(law.horizon):
@@ -102,10 +115,12 @@ class Plans:
             change = self._dynamics.next_change(x, change, u[k])
             z[k + 1] = x[-modes:] = z[k] + change
             distance = np.concatenate([z[k + 1], u[k]]) - self._target
-            if not (cost := cost + distance @ law.weights @ distance) < ceiling:
+            size, linear = size + distance @ law.weights @ distance, linear + distance @ self._running
+            if not size < np.inf:
                 break
-        cost += distance[:modes] @ law.terminal @ distance[:modes]
-        return _Path(z, u, cost if cost < ceiling else np.inf)
+        size += distance[:modes] @ law.terminal @ distance[:modes]
+        cost = size + linear + distance[:modes] @ self._final
+        return _Path(z, u, cost if cost < ceiling else np.inf, size)
 
     def _riccati_pass(self, mu: Array, shift: Array) -> float:
         """Set the gains and `shift`, the step within the bounds, and return the decrease that it promises."""
@@ -114,8 +129,9 @@ class Plans:
         w = np.hstack([np.tile([1.0, *mu], (law.horizon, 1)), points])
         matrices, jacobians = self._dynamics.linearised(w, inputs)
         transitions = self._dynamics.by_state_and_control(inverses(matrices), jacobians[:, :, -inputs:])
-        slopes = (points - self._target) @ law.weights
-        value, costate, decrease = law.terminal, law.terminal @ (path.z[-1] - self._target[:modes]), 0.0
+        slopes = (points - self._target) @ law.weights + self._running / 2
+        value, decrease = law.terminal, 0.0
+        costate = law.terminal @ (path.z[-1] - self._target[:modes]) + self._final / 2
         step, free, inverse = np.eye(modes + inputs), np.empty(inputs, dtype=bool), np.eye(inputs)
         for k in reversed(range(law.horizon)):
             step[:modes], hessian = transitions[k], law.weights.copy()

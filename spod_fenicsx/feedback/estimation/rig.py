@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -234,16 +233,15 @@ class RigLoop(Loop):
         return None
 
 
-@dataclass(frozen=True)
 class _Train:
     """A tensor train, called as `Plans` is."""
 
-    train: TrainLaw
-    limits: Bounds
+    def __init__(self, train: TrainLaw, limits: Bounds) -> None:
+        self._law = train.bounded(limits, np.inf)
 
     def __call__(self, x: Array, change: Array) -> Array | None:
-        u = self.train(np.concatenate([[1.0, 0.0], x])[None])[0]
-        return self.limits.clip(u) if np.isfinite(u).all() else None
+        u = self._law(0.0, x[: -len(change)], x[-len(change) :])
+        return u if u is not None and np.isfinite(u).all() else None
 
     def forget(self) -> None:
         """It has no memory."""

@@ -1,6 +1,6 @@
 """Receding-horizon control without a clock: a plan of fixed length that ends in the cost to go of the target."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -148,15 +148,24 @@ class Receding(Controller):
 
     def linear_targets(self, mus: Array) -> Array:
         """(modes + inputs, 1 + parameters): the target and its control to first order in mu, fitted at rows of mu."""
-        middle = self.goal(None).target
-        rest = np.concatenate([middle.z, middle.u])
-        reached, shifts = [np.zeros(mus.shape[1])], [0 * rest]
+        return self._linear_in_mu(mus, lambda goal: (goal.target.z, goal.target.u))
+
+    def linear_slopes(self, mus: Array) -> Array:
+        """The same of the running cost's gradient in z and u there, and below that of the target's multiplier."""
+
+        def slopes(goal: Goal) -> tuple[Array, ...]:
+            return *goal.system.running_cost_gradient(goal.target.z, goal.target.u), goal.target.multiplier
+
+        return self._linear_in_mu(mus, slopes)
+
+    def _linear_in_mu(self, mus: Array, parts: Callable[[Goal], tuple[Array, ...]]) -> Array:
+        middle = np.concatenate(parts(self.goal(None)))
+        reached, shifts = [np.zeros(mus.shape[1])], [0 * middle]
         for mu in mus[: 3 * mus.shape[1]]:
             with suppress(NumericalError):
-                target = self.goal(mu).target
+                shifts.append(np.concatenate(parts(self.goal(mu))) - middle)
                 reached.append(mu)
-                shifts.append(np.concatenate([target.z, target.u]) - rest)
-        return np.column_stack([rest, np.linalg.lstsq(np.array(reached), np.array(shifts))[0].T])
+        return np.column_stack([middle, np.linalg.lstsq(np.array(reached), np.array(shifts))[0].T])
 
     def linear_law(self, targets: Array) -> Array:
         """(inputs, 1 + parameters + modes): the LQR about `linear_targets`."""

@@ -1,7 +1,8 @@
 """A feedback law as a functional tensor train in a Legendre basis."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -37,6 +38,12 @@ class TrainLaw:
     def __call__(self, x: Array) -> Array:
         """Unbounded controls (points, inputs) at x (points, len(x))."""
         return x @ self.linear.T + np.einsum("pif,pf->pi", self._gains(x @ self.coordinates.T), x @ self.features.T)
+
+    def bounded(self, bounds: Bounds, horizon: float) -> Callable[[float, Array, Array], Array | None]:
+        """The fast function of one (t, mu, z). It gives None for arguments that are not finite."""
+        maps = np.vstack([self.coordinates, self.features, self.linear])
+        numbers, sizes = pack(maps, self.cores, self.head, bounds, horizon)
+        return partial(_compiled, numbers, sizes, bounds.inputs) if COMPILED else partial(_plain, self, bounds, horizon)
 
     def schedule(self, s: Array) -> Array:
         """G_1(s_1) ... G_d(s_d) (points, rank), at coordinates s (points, d) before they are clamped."""
@@ -79,6 +86,16 @@ class TrainLaw:
         return cls(stored["coordinates"], stored["features"], stored["linear"], cores, stored["head"])
 
 
+def _compiled(numbers: Array, sizes: Array, inputs: int, t: float, mu: Array, z: Array) -> Array | None:
+    u = np.empty(inputs)
+    return u if evaluate(numbers, sizes, float(t), mu, np.ascontiguousarray(z, dtype=np.float64), u) else None
+
+
+def _plain(train: TrainLaw, bounds: Bounds, horizon: float, t: float, mu: Array, z: Array) -> Array | None:
+    x = np.concatenate([[1.0, t if t < horizon else horizon / 2], mu, z])
+    return bounds.clip(train(x[None])[0]) if np.isfinite(t + x.sum()) else None
+
+
 def affine_law(linear: Array) -> TrainLaw:
     """u = linear @ [1, mu, z], as a train that adds nothing."""
     linear = np.insert(linear, 1, 0.0, axis=1)
@@ -114,7 +131,6 @@ class TensorTrain(Controller):
         self.horizon, self.anchored = float(horizon), anchored
         self.uses_time = bool(train.coordinates[:, 1].any())
         self._parameters, self._modes = measurement.parameters, self.modes
-        self._inputs = bounds.inputs
         self._adopt(train, Bounds.none(bounds.inputs))
         if anchored:
             # Rounding differs between machines, so the value at the equilibrium is taken off here.
@@ -129,9 +145,7 @@ class TensorTrain(Controller):
         return type(self)(self.measurement, self.bounds, train, self.horizon, anchored=self.anchored)
 
     def _adopt(self, train: TrainLaw, bounds: Bounds) -> None:
-        self.train, self._limits = train, bounds
-        maps = np.vstack([train.coordinates, train.features, train.linear])
-        self._numbers, self._sizes = pack(maps, train.cores, train.head, bounds, self.horizon)
+        self.train, self._law = train, train.bounded(bounds, self.horizon)
 
     def reduced(self, z: ArrayLike, t: float | None = None, mu: ArrayLike | None = None) -> Array:
         # The kernel checks and clips for itself, and NumPy would take longer over that than it does over all.
@@ -142,11 +156,7 @@ class TensorTrain(Controller):
 
     def _control(self, z: Array, t: float, mu: ArrayLike | None) -> Array:
         values = self.measurement.augmented(mu)[1:] if self._parameters else _NO_PARAMETERS
-        if not COMPILED:
-            x = np.concatenate([[1.0, t if t < self.horizon else self.horizon / 2], values, self._checked(z)])
-            return self._limits.clip(self.train(x[None])[0])
-        u = np.empty(self._inputs)
-        if not evaluate(self._numbers, self._sizes, float(t), values, np.ascontiguousarray(z, dtype=np.float64), u):
+        if (u := self._law(t, values, z)) is None:
             self._checked(z)
             raise InputError(f"The time must be a finite number, not {t}.")
         return u

@@ -8,8 +8,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from spod_fenicsx.case.sampling import Stream, draw_parameters, sample_generator
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.fem.fingerprint import equation_digest, values_digest
@@ -19,6 +17,7 @@ from spod_fenicsx.loop.long_run import LongRun, Start, long_run
 from spod_fenicsx.loop.scenarios import kick
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.reduced.facts import held_control
 from spod_fenicsx.storage import read_arrays, write_arrays
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.keys import Keys, digest_of, identity_of
@@ -51,8 +50,7 @@ class Ground:
         y = plant.initial_state(mu)
         if index and not len(mu):
             y = y + plant.layout.part(kick(plant, self.model, sample_generator(plant.case, *draw)))
-        held = np.array(known["steady"]["u"]) if "steady" in known else np.zeros(self.model.inputs)
-        return replace(Start.of(plant, mu, y, held, known["peak_running_cost"]), seed=index)
+        return replace(Start.of(plant, mu, y, held_control(self.model), known["peak_running_cost"]), seed=index)
 
     def runs(
         self, controllers: Mapping[str, Controller | None], label: str, hardware: Mapping[str, Hardware] | None = None

@@ -32,11 +32,10 @@ class Recording:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A run's `long_run_score`, and the `floor` of that: the score of resting at a steady state, under the
-    design's control or under the run's own late one if that is cheaper.
+    """A run's `long_run_score`, and the `floor` of that: the score of resting at the best steady state.
 
-    `residual` is the share of the first excess over that state's cost that is left at the end. `strain` is the largest
-    that the loop met, and `estimates` are a rig's. A run that diverged has none of these.
+    `residual` is the share of the first excess over that state's cost that is left at the end, and is negative on a
+    cheaper orbit. `strain` is the largest that the loop met, and `estimates` are a rig's. A run that diverged has none.
     """
 
     score: float = np.inf

@@ -1,11 +1,12 @@
 """The parts of a rig: its law, the model and the covariances of its filter, and the places of its sensors."""
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.estimation.filter import Filter
@@ -201,19 +202,27 @@ class RigDesign:
 
     def cost_weights(self) -> Array:
         """W, for a running cost d' W d in the distance d of the filter's (z, u) from the target."""
-        model, goal, modes = self.model, self.receding.goal(None), len(self.plant.rest)
-        embedding = np.eye(model.modes + model.inputs)[:, -modes - model.inputs :].copy()
-        embedding[: model.modes, :modes] = self.plant.axes
-        return embedding.T @ convex_weights(goal.system, goal.target) @ embedding
+        goal = self.receding.goal(None)
+        return self._embedding.T @ convex_weights(goal.system, goal.target) @ self._embedding
+
+    @property
+    def _embedding(self) -> Array:
+        """The reduced model's (z, u) from the filter's."""
+        return block_diag(self.plant.axes, np.eye(self.model.inputs))
 
     def _predictive_law(self) -> Predictive:
         """The receding horizon's problem, on the filter's model."""
-        model, dynamics, weights = self.model, self.plant.dynamics, self.cost_weights()
-        modes, rest = len(self.plant.rest), self.plant.held
-        jacobian = dynamics.step(self.plant.at_rest, np.zeros(modes), rest[:, 0])[2][:, 1 + self.plant.parameters :]
-        value = discounted_riccati(jacobian / dynamics.dt, weights, model.grid, self.receding.discount)[1]
+        model, plant, goal = self.model, self.plant, self.receding.goal(None)
+        jacobian = plant.dynamics.step(plant.at_rest, np.zeros(len(plant.rest)), plant.held[:, 0])[2]
+        jacobian = jacobian[:, 1 + plant.parameters :] / model.grid.dt
+        value = discounted_riccati(jacobian, self.cost_weights(), model.grid, self.receding.discount)[1]
+        # A plan meets the curvature of the dynamics in its runs, so the running cost must not hold that as well.
+        weights = convex_weights(goal.system, replace(goal.target, multiplier=0 * goal.target.multiplier))
+        slopes = self.receding.linear_slopes(self._starts[:, : model.parameters])
+        slopes = block_diag(self._embedding, plant.axes / model.grid.dt).T @ np.pad(slopes, ((0, 0), (0, plant.hidden)))
         horizon = max(self.receding.horizon, min(model.grid.steps, _PLANNED_STEPS))
-        return Predictive(np.vstack([self.plant.rest, rest]), weights, value, horizon, max(1, horizon // _RENEWALS))
+        target, weights = np.vstack([plant.rest, plant.held]), self._embedding.T @ weights @ self._embedding
+        return Predictive(target, weights, value, horizon, max(1, horizon // _RENEWALS), slopes)
 
     def first_estimates(self, estimator: Filter) -> Array:
         """Rows [1, x]: what the filter makes of the first readings of each run, before it has a past to go by."""

@@ -18,7 +18,7 @@ from spod_fenicsx.synthesis.problem import DesignProblem
 from spod_fenicsx.synthesis.rig.bench import Bench, Outcome
 from spod_fenicsx.synthesis.rig.parts import CLOSE, LOOSE, Choice, RigDesign
 from spod_fenicsx.synthesis.selection import best_of, select
-from spod_fenicsx.synthesis.train.imitation import quick_train
+from spod_fenicsx.synthesis.train.imitation import BEHIND, quick_train
 
 logger = logging.getLogger(__name__)
 
@@ -56,8 +56,7 @@ def design(problem: DesignProblem, name: str) -> Rig:
         plan = plan.with_runs(bench.explore(plan.law))
         if bench.setpoints:
             plan = plan.with_runs(bench.record_setpoints(plan.rig(first)))
-        bold = _Candidate(plan.with_runs([], CLOSE), replace(first, inflation=first.inflation / _STRIDE))
-        best = _race(bench, [_Candidate(plan, first), bold], 0)
+        best = _race(bench, list(_entrants(plan, first)), 0)
         for number in range(1, bench.rounds):
             if best.ends_within(_SETTLED):
                 break
@@ -72,6 +71,16 @@ def design(problem: DesignProblem, name: str) -> Rig:
         )
     _set_trust(best)
     return best.rig
+
+
+def _entrants(plan: RigDesign, first: Choice) -> Iterator[_Candidate]:
+    """A loose fit and a close one. A train that lags its teacher may rest where a plan keeps to a cheaper orbit."""
+    yield _Candidate(plan, first)
+    yield _Candidate(plan.with_runs([], CLOSE), replace(first, inflation=first.inflation / _STRIDE))
+    train = plan.problem.built.get("tt")
+    if plan.bench.settings.law == "auto" and train and train.info.get("held_out_regret", 0.0) > BEHIND:
+        with suppress(NumericalError):
+            yield _Candidate(plan, replace(first, law="predictive"))
 
 
 def _neighbours(best: _Candidate, train_for: Callable[[float], TensorTrain]) -> Iterator[_Candidate]:
@@ -115,7 +124,7 @@ def _race(bench: Bench, candidates: list[_Candidate], number: int) -> _Candidate
         count += len(half)
         table = [each.runs[-count:] for each in candidates]
         costs = [[run.score for run in runs] for runs in table]
-        floors = [min(runs, key=lambda run: run.score).floor for runs in zip(*table, strict=True)]
+        floors = [run.floor for run in table[0]]
         unbeaten = select(costs, floors, _TIE)
         winner = candidates[0 if 0 in unbeaten else best_of(costs, floors)]
         candidates = [candidates[index] for index in sorted({0, *unbeaten})]

@@ -28,7 +28,7 @@ _HELD_OUT_EVERY = 6
 # Long runs of the reduced model that screen the rounds of a refinement: how many, how long, and their first start.
 _SCREENED, _SCREENED_HORIZONS, _FIRST_SCREENED = 32, 3, 10**5
 # A train is behind if it loses the first share of what is at stake, and has failed at the second of the whole cost.
-_BEHIND, _LOST = 0.03, 0.5
+BEHIND, _LOST = 0.03, 0.5
 _FEWEST_ROUNDS, _MOST_ROUNDS, _SMALLEST_FALL = 2, 4, 1e-3
 
 
@@ -59,9 +59,9 @@ def by_regression(teacher: Controller, problem: DesignProblem) -> tuple[TensorTr
     training = [item for index, item in enumerate(shown, 1) if index % _HELD_OUT_EVERY]
     shapes = sorted({(min(count, model.modes), ridge) for count, ridge in SHAPES if count or teacher.uses_time})
     fits = _ranked_fits(teacher, problem, training, held_out, shapes)
-    if isinstance(teacher, Receding) and np.mean(fits[0].regrets) > _BEHIND:
+    if isinstance(teacher, Receding) and np.mean(fits[0].regrets) > BEHIND:
         fits, asked = _refined(teacher, problem, fits[0], training, held_out, asked)
-    while not lasting and np.mean(fits[0].regrets) > _BEHIND and (more := min(asked, problem.most_runs - asked)) > 0:
+    while not lasting and np.mean(fits[0].regrets) > BEHIND and (more := min(asked, problem.most_runs - asked)) > 0:
         training += _demonstrations(
             teacher, problem, problem.scenarios(range(asked, asked + more), lasting=False), asked
         )
@@ -161,7 +161,7 @@ def _refined(
         fits.insert(0, _Fit(imitation.shape, train, regrets))
         problem.say(f"A round of refinement changed the cost of tt by {-fall:+.2%}")
         hopeless = len(fits) > _FEWEST_ROUNDS and _has_failed(regrets, held_out)
-        if np.mean(regrets) <= _BEHIND or abs(fall) < _SMALLEST_FALL or hopeless:
+        if np.mean(regrets) <= BEHIND or abs(fall) < _SMALLEST_FALL or hopeless:
             break
     for fit in fits[:-1]:
         fit.train.info = imitation.train.info | {"refined": True}
