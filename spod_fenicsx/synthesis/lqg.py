@@ -1,6 +1,6 @@
-"""The textbook rival: a steady Kalman filter and an LQR, on the filter's model linearised at the target."""
+"""The textbook rival: a steady Kalman filter and an LQR, on the rig's own model linearised at the target."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
@@ -9,65 +9,68 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.laws.target import discounted_riccati
 from spod_fenicsx.feedback.timing import Actuator
-from spod_fenicsx.synthesis.rig.parts import RigDesign
+from spod_fenicsx.optimal import TimeGrid
 from spod_fenicsx.synthesis.rig.placement import Regime
 
 
 class Lqg:
     """In deviations from the target, x = [mu, z] steps by x' = A x + B u, and the readings are level + C x + D u."""
 
-    def __init__(self, plan: RigDesign, places: Sequence[int], rig: Rig) -> None:
-        self._plan, self._rig, plant, model = plan, rig, plan.plant, plan.model
-        dynamics, size, self._held = plant.dynamics, len(plant.at_rest), plan.target[model.modes :, 0]
-        _, resolvent, jacobian = dynamics.step(plant.at_rest, np.zeros(len(plant.rest)), self._held)
-        self._slopes = jacobian[:, 1 + plant.parameters :] / dynamics.dt
+    def __init__(self, rig: Rig, grid: TimeGrid, discount: float) -> None:
+        assert rig.regulation is not None
+        self._rig, self._grid, self._discount, self._regulation = rig, grid, discount, rig.regulation
+        dynamics, size, inputs = rig.estimator.dynamics, len(rig.estimator.mean), rig.bounds.inputs
+        rest, self.held = np.split(rig.regulation.target[:, 0], [-inputs])
+        self._split, x = size - len(rest), np.pad(rest, (size - len(rest), 0))
+        _, resolvent, jacobian = dynamics.step(x, 0 * rest, self.held)
+        self._slopes = jacobian[:, 1 + self._split :] / dynamics.dt
         self._a = dynamics.transition(resolvent, jacobian, size)
-        by_control = dynamics.by_state_and_control(resolvent, jacobian[:, -model.inputs :])[:, -model.inputs :]
-        self._b = np.pad(by_control, ((plant.parameters, 0), (0, 0)))
-        w = np.concatenate([[1.0], plant.at_rest, self._held])
-        rows = plant.sensing(places)[0] @ w
+        by_control = dynamics.by_state_and_control(resolvent, jacobian[:, -inputs:])[:, -inputs:]
+        self._b = np.pad(by_control, ((self._split, 0), (0, 0)))
+        w = np.concatenate([[1.0], x, self.held])
+        rows = rig.estimator.sensing @ w
         self.level, self._c, self._d = rows @ w / 2, rows[:, 1 : 1 + size], rows[:, 1 + size :]
-        self._unresolved = plan.errors.unresolved(places).diagonal()
 
     def noise_floor(self) -> float | None:
         """The `least_cost` that the sensors' noise leaves, if there is one. The design's discount makes it too low
         rather than too high, and hides the model's weak false modes."""
-        plan, hold, split = self._plan, self._rig.timing.hold, self._plan.plant.parameters
-        a = np.exp(-plan.receding.discount * plan.model.grid.dt) * self._a[split:, split:]
+        hold, split = self._rig.timing.hold, self._split
+        a = np.exp(-self._discount * self._grid.dt) * self._a[split:, split:]
         b = sum(np.linalg.matrix_power(a, k) for k in range(hold)) @ self._b[split:]
         held = np.linalg.matrix_power(a, hold)
         try:
-            return least_cost(held, b, self._c[:, split:], plan.cost_weights(), self._rig.estimator.noise)
+            return least_cost(held, b, self._c[:, split:], self._regulation.weights, self._rig.estimator.noise)
         except (np.linalg.LinAlgError, ValueError):
             return None
 
     def design(self, effort: float, inflation: float) -> Callable[[], Callable[[Array, float], Array]]:
         """What gives the law of a fresh run. Raises NumericalError if there is no gain."""
-        plan, rig, timing, inputs = self._plan, self._rig, self._rig.timing, len(self._held)
-        weights = plan.cost_weights()
+        rig, timing, estimator, inputs = self._rig, self._rig.timing, self._rig.estimator, len(self.held)
+        weights, by_mu = self._regulation.weights.copy(), self._regulation.target[:, 1:]
         weights[-inputs:, -inputs:] += (effort - 1) * np.diag(weights.diagonal()[-inputs:])
-        gain = discounted_riccati(self._slopes, weights, plan.model.grid, plan.receding.discount)[0]
-        gain = np.hstack([plan.plant.held[:, 1:] - gain @ plan.plant.rest[:, 1:], gain])
+        gain = discounted_riccati(self._slopes, weights, self._grid, self._discount)[0]
+        gain = np.hstack([by_mu[-inputs:] - gain @ by_mu[:-inputs], gain])
 
-        process = timing.hold * (inflation * plan.errors.process + plan.wander)
-        noise = rig.estimator.noise + self._unresolved
+        # The rig's own factors on the model's errors are taken out, since the rival is tuned for itself.
+        process = timing.hold * (inflation / rig.info["inflation"] * estimator.process + estimator.wander)
+        noise = estimator.noise + estimator.unresolved.diagonal() / rig.info["caution"]
         regime = Regime(np.linalg.matrix_power(self._a, timing.hold), process, process, self._c, noise)
         kalman = regime.covariance(list(range(len(noise)))) @ self._c.T / noise
 
         def fresh() -> Callable[[Array, float], Array]:
-            actuator, x, applied = Actuator(timing, rig.bounds), np.zeros(len(self._a)), -self._held
+            actuator, x, applied = Actuator(timing, rig.bounds), np.zeros(len(self._a)), -self.held
 
             def law(readings: Array, t: float) -> Array:
                 nonlocal x, applied
                 ahead = x = x + kalman @ (readings - self.level - self._c @ x - self._d @ applied)
                 for u in actuator.under_way():
-                    ahead = self._a @ ahead + self._b @ (u - self._held)
+                    ahead = self._a @ ahead + self._b @ (u - self.held)
                 # For the middle of the period, and as much later as the actuator lags.
                 drift = self._a @ ahead + self._b @ applied - ahead
                 ahead = ahead + ((timing.hold - 1) / 2 + timing.lag) * drift
-                command = actuator.give((self._held + gain @ ahead) / timing.gain)
+                command = actuator.give((self.held + gain @ ahead) / timing.gain)
                 for _ in range(timing.hold):
-                    applied = actuator.act() - self._held
+                    applied = actuator.act() - self.held
                     x = self._a @ x + self._b @ applied
                 return command
 

@@ -18,10 +18,11 @@ from spod_fenicsx.errors import InputError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.interface import Loop
+from spod_fenicsx.feedback.laws.receding import discount_of
 from spod_fenicsx.loop.series import dominant_frequency
 from spod_fenicsx.storage import StoredArrays
 from spod_fenicsx.synthesis.lqg import Lqg
-from spod_fenicsx.synthesis.rig.parts import RigDesign
+from spod_fenicsx.synthesis.problem import DesignProblem
 
 type Law = Callable[[Array, float], Array]
 """The command for the readings and the time. It may remember its earlier calls."""
@@ -77,16 +78,16 @@ class Family:
 
 
 class Rivals:
-    """The families for a rig. `plan` holds the runs and the model that the rig's design started from."""
+    """The families for a rig. Their ranges come from the study's runs."""
 
-    def __init__(self, rig: Rig, plan: RigDesign) -> None:
-        self._rig, self._plan, self._period = rig, plan, float(rig.info["period"])
-        self._horizon = plan.model.grid.dt * plan.model.grid.steps
-        candidates, gain = plan.bench.candidates.tolist(), rig.timing.gain
+    def __init__(self, rig: Rig, problem: DesignProblem) -> None:
+        self._rig, self._model, self._period = rig, problem.model, float(rig.info["period"])
+        grid, self._runs = problem.model.grid, problem.bench.recordings
+        self._horizon, self._lqg = grid.dt * grid.steps, Lqg(rig, grid, discount_of(grid, problem.settings.discount))
+        candidates, gain = problem.bench.candidates.tolist(), rig.timing.gain
         self._places = [candidates.index(entry) for entry in rig.sensors.entries]
         self._places += range(len(candidates), len(candidates) + len(rig.sensors.outputs))
-        self._controls = np.vstack([run.u for run in plan.recordings]) / gain
-        self._held = plan.target[plan.model.modes :, 0] / gain
+        self._controls, self._held = np.vstack([run.u for run in self._runs]) / gain, self._lqg.held / gain
 
     def constant(self) -> Family:
         directions = _principal(self._controls)[:_DIRECTIONS]
@@ -96,7 +97,7 @@ class Rivals:
             return Rival(self._rig, lambda: lambda readings, t: u, f"u = {_numbers(u)}")
 
         axes, inverse = np.eye(len(directions)), np.linalg.pinv(directions)
-        typical = np.median(self._plan.model.typical_controls, axis=0)
+        typical = np.median(self._model.typical_controls, axis=0)
         grid = np.vstack([0 * axes[0], self._held @ inverse, typical @ inverse, axes, -axes, 3 * axes[0], -3 * axes[0]])
         return Family(member, grid, np.full(len(axes), 0.4), grid[0])
 
@@ -124,7 +125,7 @@ class Rivals:
     def proportional(self) -> Family:
         """On the strongest combination of the readings, less its steady level. The point is (gain, delay in periods
         of the oscillation)."""
-        readings = np.vstack([run.readings[:, self._places] for run in self._plan.recordings]).astype(float)
+        readings = np.vstack([run.readings[:, self._places] for run in self._runs]).astype(float)
         level, scales = self._lqg.level, self._rig.sensors.scales
         strongest = _principal((readings - level) / scales)[0]
         weights = strongest / (strongest @ strongest or 1.0) / scales
@@ -162,10 +163,6 @@ class Rivals:
         return self._lqg.noise_floor()
 
     @cached_property
-    def _lqg(self) -> Lqg:
-        return Lqg(self._plan, self._places, self._rig)
-
-    @cached_property
     def _swing(self) -> Array:
         """(inputs,): the main direction in which the optimal controls vary, at their amplitude."""
         return np.sqrt(2) * _principal(self._controls - self._controls.mean(axis=0))[0]
@@ -173,7 +170,7 @@ class Rivals:
     @cached_property
     def _frequency(self) -> float:
         """In cycles: of the leading mode if that turns, else of the optimal controls, and two a horizon at least."""
-        model = self._plan.model
+        model = self._model
         lowest = 2 / self._horizon
         turning = abs(max(model.provenance.get("eigenvalues", []), default=(0, 0))[1]) / (2 * np.pi)
         if turning >= lowest:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -23,6 +24,17 @@ from spod_fenicsx.storage import StoredArrays
 
 # An estimate this many times as far out as the envelope is lost, and the filter starts again from the readings.
 LOST = 3.0
+
+
+@dataclass(frozen=True)
+class Regulation:
+    """The filter's (z, u) is to rest at target @ [1, mu], and a distance d from there costs d' weights d.
+
+    The loop does not use it. It lets the verdict give a rival the very model that the rig has.
+    """
+
+    target: Array
+    weights: Array
 
 
 class Rig(Controller):
@@ -56,6 +68,7 @@ class Rig(Controller):
         self.timing, self.listening, self.lead, self.most_strain = timing, listening, lead, most_strain
         self.settling, self.hidden = Settling(), 0
         self.setpoints: SetPoints | None = None
+        self.regulation: Regulation | None = None
 
     def start(self) -> "RigLoop":
         return RigLoop(self)
@@ -92,6 +105,7 @@ class Rig(Controller):
         own |= vars(self.settling) if self.settling.periods else {}
         own |= {"hidden": self.hidden} if self.hidden else {}
         own |= self.setpoints.arrays("setpoint_") if self.setpoints else {}
+        own |= {f"regulation_{name}": value for name, value in vars(self.regulation).items()} if self.regulation else {}
         limits = {f"law_{name}": value for name, value in vars(self.limits).items()}
         inner = self.inner.arrays("plan_" if isinstance(self.inner, Predictive) else "law_")
         return own | limits | self.sensors.arrays() | self.estimator.arrays("filter_") | inner
@@ -113,6 +127,7 @@ class Rig(Controller):
         rig.settling = Settling(float(stored.get("calm", np.inf)), int(stored.get("periods", 0)))
         rig.hidden = int(stored.get("hidden", 0))
         rig.setpoints = SetPoints.from_arrays(points) if (points := stored.section("setpoint_")) else None
+        rig.regulation = Regulation(aim["target"], aim["weights"]) if (aim := stored.section("regulation_")) else None
         return rig
 
 

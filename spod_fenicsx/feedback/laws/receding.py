@@ -12,7 +12,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.interface import Controller, Policy
 from spod_fenicsx.feedback.laws.target import Target, best_steady_state, cost_to_go, origin
-from spod_fenicsx.optimal import Trajectory, simulate
+from spod_fenicsx.optimal import TimeGrid, Trajectory, simulate
 from spod_fenicsx.optimal.gains import Gains
 from spod_fenicsx.optimal.model import Law
 from spod_fenicsx.optimal.optimiser import improve
@@ -117,8 +117,7 @@ class Receding(Controller):
         if not targets:
             raise NumericalError("The reduced model has no steady state to aim at. Raise basis.size, or use mpc.")
         best = min(targets, key=lambda target: target.cost)
-        rate = 0.5 / (grid.dt * grid.steps) if discount is None else discount
-        return cls(model, (best.z, best.u), max(4, grid.steps // 2), effort, rate)
+        return cls(model, (best.z, best.u), max(4, grid.steps // 2), effort, discount_of(grid, discount))
 
     def with_effort(self, effort: float) -> Self:
         return type(self)(self.model, self.anchor, self.horizon, effort, self.discount)
@@ -191,6 +190,10 @@ class Receding(Controller):
     def _from_arrays(cls, stored: StoredArrays) -> Self:
         model, anchor = ReducedModel.from_arrays(stored.section("model_")), (stored["target_z"], stored["target_u"])
         return cls(model, anchor, int(stored["horizon"]), float(stored["effort"]), float(stored["discount"]))
+
+
+def discount_of(grid: TimeGrid, given: float | None) -> float:
+    return 0.5 / (grid.dt * grid.steps) if given is None else given
 
 
 def _tracking_weights(model: ReducedModel, anchor: tuple[Array, Array], effort: float) -> Array | None:

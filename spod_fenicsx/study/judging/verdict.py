@@ -14,7 +14,6 @@ from spod_fenicsx.digest import key_of
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.rig import Rig
-from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.loop.hardware import AS_STATED
 from spod_fenicsx.loop.long_run import Start, setpoint_errors, started
 from spod_fenicsx.loop.series import smooth_mean
@@ -22,7 +21,6 @@ from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.study.design import StudyProblem
 from spod_fenicsx.study.judging.ground import Ground, digest, kept
 from spod_fenicsx.study.workspace.keys import identity_of
-from spod_fenicsx.synthesis.rig.parts import RigDesign
 from spod_fenicsx.synthesis.rivals import Family, Rivals
 from spod_fenicsx.synthesis.search import search
 
@@ -60,7 +58,7 @@ def _assessment(
     own = Ground(context, model, context.full, count).runs(
         {"none": None, "rig": rig}, "Long runs on the design's model"
     )
-    families = _families(problem, rig)
+    families = Rivals(rig, problem)
     rivals = _tuned(problem, rig, families, laws, measure_for(own["none"]))
     case = refined_case(context.full)
     context.full.forget()
@@ -77,13 +75,6 @@ def _assessment(
     for name, rival in rivals.items():
         found["runs"][name]["setting"] = rival.info.get("setting") or rival.info["name"]
     return found | {"plant": describe_refinement(context.case, case), "convergence": convergence}
-
-
-def _families(problem: StudyProblem, rig: Rig) -> Rivals:
-    calibrated = problem.calibrated
-    guesses = steady_guesses(calibrated.model, problem.references)
-    receding = Receding.about(calibrated.model, guesses, 1.0, problem.settings.discount)
-    return Rivals(rig, RigDesign(calibrated, receding))
 
 
 def _tuned(

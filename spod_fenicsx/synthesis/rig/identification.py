@@ -28,8 +28,9 @@ _KEPT_MISSES = 2000
 _INDEPENDENT = 0.003
 _FLOORS = (3e-4, 3e-3, 3e-2, 0.3, 3.0)
 _MOST_ITERATIONS = 4
-# A law's model is run far from the recordings, so its correction is held back more than a filter's.
-_LAW_RIDGE = 1e-4
+# A model is fitted loosely or closely. A loose fit is safer far from the runs, where a law's model is run. A filter
+# needs a close one where the sensors hardly see what grows.
+LOOSE, CLOSE = 1e-4, 1e-6
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,10 @@ class FilterModel:
     @property
     def parameters(self) -> int:
         return self.rest.shape[1] - 1
+
+    @property
+    def target(self) -> Array:
+        return np.vstack([self.rest, self.held])
 
     def measure(self, x: Array, fineness: float = 0.0) -> Array:
         """[p, s] of rows [mu, z]."""
@@ -276,7 +281,7 @@ def calibrated(model: ReducedModel, target: Array, recordings: Sequence[Recordin
     unread = [replace(run, readings=run.readings[:, :0]) for run in recordings]
     plain = FilterModel.compressed(model, np.zeros(0, dtype=int), (), target, unread, model.modes)
     rotation = block_diag(plain.embedding, np.eye(model.inputs))
-    closure = np.tensordot(plain.axes, plain.corrected(_LAW_RIDGE).dynamics.hessians - plain.dynamics.hessians, 1) / 2
+    closure = np.tensordot(plain.axes, plain.corrected(LOOSE).dynamics.hessians - plain.dynamics.hessians, 1) / 2
     return replace(model, dynamics=model.dynamics + rotation @ closure @ rotation.T)
 
 

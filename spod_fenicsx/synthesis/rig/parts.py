@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.estimation.filter import Filter
 from spod_fenicsx.feedback.estimation.predictive import Predictive
-from spod_fenicsx.feedback.estimation.rig import Rig
+from spod_fenicsx.feedback.estimation.rig import Regulation, Rig
 from spod_fenicsx.feedback.estimation.sensors import Sensors, entry_scales, for_each_sensor, output_scales
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.feedback.laws.target import convex_weights, discounted_riccati
@@ -19,15 +19,12 @@ from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw, 
 from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.synthesis.problem import DesignProblem, closed_loop
 from spod_fenicsx.synthesis.rig.bench import Recording
-from spod_fenicsx.synthesis.rig.identification import FilterModel, ModelErrors, receptive_directions
+from spod_fenicsx.synthesis.rig.identification import LOOSE, FilterModel, ModelErrors, receptive_directions
 from spod_fenicsx.synthesis.rig.placement import Regime, place
 from spod_fenicsx.synthesis.rig.setpoints import design_setpoints
 
 # The filter's work grows with the cube of its modes.
 _MOST_MODES = 60
-# The filter's model is fitted loosely or closely. A loose fit is safer far from the runs. A close one is needed where
-# the sensors hardly see what grows.
-LOOSE, CLOSE = 1e-4, 1e-6
 _STARTS = 24
 # A real plant is finer than both meshes. This is the mean and the deviation of the filter's first guess at how much.
 _FINENESS = 1.0, 0.7
@@ -63,6 +60,7 @@ class RigDesign:
         self._starts = np.array([[*model.measurement.augmented(start.mu)[1:], *start.z] for start in self._scenarios])
         self.target = receding.linear_targets(self._starts[:, : model.parameters])
         self.receding, self.law = receding, self._limited(receding, law)
+        self._plain = receding.with_effort(1.0)
 
     @classmethod
     def first(cls, problem: DesignProblem) -> Self:
@@ -200,9 +198,9 @@ class RigDesign:
         slopes = self.train.slopes(points)[:, :, 2:]
         return np.einsum("pij,pik->jk", slopes, slopes) / len(points)
 
-    def cost_weights(self) -> Array:
-        """W, for a running cost d' W d in the distance d of the filter's (z, u) from the target."""
-        goal = self.receding.goal(None)
+    def cost_weights(self, law: Receding | None = None) -> Array:
+        """W, for the law's running cost d' W d in the distance d of the filter's (z, u) from the target."""
+        goal = (law or self.receding).goal(None)
         return self._embedding.T @ convex_weights(goal.system, goal.target) @ self._embedding
 
     @property
@@ -221,8 +219,8 @@ class RigDesign:
         slopes = self.receding.linear_slopes(self._starts[:, : model.parameters])
         slopes = block_diag(self._embedding, plant.axes / model.grid.dt).T @ np.pad(slopes, ((0, 0), (0, plant.hidden)))
         horizon = max(self.receding.horizon, min(model.grid.steps, _PLANNED_STEPS))
-        target, weights = np.vstack([plant.rest, plant.held]), self._embedding.T @ weights @ self._embedding
-        return Predictive(target, weights, value, horizon, max(1, horizon // _RENEWALS), slopes)
+        weights = self._embedding.T @ weights @ self._embedding
+        return Predictive(plant.target, weights, value, horizon, max(1, horizon // _RENEWALS), slopes)
 
     def first_estimates(self, estimator: Filter) -> Array:
         """Rows [1, x]: what the filter makes of the first readings of each run, before it has a past to go by."""
@@ -273,6 +271,7 @@ class RigDesign:
         )
         rig = Rig(measurement, model.bounds, sensors, estimator, inner, limits, bench.timing)
         rig.hidden, rig.setpoints = self.plant.hidden, design_setpoints(self, estimator) if bench.setpoints else None
+        rig.regulation = Regulation(self.plant.target, self.cost_weights(self._plain))
         rig.info = sensors.describe(model) | {"period": bench.timing.hold * model.grid.dt, "noise": deviations.tolist()}
         rig.info |= {"modes": len(self.plant.rest), "effort": self.receding.effort, "ridge": self.ridge, **vars(choice)}
         rig.info |= {"listening": rig.listening, "lead": rig.lead, "iterations": dynamics.iterations}

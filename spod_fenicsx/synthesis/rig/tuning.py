@@ -1,10 +1,9 @@
 """The design loop of a rig: fit its filter to all runs, try it on fresh scenarios, and repeat while that helps."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
 
 import numpy as np
 
@@ -16,7 +15,8 @@ from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
 from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.synthesis.problem import DesignProblem
 from spod_fenicsx.synthesis.rig.bench import Bench, Outcome
-from spod_fenicsx.synthesis.rig.parts import CLOSE, LOOSE, Choice, RigDesign
+from spod_fenicsx.synthesis.rig.identification import CLOSE, LOOSE
+from spod_fenicsx.synthesis.rig.parts import Choice, RigDesign
 from spod_fenicsx.synthesis.selection import best_of, select
 from spod_fenicsx.synthesis.train.imitation import BEHIND, quick_train
 
@@ -27,8 +27,8 @@ _SCENARIOS = 4
 _SETTLED, _CALMED = 0.005, 0.03
 # Costs within this share of each other are a tie.
 _TIE = 0.03
-# The factors by which a neighbour's covariances and its weight on the control differ.
-_STRIDE, _GENTLER = 10.0, 4.0
+# The factor by which a neighbour's covariances differ, and the multiples of the train's weight on the control.
+_STRIDE, _EFFORTS = 10.0, (1.0, 20.0, 400.0)
 # A loop loses trust at this multiple of the largest strain in its trials, and a relapse waits this much longer.
 _STRAIN_MARGIN, _BACKOFF = 4.0, 4
 
@@ -48,10 +48,25 @@ class _Candidate:
         return all(abs(run.residual) <= share for run in self.runs)
 
 
+class _Laws:
+    """The design's law at each of its efforts. A gentler train is fitted when it is first asked for."""
+
+    def __init__(self, plan: RigDesign) -> None:
+        self._problem, self._first = plan.problem, plan.receding
+        self.efforts = [factor * plan.receding.effort for factor in _EFFORTS]
+        self._trains = {plan.receding.effort: plan.law}
+
+    def at(self, effort: float, plan: RigDesign, choice: Choice) -> _Candidate:
+        teacher = self._first.with_effort(effort)
+        if choice.law == "train" and effort not in self._trains:
+            self._trains[effort] = quick_train(teacher, self._problem)
+        return _Candidate(plan.with_law(teacher, self._trains.get(effort)), choice)
+
+
 def design(problem: DesignProblem, name: str) -> Rig:
     bench, plan = problem.bench, RigDesign.first(problem.calibrated)
     first = Choice(law="predictive" if bench.settings.law == "predictive" else "train")
-    train_for = cache(lambda effort: quick_train(plan.receding.with_effort(effort), plan.problem))
+    laws = _Laws(plan)
     with bench.plants():
         plan = plan.with_runs(bench.explore(plan.law))
         if bench.setpoints:
@@ -60,7 +75,7 @@ def design(problem: DesignProblem, name: str) -> Rig:
         for number in range(1, bench.rounds):
             if best.ends_within(_SETTLED):
                 break
-            earlier, best = best, _race(bench, [best, *_neighbours(best, train_for)], number)
+            earlier, best = best, _race(bench, [best, *_neighbours(best, laws)], number)
             if best is earlier:
                 break
         if first.law == "train" and not best.ends_within(_CALMED):
@@ -83,19 +98,19 @@ def _entrants(plan: RigDesign, first: Choice) -> Iterator[_Candidate]:
             yield _Candidate(plan, replace(first, law="predictive"))
 
 
-def _neighbours(best: _Candidate, train_for: Callable[[float], TensorTrain]) -> Iterator[_Candidate]:
+def _neighbours(best: _Candidate, laws: _Laws) -> Iterator[_Candidate]:
     """All have learnt from its runs, since a rig goes where no law of the state does. All but the first also have one
-    change. Noise and delay undo a sharp law, and a train may fail where a plan does not."""
+    change. A delay undoes a sharp law and a fast filter alike, so a gentler law comes with a slower filter."""
     plan, choice = best.plan.with_runs([run.recording for run in best.runs if run.recording is not None]), best.choice
+    slower = replace(choice, inflation=choice.inflation / _STRIDE, caution=choice.caution * _STRIDE)
     yield _Candidate(plan, choice)
     yield _Candidate(plan.with_runs([], CLOSE if plan.ridge == LOOSE else LOOSE), choice)
-    for factor in (_STRIDE, 1 / _STRIDE):
-        yield _Candidate(plan, replace(choice, inflation=choice.inflation * factor))
-    yield _Candidate(plan, replace(choice, caution=choice.caution * _STRIDE))
-    with suppress(NumericalError):
-        gentler = plan.receding.with_effort(_GENTLER * plan.receding.effort)
-        train = train_for(gentler.effort) if choice.law == "train" else None
-        yield _Candidate(plan.with_law(gentler, train), choice)
+    yield _Candidate(plan, replace(choice, inflation=choice.inflation * _STRIDE))
+    yield _Candidate(plan, slower)
+    for effort in laws.efforts:
+        if effort != plan.receding.effort:
+            with suppress(NumericalError):
+                yield laws.at(effort, plan, slower if effort > plan.receding.effort else choice)
     if plan.bench.settings.law == "auto" and choice.law == "train" and not best.ends_within(_CALMED):
         with suppress(NumericalError):
             yield _Candidate(plan, replace(choice, law="predictive"))
