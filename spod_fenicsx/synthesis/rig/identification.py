@@ -215,6 +215,11 @@ class FilterModel:
         """[p, s] at the target of p = 0."""
         return np.concatenate([np.zeros(self.parameters), self.rest[:, 0]])
 
+    @property
+    def slopes_at_rest(self) -> Array:
+        """The derivatives of the rates in [p, s, u] there."""
+        return self.dynamics.step(self.at_rest, np.zeros(len(self.rest)), self.held[:, 0])[2][:, 1:] / self.dynamics.dt
+
     def _step_errors(self, defects: Array) -> Array:
         """The defect of a step reaches the state through the step's resolvent; that at rest stands for all."""
         dynamics, inputs = self.dynamics, self.feedthrough.shape[1]

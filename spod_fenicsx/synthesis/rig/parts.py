@@ -1,7 +1,7 @@
-"""The parts of a rig: its law, the model and the covariances of its filter, and the places of its sensors."""
+"""A rig from its parts: the model and the covariances of its filter, its sensors and its law."""
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Literal, Self
 
@@ -10,17 +10,17 @@ from scipy.linalg import block_diag
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.estimation.filter import Filter
-from spod_fenicsx.feedback.estimation.predictive import Predictive
 from spod_fenicsx.feedback.estimation.rig import Regulation, Rig
 from spod_fenicsx.feedback.estimation.sensors import Sensors, entry_scales, for_each_sensor, output_scales
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
-from spod_fenicsx.feedback.laws.target import convex_weights, discounted_riccati
-from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw, affine_law
+from spod_fenicsx.feedback.laws.target import convex_weights
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
 from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.synthesis.problem import DesignProblem, closed_loop
 from spod_fenicsx.synthesis.rig.bench import Recording
-from spod_fenicsx.synthesis.rig.identification import LOOSE, FilterModel, ModelErrors, receptive_directions
-from spod_fenicsx.synthesis.rig.placement import Regime, place
+from spod_fenicsx.synthesis.rig.identification import LOOSE, FilterModel, ModelErrors
+from spod_fenicsx.synthesis.rig.laws import predictive_law, train_law
+from spod_fenicsx.synthesis.rig.sensing import places_for
 from spod_fenicsx.synthesis.rig.setpoints import design_setpoints
 
 # The filter's work grows with the cube of its modes.
@@ -30,9 +30,6 @@ _STARTS = 24
 _FINENESS = 1.0, 0.7
 # Within a horizon, a parameter may wander by this share of its variance.
 _WANDER = 1e-3
-# A predictive law plans half a horizon ahead, or as much of a whole one as so many steps cover. It renews its plan
-# this often within the plan's length.
-_PLANNED_STEPS, _RENEWALS = 75, 24
 
 
 @dataclass(frozen=True)
@@ -57,8 +54,10 @@ class RigDesign:
         model = self.model = problem.model
         self.ridge = LOOSE
         self._scenarios = problem.scenarios(range(_STARTS), lasting=False)
-        self._starts = np.array([[*model.measurement.augmented(start.mu)[1:], *start.z] for start in self._scenarios])
-        self.target = receding.linear_targets(self._starts[:, : model.parameters])
+        self.reduced_starts = np.array(
+            [[*model.measurement.augmented(start.mu)[1:], *start.z] for start in self._scenarios]
+        )
+        self.target = receding.linear_targets(self.reduced_starts[:, : model.parameters])
         self.receding, self.law = receding, self._limited(receding, law)
         self._plain = receding.with_effort(1.0)
 
@@ -120,7 +119,7 @@ class RigDesign:
 
     @property
     def starts(self) -> Array:
-        return self.plant.measure(self._starts, _FINENESS[0] * self._sees_two_meshes)
+        return self.plant.measure(self.reduced_starts, _FINENESS[0] * self._sees_two_meshes)
 
     @property
     def _sees_two_meshes(self) -> bool:
@@ -129,10 +128,6 @@ class RigDesign:
     @property
     def visited(self) -> Array:
         return np.vstack([run.x for run in self.plant.recordings])
-
-    @property
-    def train(self) -> TrainLaw:
-        return self.law.train.substituted(self.plant.embedding)
 
     @cached_property
     def jumps(self) -> Array:
@@ -161,66 +156,18 @@ class RigDesign:
 
     @cached_property
     def places(self) -> list[int]:
-        """Indices of the bench's readings, with the outputs last."""
-        count, outputs = self.bench.settings.to_place, list(range(len(self.bench.candidates), len(self.scales)))
-        if not count:
-            return list(range(len(self.scales)))
-        dynamics, errors, prior = self.plant.dynamics, self.errors, self.spread + self.jumps
-        modes, size, u = len(dynamics.hessians), len(prior), self.target[self.model.modes :, 0]
-        growing = np.pad(receptive_directions(self.model) @ self.plant.axes, ((0, 0), (size - modes, 0)))
-        # Beside the control, the filter needs what grows, and to predict it the whole state.
-        needs = (1.0, self._sensitivity()), (1.0, growing.T @ growing), (0.2, np.pad(np.eye(modes), (size - modes, 0)))
-        weight = np.sum([share * need / (np.vdot(need, prior) or 1.0) for share, need in needs], axis=0)
-        noise, unresolved = self._candidates_noise() ** 2, np.mean(errors.misses**2, axis=0)
-
-        def regime(x: Array, level: float) -> Regime:
-            transition = dynamics.transition(*dynamics.step(x, np.zeros(modes), u)[1:], size)
-            rows = self.plant.slopes(np.concatenate([[1.0], x, u]))[:, 1 : 1 + size]
-            process = self.wander + Choice.inflation * level * errors.process
-            return Regime(transition, process, weight, rows, noise + Choice.caution * level * unresolved)
-
-        # A calm wake shows its waves far downstream, and a developed one near the body.
-        points = (self.plant.at_rest, errors.typical_level), (self.starts.mean(axis=0), 1.0)
-        return place([regime(x, level) for x, level in points], count, outputs)
-
-    def _candidates_noise(self) -> Array:
-        """Deviations. A sensor that is not yet placed has the mean of those that are given for such."""
-        settings, plain = self.bench.settings, len(self.bench.candidates)
-        if settings.deviation is None:
-            return settings.noise * self.scales
-        given = for_each_sensor(settings.deviation, settings.to_place + len(settings.outputs), "deviation")
-        return np.concatenate([np.full(plain, given[: settings.to_place].mean()), given[settings.to_place :]])
-
-    def _sensitivity(self) -> Array:
-        """The mean of K' K over the runs, for K = du/dx."""
-        visited = self.visited
-        points = np.insert(visited[:: max(1, len(visited) // 40)], [0, 0], [1.0, 0.0], axis=1)
-        slopes = self.train.slopes(points)[:, :, 2:]
-        return np.einsum("pij,pik->jk", slopes, slopes) / len(points)
+        """Indices of the bench's readings, with the case's own outputs last."""
+        return places_for(self, Choice.inflation, Choice.caution)
 
     def cost_weights(self, law: Receding | None = None) -> Array:
         """W, for the law's running cost d' W d in the distance d of the filter's (z, u) from the target."""
         goal = (law or self.receding).goal(None)
-        return self._embedding.T @ convex_weights(goal.system, goal.target) @ self._embedding
+        return self.embedding.T @ convex_weights(goal.system, goal.target) @ self.embedding
 
     @property
-    def _embedding(self) -> Array:
+    def embedding(self) -> Array:
         """The reduced model's (z, u) from the filter's."""
         return block_diag(self.plant.axes, np.eye(self.model.inputs))
-
-    def _predictive_law(self) -> Predictive:
-        """The receding horizon's problem, on the filter's model."""
-        model, plant, goal = self.model, self.plant, self.receding.goal(None)
-        jacobian = plant.dynamics.step(plant.at_rest, np.zeros(len(plant.rest)), plant.held[:, 0])[2]
-        jacobian = jacobian[:, 1 + plant.parameters :] / model.grid.dt
-        value = discounted_riccati(jacobian, self.cost_weights(), model.grid, self.receding.discount)[1]
-        # A plan meets the curvature of the dynamics in its runs, so the running cost must not hold that as well.
-        weights = convex_weights(goal.system, replace(goal.target, multiplier=0 * goal.target.multiplier))
-        slopes = self.receding.linear_slopes(self._starts[:, : model.parameters])
-        slopes = block_diag(self._embedding, plant.axes / model.grid.dt).T @ np.pad(slopes, ((0, 0), (0, plant.hidden)))
-        horizon = max(self.receding.horizon, min(model.grid.steps, _PLANNED_STEPS))
-        weights = self._embedding.T @ weights @ self._embedding
-        return Predictive(plant.target, weights, value, horizon, max(1, horizon // _RENEWALS), slopes)
 
     def first_estimates(self, estimator: Filter) -> Array:
         """Rows [1, x]: what the filter makes of the first readings of each run, before it has a past to go by."""
@@ -266,9 +213,8 @@ class RigDesign:
             doubt=0.01,
         )
         measurement = sensors.measurement(len(model.basis), 0, model.measurement.space)
-        inner, limits = (
-            (self.train, self.law.bounds) if choice.law == "train" else (self._predictive_law(), model.bounds)
-        )
+        planning = choice.law == "predictive"
+        inner, limits = (predictive_law(self), model.bounds) if planning else (train_law(self), self.law.bounds)
         rig = Rig(measurement, model.bounds, sensors, estimator, inner, limits, bench.timing)
         rig.hidden, rig.setpoints = self.plant.hidden, design_setpoints(self, estimator) if bench.setpoints else None
         rig.regulation = Regulation(self.plant.target, self.cost_weights(self._plain))

@@ -1,0 +1,42 @@
+"""A rig's two kinds of law, in the coordinates of its filter."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from spod_fenicsx.feedback.estimation.predictive import Predictive
+from spod_fenicsx.feedback.laws.target import convex_weights, discounted_riccati
+from spod_fenicsx.feedback.surrogate.tensor_train import TrainLaw
+
+if TYPE_CHECKING:
+    from spod_fenicsx.synthesis.rig.parts import RigDesign
+
+# A predictive law plans half a horizon ahead, or as much of a whole one as so many steps cover. It renews its plan
+# this often within the plan's length.
+_PLANNED_STEPS, _RENEWALS = 75, 24
+
+
+def train_law(plan: "RigDesign") -> TrainLaw:
+    return plan.law.train.substituted(plan.plant.embedding)
+
+
+def predictive_law(plan: "RigDesign") -> Predictive:
+    """The receding horizon's problem, on the filter's model."""
+    model, plant, receding, embedding = plan.model, plan.plant, plan.receding, plan.embedding
+    jacobian, goal = plant.slopes_at_rest[:, plant.parameters :], receding.goal(None)
+    value = discounted_riccati(jacobian, plan.cost_weights(), model.grid, receding.discount)[1]
+    # A plan meets the curvature of the dynamics in its runs, so the running cost must not hold that as well.
+    weights = convex_weights(goal.system, replace(goal.target, multiplier=0 * goal.target.multiplier))
+    slopes = receding.linear_slopes(plan.reduced_starts[:, : model.parameters])
+    slopes = np.pad(slopes, ((0, 0), (0, plant.parameters - model.parameters)))
+    horizon = max(receding.horizon, min(model.grid.steps, _PLANNED_STEPS))
+    return Predictive(
+        plant.target,
+        embedding.T @ weights @ embedding,
+        value,
+        horizon,
+        interval=max(1, horizon // _RENEWALS),
+        slopes=block_diag(embedding, plant.axes / model.grid.dt).T @ slopes,
+    )
