@@ -1,8 +1,9 @@
 """A rig on the linearised full model: the closed loop's eigenvalues, and its margins of gain and delay."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from spod_fenicsx.loop.wiring import require_fit, state_reader
 logger = logging.getLogger(__name__)
 
 LARGEST_GAIN = 100.0
+_LISTED = 10
 # A mode is unstable if it grows by more than this share over the case's horizon.
 _GROWTH = 0.01
 # The rig gets so many horizons to come to rest, and is probed for two, within these numbers of periods.
@@ -47,6 +49,33 @@ class Margins:
     delay: float | None
     control: Array
     misfit: float
+
+    def entries(self) -> dict[str, Any]:
+        """JSON has no infinity, so a limit that was not met is null."""
+
+        def limit(value: float) -> float | None:
+            return float(value) if value < np.inf else None
+
+        listed = self.eigenvalues[: max(_LISTED, np.sum(self.eigenvalues.real > 0))]
+        return {
+            "eigenvalues": [[value.real, value.imag] for value in listed.tolist()],
+            "stable": self.gain is not None,
+            "margins": {"gain": list(map(limit, self.gain or (1.0, 1.0))), "delay": limit(self.delay or 0.0)},
+            "control_at_rest": self.control.tolist(),
+            "misfit": self.misfit,
+        }
+
+
+def in_words(entries: Mapping[str, Any]) -> Iterator[str]:
+    """The lines that describe `Margins.entries`."""
+    (low, high), delay = entries["margins"]["gain"], entries["margins"]["delay"]
+    rate, frequency = entries["eigenvalues"][0]
+    leading = f"its leading mode has the growth rate {rate:.4g} and the angular frequency {abs(frequency):.4g}"
+    yield f"The loop is {'stable' if entries['stable'] else 'unstable, so it has no margins'}: {leading}."
+    if entries["stable"]:
+        highest = f"at least {LARGEST_GAIN:g}" if high is None else f"{high:.3g}"
+        yield f"It stays stable with its gain times {low:.3g} to {highest},"
+        yield f"or with a further delay of {'at least time.end' if delay is None else f'up to {delay:.3g}'}."
 
 
 def require_rig(full: FullModel, controller: Controller, mu: Array) -> Rig:

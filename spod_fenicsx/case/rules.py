@@ -238,8 +238,13 @@ def _inputs(case: Case) -> Iterator[str]:
 
 def _readings(case: Case) -> Iterator[str]:
     sensors = case.sensors
-    for name in dict.fromkeys(name for name in sensors.outputs if sensors.outputs.count(name) > 1):
-        yield f"sensors.outputs lists {name!r} more than once. List it once."
+    for name in dict.fromkeys(name for name in sensors.read_outputs if sensors.read_outputs.count(name) > 1):
+        keys = [f"sensors.{key}" for key in ("outputs", "among") if name in getattr(sensors, key)]
+        yield f"{' with '.join(keys)} lists {name!r} more than once. List it once."
+    if sensors.among and not 0 < (sensors.count or 0) <= len(sensors.among):
+        yield f"Set sensors.count to how many of the {len(sensors.among)} outputs in sensors.among are to be read."
+    if sensors.among and (sensors.where or sensors.wall):
+        yield "sensors.among lists all the places for sensors. Remove sensors.where and sensors.wall, or that list."
     if (sensors.where or sensors.wall) and sensors.outputs and sensors.count is None and not sensors.points:
         yield (
             "sensors.where and sensors.wall limit where sensors are placed, and beside sensors.outputs none is. "

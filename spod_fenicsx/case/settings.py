@@ -98,6 +98,7 @@ class Sensors(Section):
     count: Count | None = None  # placed by the study: 10 by default, and 0 for no rig; none beside outputs
     points: tuple[Annotated[tuple[Real, ...], Field(min_length=1, max_length=3)], ...] = ()  # or the user's own
     outputs: Annotated[tuple[str, ...], LoneValue] = ()  # named outputs that are read, beside either of those
+    among: Annotated[tuple[str, ...], LoneValue] = ()  # the sensors that are placed are some of these outputs
     where: Condition | None = None  # in x, y, z: sensors are placed only where this is not zero
     wall: Annotated[tuple[Group, ...], LoneValue] = ()  # and only on these boundary groups
     noise: PositiveReal = 0.01  # standard deviation, as a share of the state's typical root mean square
@@ -112,6 +113,11 @@ class Sensors(Section):
         if self.count is not None:
             return self.count
         return 0 if self.points or self.outputs else 10
+
+    @property
+    def read_outputs(self) -> tuple[str, ...]:
+        """All that the design of a rig records."""
+        return *self.among, *self.outputs
 
     @property
     def exist(self) -> bool:

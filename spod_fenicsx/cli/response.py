@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spod_fenicsx.analysis.linear_model import LinearModel
-from spod_fenicsx.analysis.margins import LARGEST_GAIN, Margins, margins, require_rig
+from spod_fenicsx.analysis.margins import in_words, margins, require_rig
 from spod_fenicsx.analysis.placement import Placement, placement
 from spod_fenicsx.analysis.resolvent import Resolvent, resolvent
 from spod_fenicsx.arrays import Array
@@ -24,8 +24,6 @@ from spod_fenicsx.report.triangulation import Triangulation, triangulate
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import atomic_file
 from spod_fenicsx.threads import one_thread
-
-_LISTED = 10
 
 
 def respond(
@@ -63,7 +61,7 @@ def respond(
             "growing": places.count,
         }
         if rig:
-            data |= _loop_entries(margins(linear, rig))
+            data |= margins(linear, rig).entries()
         pictures = {plots: lambda: bode_and_nyquist(grid, response, full.output_names)} if response.size else {}
         drawn = triangulate(full)
         pictures[maps] = lambda: gains_and_fields(
@@ -91,23 +89,6 @@ def _range_of(text: str) -> tuple[float, float]:
             "both above zero, and at most twelve decades apart."
         )
     return low, high
-
-
-def _loop_entries(found: Margins) -> dict:
-    """JSON has no infinity, so a limit that was not met is null."""
-
-    def limit(value: float) -> float | None:
-        return value if value < np.inf else None
-
-    listed = found.eigenvalues[: max(_LISTED, np.sum(found.eigenvalues.real > 0))]
-    stable = found.gain is not None
-    return {
-        "eigenvalues": [[value.real, value.imag] for value in listed],
-        "stable": stable,
-        "margins": {"gain": list(map(limit, found.gain or (1.0, 1.0))), "delay": limit(found.delay or 0.0)},
-        "control_at_rest": found.control.tolist(),
-        "misfit": found.misfit,
-    }
 
 
 def _fields(
@@ -159,12 +140,5 @@ def _lines(data: dict) -> Iterator[str]:
     modes = f"the {data['growing']} growing mode(s)" if data["growing"] else "the leading mode"
     yield f"For {modes}, a force acts best at {point('actuator')}, and a sensor sees most at {point('sensor')}."
     if "margins" in data:
-        (low, high), delay = data["margins"]["gain"], data["margins"]["delay"]
-        rate, frequency = data["eigenvalues"][0]
-        leading = f"its leading mode has the growth rate {rate:.4g} and the angular frequency {abs(frequency):.4g}"
-        yield f"The loop is {'stable' if data['stable'] else 'unstable, so it has no margins'}: {leading}."
-        if data["stable"]:
-            highest = f"at least {LARGEST_GAIN:g}" if high is None else f"{high:.3g}"
-            yield f"It stays stable with its gain times {low:.3g} to {highest},"
-            yield f"or with a further delay of {'at least time.end' if delay is None else f'up to {delay:.3g}'}."
+        yield from in_words(data)
     yield f"Pictures: {', '.join(data['pictures'])}"

@@ -20,11 +20,12 @@ from spod_fenicsx.fem.equations.navier_stokes import field_of, flow_measure
 @dataclass(frozen=True)
 class Forcing:
     """In one time step: the `load` (size,), what is added to the boundary `values`, and their `inertia` (dofs,),
-    the load that accelerates the fluid along with them."""
+    the load that accelerates the fluid along with them. `d` has a number for each disturbance that is not white."""
 
     load: Array
     values: Array
     inertia: Array
+    d: Array
 
 
 class Disturbances:
@@ -68,7 +69,7 @@ class Disturbances:
                 load = self._loads @ d
                 for j, amplitudes in self._white.items():
                     load[: layout.state_size] += layout.share(amplitudes * values[j])
-                yield Forcing(load, self._values @ d, self._inertia @ (d - earlier) / dt)
+                yield Forcing(load, self._values @ d, self._inertia @ (d - earlier) / dt, d)
             earlier = d
 
     def _load(self, entry: Disturbance) -> Array:

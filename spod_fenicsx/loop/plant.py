@@ -26,6 +26,7 @@ class Plant:
         self.u = self._earlier_u = np.zeros(full.bounds.inputs)
         disturbances, number = full.disturbances, int(key_of("disturbance", mu, seed), 16)
         self._forcings = None if disturbances is None else disturbances.realisation(number)
+        self.disturbed: list[Array] = []  # d in each step
         self.restart(y, mu)
 
     def restart(self, y: Array, mu: Array) -> None:
@@ -44,7 +45,8 @@ class Plant:
         """Hold u for one time step, and return the running cost at its end."""
         recent = self._recent
         if self._forcings is not None:
-            self.system.disturb(next(self._forcings))
+            self.system.disturb(forcing := next(self._forcings))
+            self.disturbed.append(forcing.d)
         with np.errstate(over="ignore", invalid="ignore"):
             guess = extrapolated(np.array(recent[1:] or recent))  # a first state may not fit the dynamics
             y = advance(self.system, recent, len(recent) - 1, u, guess, self._accuracy)

@@ -30,7 +30,10 @@ type Status = Literal["finished", "diverged", "failed"]
 
 @dataclass(frozen=True)
 class Run:
-    """A trial as far as it got. "failed" is a solver's or the controller's failure, which proves no divergence."""
+    """A trial as far as it got. "failed" is a solver's or the controller's failure, which proves no divergence.
+
+    `d` has the disturbances at the end of each step, if there were any.
+    """
 
     trial: Trial
     trajectory: Trajectory
@@ -38,6 +41,7 @@ class Run:
     trusted: bool = True
     strain: float = 0.0
     estimates: Sequence[Array] = ()
+    d: Array | None = None
 
     def snapshots(self, full: FullModel) -> Array:
         """(dofs, times): the states less their liftings."""
@@ -103,9 +107,10 @@ def run_trial(
     except NumericalError as error:
         status = "diverged" if isinstance(error, DivergenceError) else "failed"
     trajectory = _coarsened(loop.trajectory if status == "finished" else replace(loop.trajectory, cost=np.inf), parts)
+    d = np.array(plant.disturbed[parts - 1 :: parts]) if plant.disturbed else None
     if feedback is None:
-        return Run(trial, trajectory, status)
-    return Run(trial, trajectory, status, not feedback.doubts, feedback.strain, feedback.estimates)
+        return Run(trial, trajectory, status, d=d)
+    return Run(trial, trajectory, status, not feedback.doubts, feedback.strain, feedback.estimates, d)
 
 
 def _start(full: FullModel, model: ReducedModel, mu: Array, controller: Controller | None) -> tuple[Array, float]:

@@ -73,6 +73,7 @@ def write_report(results: Results, pictures_path: Path, report_path: Path) -> No
         assessment=assessment,
         rival_runs=assessment and rival_runs(assessment),
         challenge=challenge and (challenge_rows(challenge), challenge_note(challenge)),
+        stability=results.get("stability"),
         wiring=wiring and wiring_picture(wiring, pictures),
     )
     write_text(report_path, f"{page}\n{_stamp(results)}\n")

@@ -21,12 +21,12 @@ from spod_fenicsx.optimal import simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import divergence_level, held_control, is_unstable
 from spod_fenicsx.study.enrichment import run_of
-from spod_fenicsx.study.recorder import Recorder
+from spod_fenicsx.study.recorder import Recorder, slow_disturbances
 from spod_fenicsx.study.sensing import sensor_candidates
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.trajectory_files import read_part
 from spod_fenicsx.synthesis.problem import late_mean, long_run_score
-from spod_fenicsx.synthesis.rig.bench import Outcome, Recording
+from spod_fenicsx.synthesis.rig.bench import Outcome, Recording, SlowDisturbance
 
 _HORIZONS = 3
 # A release lasts until the fastest mode has grown by e to this power.
@@ -48,6 +48,7 @@ class StudyBench:
         self.context, self.model, self._map = context, model, context.workers.map
         self.settings, self.timing = context.case.sensors, timing_of(context.full)
         self.setpoints: Mapping[str, tuple[float, float]] = context.case.setpoint
+        self.disturbances: Sequence[SlowDisturbance] = slow_disturbances(context.case)
         self.bias, self.rounds = context.case.mismatch.bias, context.case.budget.rounds
         self._recorders: list[Recorder] = []
 

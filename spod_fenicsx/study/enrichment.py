@@ -70,7 +70,8 @@ def run_of(stored: StoredArrays) -> Run:
     trial = Trial(stored["mu"], len(stored["controls"]))
     if "switch" in stored:
         trial = replace(trial, steps=int(stored["steps"]), switch=int(stored["switch"]), later_mu=stored["later_mu"])
-    return Run(trial, trajectory_of(stored), str(stored.get("status", "finished")))  # type: ignore[arg-type]
+    status = str(stored.get("status", "finished"))
+    return Run(trial, trajectory_of(stored), status, d=stored.get("d"))  # type: ignore[arg-type]
 
 
 def enrich(
@@ -126,7 +127,7 @@ def _stored_run(
         return path, run_of(stored)
     run = run_trial(context.full, model, replace(trial, actuator="ideal"), controller)
     context.workers.display.cost(run.trajectory.cost)
-    entries = {name: value for name, value in vars(trial).items() if value is not None}
+    entries = {name: value for name, value in (vars(trial) | {"d": run.d}).items() if value is not None}
     write_run(context.full, path, vars(run.trajectory) | {"status": run.status} | entries)
     return path, run
 

@@ -36,7 +36,7 @@ class _StoredProblem(StudyProblem):
             # About an equilibrium at the origin, the paper's laws are the laws about a reference.
             laws = [name for name in laws if name.removesuffix("-reference") not in set(laws) - {name}]
         sensed = ["rig"] * case.sensors.exist
-        sensed += ["sensors"] * bool((case.sensors.count or case.sensors.points) and not case.sensors.outputs)
+        sensed += ["sensors"] * bool((case.sensors.count or case.sensors.points) and not case.sensors.read_outputs)
         self.laws, self.wanted = laws, [*names("baseline"), *laws, *sensed]
         self.failed: dict[str, str] = {}
 

@@ -6,13 +6,31 @@ import numpy as np
 from scipy import sparse
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.case import Case
+from spod_fenicsx.case.expression import Expression
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.fem.points import state_weights
 from spod_fenicsx.loop.trials import Run
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import held_control
-from spod_fenicsx.synthesis.rig.bench import Recording
+from spod_fenicsx.synthesis.rig.bench import Recording, SlowDisturbance
+
+# A disturbance that forgets its past sooner than this share of a horizon is left to the filter's process covariance.
+_SHORTEST = 0.05
+
+
+def slow_disturbances(case: Case) -> list[SlowDisturbance]:
+    """The rig is not told a signal, so that counts as a random process of its size, which lasts a horizon."""
+    horizon, found = case.time.end, []
+    for column, entry in enumerate(entry for entry in case.disturbance if not entry.white):
+        deviation, time = entry.deviation, entry.correlation_time or 0.0
+        if entry.signal is not None:
+            signal = Expression(entry.signal, ("t",))
+            deviation, time = max(abs(float(signal(t=t))) for t in np.linspace(0, 3 * horizon, 301)), horizon
+        if deviation and time >= _SHORTEST * horizon:
+            found.append(SlowDisturbance(column, deviation, time))
+    return found
 
 
 class Recorder:
@@ -53,12 +71,13 @@ class Recorder:
         states, mus = path.states[: end + 1], run.parameters(self._model.parameters)[: end + 1]
         entries = self.plant.layout.entries(states, self._entries) @ self._weights.T
         readings = np.hstack([entries, self._outputs(run, end)]).astype(np.float32)
-        return Recording(np.hstack([mus, self.measure(states, mus)]), path.controls[:end], readings, self._finer)
+        d = None if run.d is None else run.d[:end, [slow.column for slow in slow_disturbances(self.plant.case)]]
+        return Recording(np.hstack([mus, self.measure(states, mus)]), path.controls[:end], readings, self._finer, d)
 
     def _outputs(self, run: Run, end: int) -> Array:
         """As sensors read them: once the spike from the control's last jump is over."""
         plant, path = self.plant, run.trajectory
-        if not (read := [plant.output_names.index(name) for name in plant.case.sensors.outputs]):
+        if not (read := [plant.output_names.index(name) for name in plant.case.sensors.read_outputs]):
             return np.zeros((end + 1, 0))
         controls, rows = np.insert(path.controls, 0, 0.0, axis=0), []
         for first, last, mu in run.trial.legs:

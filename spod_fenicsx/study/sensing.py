@@ -22,13 +22,16 @@ def sensor_candidates(full: FullModel) -> Array:
     A field without a time derivative is not read: in a mixed form it is a curvature or the like, which no probe gives.
     """
     settings, full = full.case.sensors, full.whole
-    for name in settings.outputs:
+    for name in settings.read_outputs:
         if name not in full.output_names:
             cure = suggest(name, full.output_names) if full.output_names else "Add an [[output]] of that name."
-            raise InputError(f"sensors.outputs: there is no output {brief(name)}. {cure}")
+            key = "among" if name in settings.among else "outputs"
+            raise InputError(f"sensors.{key}: there is no output {brief(name)}. {cure}")
     if not settings.to_place:
         _check_points(full)
-    entries = _allowed(full) if settings.to_place else entries_at(full.coordinates, settings.points)
+    entries = (
+        _allowed(full) if settings.to_place and not settings.among else entries_at(full.coordinates, settings.points)
+    )
     entries = entries[~full.algebraic[entries]]
     for key in ("deviation", "bias", "drift") if settings.exist else ():
         for_each_sensor(getattr(settings, key), (settings.to_place or len(entries)) + len(settings.outputs), key)

@@ -86,7 +86,9 @@ class Rivals:
         self._horizon, self._lqg = grid.dt * grid.steps, Lqg(rig, grid, discount_of(grid, problem.settings.discount))
         candidates, gain = problem.bench.candidates.tolist(), rig.timing.gain
         self._places = [candidates.index(entry) for entry in rig.sensors.entries]
-        self._places += range(len(candidates), len(candidates) + len(rig.sensors.outputs))
+        self._places += [
+            len(candidates) + problem.bench.settings.read_outputs.index(name) for name in rig.sensors.outputs
+        ]
         self._controls, self._held = np.vstack([run.u for run in self._runs]) / gain, self._lqg.held / gain
 
     def constant(self) -> Family:

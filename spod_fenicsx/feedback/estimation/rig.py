@@ -44,7 +44,8 @@ class Rig(Controller):
     held. A `lead` of some part of a step more allows for a delay that nobody stated, and looking ahead by the
     actuator's time constant undoes its lag. For its first `listening` periods a loop only reads.
     It loses trust if its strain passes `most_strain`, and warns if it is overdue by `settling`. The filter's last
-    `hidden` parameters are no part of the case's mu: they say how the plant and its sensors differ from the model.
+    `hidden` parameters are no part of the case's mu: they are disturbances, and how the plant and its sensors
+    differ from the model.
     """
 
     law = "rig"

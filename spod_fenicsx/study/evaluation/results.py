@@ -20,6 +20,7 @@ from spod_fenicsx.study.evaluation.pictures import store_pictures
 from spod_fenicsx.study.evaluation.robustness import assess_robustness
 from spod_fenicsx.study.evaluation.scores import HORIZONS, latency, score
 from spod_fenicsx.study.judging.challenge import challenge
+from spod_fenicsx.study.judging.stability import stability
 from spod_fenicsx.study.outcomes import Outcome, outcome_of
 from spod_fenicsx.study.reduction import share_of_snapshots, side_by_side
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
@@ -44,9 +45,11 @@ def make_results(
         }
         workers.on_root(write_json, folder.results, results)
     rig, settings = controllers.get("rig"), context.case.evaluation
+    tried = rig if settings.verdict and settings.robustness else None
     judged = {
         "assessment": rig and rig.info.get("assessment"),
-        "challenge": _challenge(context, model, rig) if rig and settings.verdict and settings.robustness else None,
+        "challenge": tried and _challenge(context, model, tried),
+        "stability": tried and stability(context, tried),
         "wiring": rig and rig.info.get("description"),
     }
     if any(results.get(name) != entry for name, entry in judged.items()):

@@ -17,12 +17,13 @@ from spod_fenicsx.feedback.timing import Timing
 class Recording:
     """A run of the full model: x = [mu, z] (steps + 1, n), the controls (steps, inputs), and what each of the
     bench's candidates and then its outputs read without noise (steps + 1, count).
-    A `finer` run had the design's second mesh and time step."""
+    A `finer` run had the design's second mesh and time step. `d` (steps, count) has the bench's disturbances."""
 
     x: Array
     u: Array
     readings: Array
     finer: bool = False
+    d: Array | None = None
 
     def calm(self, parameters: int) -> Array:
         """(steps,): no jump of mu in a step or the one before. That is no error of a model."""
@@ -46,10 +47,20 @@ class Outcome:
     recording: Recording | None = field(default=None, repr=False)
 
 
+@dataclass(frozen=True)
+class SlowDisturbance:
+    """One that lasts for long enough to be estimated. `column` is its place among those that are not white."""
+
+    column: int
+    deviation: float
+    correlation_time: float
+
+
 class Bench(Protocol):
     settings: Sensors
     timing: Timing
     setpoints: Mapping[str, tuple[float, float]]
+    disturbances: Sequence[SlowDisturbance]
     bias: float  # that a sensor may have, in deviations of its noise
     rounds: int  # of trials, at most
 

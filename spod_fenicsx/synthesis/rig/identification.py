@@ -37,8 +37,8 @@ LOOSE, CLOSE = 1e-4, 1e-6
 class FilterModel:
     """In w = [1, p, s, u], where s = axes' z: the dynamics and the readings.
 
-    The parameters p are mu and then `hidden` ones. The first of those is the fineness of the plant, which is 0 for the
-    model's own mesh and 1 for the finer one. The others are the sensors' biases.
+    The parameters p are mu, then so many `disturbances`, and then `hidden` ones. The first of those is the fineness of
+    the plant, which is 0 for the model's own mesh and 1 for the finer one. The others are the sensors' biases.
     Reading i is the sum over j of (factors[j] . w) (rows[i, j] . w). To the last ones, which are outputs, are added
     w' forms w and feedthrough @ (the control's rate times the time step).
     `embedding` estimates the reduced model's [1, mu, z] from [1, p, s]. `rest` gives s at the target from [1, p], and
@@ -54,6 +54,7 @@ class FilterModel:
     embedding: Array
     rest: Array
     held: Array
+    disturbances: int
     hidden: int
     recordings: list[Recording]
 
@@ -67,6 +68,7 @@ class FilterModel:
         recordings: Sequence[Recording],
         modes: int,
         biases: int = 0,
+        disturbances: int = 0,
     ) -> Self:
         """On `modes` directions: those in which the runs leave the target most, and the adjoints of what grows.
 
@@ -79,10 +81,10 @@ class FilterModel:
         spread = (offsets * weights).T @ (offsets * weights)
         receptive = receptive_directions(model)
         axes = np.linalg.eigh(spread + _RECEPTIVE * spread.trace() * receptive.T @ receptive)[1][:, ::-1][:, :modes]
-        modes, hidden = axes.shape[1], 1 + biases
+        modes, added = axes.shape[1], disturbances + 1 + biases
         embedding = np.eye(given + model.modes, given + modes)
         embedding[given:] = np.hstack([rest - axes @ (axes.T @ rest), axes])
-        embedding = np.insert(embedding, [given] * hidden, 0.0, axis=1)
+        embedding = np.insert(embedding, [given] * added, 0.0, axis=1)
         whole = block_diag(embedding, np.eye(model.inputs))
 
         dynamics = model.dynamics.copy()
@@ -105,12 +107,13 @@ class FilterModel:
             feedthrough,
             axes,
             embedding,
-            np.pad(axes.T @ rest, ((0, 0), (0, hidden))),
-            np.pad(target[model.modes :], ((0, 0), (0, hidden))),
-            hidden,
+            np.pad(axes.T @ rest, ((0, 0), (0, added))),
+            np.pad(target[model.modes :], ((0, 0), (0, added))),
+            disturbances,
+            1 + biases,
             [],
         )
-        return replace(shell, recordings=[replace(run, x=shell.measure(run.x, run.finer)) for run in recordings])
+        return replace(shell, recordings=[replace(run, x=shell._states_of(run)) for run in recordings])
 
     @property
     def parameters(self) -> int:
@@ -120,12 +123,22 @@ class FilterModel:
     def target(self) -> Array:
         return np.vstack([self.rest, self.held])
 
+    @property
+    def _given(self) -> int:
+        """The length of mu."""
+        return self.parameters - self.disturbances - self.hidden
+
     def measure(self, x: Array, fineness: float = 0.0) -> Array:
-        """[p, s] of rows [mu, z]."""
-        split = self.parameters - self.hidden
-        return np.hstack(
-            [x[:, :split], np.tile(fineness * np.eye(1, self.hidden), (len(x), 1)), x[:, split:] @ self.axes]
-        )
+        """[p, s] of rows [mu, z], without a disturbance."""
+        added = np.zeros((len(x), self.disturbances + self.hidden))
+        added[:, self.disturbances] = fineness
+        return np.hstack([x[:, : self._given], added, x[:, self._given :] @ self.axes])
+
+    def _states_of(self, run: Recording) -> Array:
+        x = self.measure(run.x, run.finer)
+        if run.d is not None:
+            x[1:, self._given : self._given + self.disturbances] = run.d[:, : self.disturbances]
+        return x
 
     def corrected(self, ridge: float) -> Self:
         """With the terms that best explain what the dynamics and the readings miss along the runs.
@@ -175,10 +188,12 @@ class FilterModel:
         """
         steps, split = [], self.parameters
         for run in self.recordings:
-            changes, calm = np.diff(run.x, axis=0, prepend=run.x[:1]), run.calm(split)
+            changes, calm = np.diff(run.x, axis=0, prepend=run.x[:1]), run.calm(self._given)
             # The first steps change fastest. BDF2 begins with one of another scheme.
             chosen = [k for k in range(self.dynamics.second_order, len(run.u)) if calm[k] and (k < 4 or k % 16 == 0)]
-            steps += [(run.x[k], changes[k, split:], run.u[k], changes[k + 1, split:]) for k in chosen]
+            # A step is made with the disturbance at its end.
+            x = np.hstack([run.x[1:, :split], run.x[:-1, split:]])
+            steps += [(x[k], changes[k, split:], run.u[k], changes[k + 1, split:]) for k in chosen]
         true = np.array([step[3] for step in steps])
 
         def predicted(iterations: int) -> Array:
@@ -231,7 +246,7 @@ class FilterModel:
         dynamics, split = self.dynamics, self.parameters
         points, slopes, readings = [], [], []
         for run in self.recordings:
-            changes, calm = np.diff(run.x, axis=0), run.calm(split)[1:]
+            changes, calm = np.diff(run.x, axis=0), run.calm(self._given)[1:]
             points.append(np.column_stack([np.ones(len(run.u)), run.x[1:], run.u])[1:][calm])
             slopes.append((changes[1:] - (1 - dynamics.theta) * changes[:-1])[calm, split:])
             readings.append(run.readings[2:][calm])

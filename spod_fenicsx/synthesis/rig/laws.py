@@ -19,7 +19,18 @@ _PLANNED_STEPS, _RENEWALS = 75, 24
 
 
 def train_law(plan: "RigDesign") -> TrainLaw:
-    return plan.law.train.substituted(plan.plant.embedding)
+    """The train knows no disturbance, so it gets the LQR's gain on those that the filter estimates."""
+    law, count, first = plan.law.train.substituted(plan.plant.embedding), plan.plant.disturbances, plan.model.parameters
+    if not count:
+        return law
+    slopes = plan.plant.slopes_at_rest
+    slopes = np.hstack([slopes[:, first : first + count], slopes[:, plan.plant.parameters :]])
+    decay = -np.eye(count, slopes.shape[1]) / [[slow.correlation_time] for slow in plan.bench.disturbances]
+    weights = np.pad(plan.cost_weights(), (count, 0))
+    gain = discounted_riccati(np.vstack([decay, slopes]), weights, plan.model.grid, plan.receding.discount)[0]
+    linear = law.linear.copy()
+    linear[:, 2 + first : 2 + first + count] = gain[:, :count]
+    return replace(law, linear=linear)
 
 
 def predictive_law(plan: "RigDesign") -> Predictive:

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from spod_fenicsx.arrays import Array
@@ -20,7 +21,7 @@ from spod_fenicsx.synthesis.problem import DesignProblem, closed_loop
 from spod_fenicsx.synthesis.rig.bench import Recording
 from spod_fenicsx.synthesis.rig.identification import LOOSE, FilterModel, ModelErrors
 from spod_fenicsx.synthesis.rig.laws import predictive_law, train_law
-from spod_fenicsx.synthesis.rig.sensing import places_for
+from spod_fenicsx.synthesis.rig.sensing import enough_sensors, places_for
 from spod_fenicsx.synthesis.rig.setpoints import design_setpoints
 
 # The filter's work grows with the cube of its modes.
@@ -99,10 +100,11 @@ class RigDesign:
 
     @cached_property
     def plant(self) -> FilterModel:
-        candidates, settings = self.bench.candidates, self.bench.settings
-        count = min(settings.to_place or len(candidates), len(candidates)) + len(settings.outputs)
+        entries, settings, slow = self.bench.candidates, self.bench.settings, len(self.bench.disturbances)
+        pool = len(entries) + len(settings.among)
+        biases = min(settings.to_place or pool, pool) + len(settings.outputs)
         plain = FilterModel.compressed(
-            self.model, candidates, settings.outputs, self.target, self.recordings, _MOST_MODES, count
+            self.model, entries, settings.read_outputs, self.target, self.recordings, _MOST_MODES, biases, slow
         )
         return plain.corrected(self.ridge).converged()
 
@@ -113,7 +115,7 @@ class RigDesign:
     @cached_property
     def scales(self) -> Array:
         """What the noise of each reading is a share of."""
-        entries, names = self.bench.candidates, self.bench.settings.outputs
+        entries, names = self.bench.candidates, self.bench.settings.read_outputs
         outputs = np.vstack([run.readings[:, len(entries) :] for run in self.bench.recordings]).astype(float)
         return np.concatenate([entry_scales(self.model, entries), output_scales(self.model, names, outputs)])
 
@@ -151,13 +153,26 @@ class RigDesign:
 
     @property
     def wander(self) -> Array:
-        """What every step adds to the covariance, so that the filter never stops listening."""
-        return (_WANDER * self.jumps + 1e-5 * self.spread) / self.model.grid.steps
+        """What every step adds to the covariance, so that the filter never stops listening.
+
+        A disturbance walks at random, with the steps that its correlation time gives it.
+        """
+        grid = self.model.grid
+        walks = [2 * grid.dt * slow.deviation**2 / slow.correlation_time for slow in self.bench.disturbances]
+        return (_WANDER * self.jumps + 1e-5 * self.spread) / grid.steps + self._beside_mu(walks)
+
+    def _beside_mu(self, variances: ArrayLike) -> Array:
+        """The covariance of x in which the parameters that follow mu have these variances."""
+        first = self.model.parameters
+        return np.diag(np.pad(variances, (first, len(self.plant.at_rest) - first - np.size(variances))))
 
     @cached_property
     def places(self) -> list[int]:
         """Indices of the bench's readings, with the case's own outputs last."""
         return places_for(self, Choice.inflation, Choice.caution)
+
+    def enough_sensors(self) -> list[int]:
+        return enough_sensors(self, Choice.inflation, Choice.caution)
 
     def cost_weights(self, law: Receding | None = None) -> Array:
         """W, for the law's running cost d' W d in the distance d of the filter's (z, u) from the target."""
@@ -179,17 +194,18 @@ class RigDesign:
         return np.array(rows)
 
     def _mismatch(self, deviations: Array) -> Array:
-        """The covariance of x that the hidden parameters add. A drift counts as the bias that a horizon brings."""
+        """The covariance of x that the parameters beside mu add. A drift counts as the bias that a horizon brings."""
         settings, grid = self.bench.settings, self.model.grid
         bias, drift = (for_each_sensor(getattr(settings, key), len(deviations), key) for key in ("bias", "drift"))
         biases = (self.bench.bias * deviations) ** 2 + bias**2 + (drift * grid.dt * grid.steps) ** 2 / _WANDER
-        variances = np.append(_FINENESS[1] ** 2 * self._sees_two_meshes, biases)
-        return np.diag(np.pad(variances, (self.model.parameters, len(self.plant.rest))))
+        slow = [disturbance.deviation**2 for disturbance in self.bench.disturbances]
+        return self._beside_mu([*slow, _FINENESS[1] ** 2 * self._sees_two_meshes, *biases])
 
     def rig(self, choice: Choice) -> Rig:
         model, bench, errors, dynamics, places = self.model, self.bench, self.errors, self.plant.dynamics, self.places
-        entries = bench.candidates[[place for place in places if place < len(bench.candidates)]]
-        sensors = Sensors(entries, self.scales[places], bench.settings.outputs)
+        plain = len(bench.candidates)
+        names = tuple(bench.settings.read_outputs[place - plain] for place in places if place >= plain)
+        sensors = Sensors(bench.candidates[[place for place in places if place < plain]], self.scales[places], names)
         readings = np.vstack([run.readings[:, places] for run in self.recordings]).astype(float)
         room = 30 * np.maximum(np.ptp(readings, axis=0), sensors.scales)
         sensing, feedthrough = self.plant.sensing(places)
@@ -216,7 +232,8 @@ class RigDesign:
         planning = choice.law == "predictive"
         inner, limits = (predictive_law(self), model.bounds) if planning else (train_law(self), self.law.bounds)
         rig = Rig(measurement, model.bounds, sensors, estimator, inner, limits, bench.timing)
-        rig.hidden, rig.setpoints = self.plant.hidden, design_setpoints(self, estimator) if bench.setpoints else None
+        rig.hidden = self.plant.parameters - model.parameters
+        rig.setpoints = design_setpoints(self, estimator) if bench.setpoints else None
         rig.regulation = Regulation(self.plant.target, self.cost_weights(self._plain))
         rig.info = sensors.describe(model) | {"period": bench.timing.hold * model.grid.dt, "noise": deviations.tolist()}
         rig.info |= {"modes": len(self.plant.rest), "effort": self.receding.effort, "ridge": self.ridge, **vars(choice)}

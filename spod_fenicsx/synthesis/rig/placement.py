@@ -10,6 +10,8 @@ from spod_fenicsx.arrays import Array
 # Candidates whose filter is solved for each place; a one-step update picks them from all.
 _SHORTLIST = 12
 _DOUBLINGS = 8
+# Fewer sensors are enough if the estimate's root mean square error grows by less than this factor.
+_ENOUGH = 1.25
 
 
 @dataclass(frozen=True)
@@ -63,14 +65,11 @@ class Regime:
 
 
 def place(regimes: Sequence[Regime], count: int, given: list[int]) -> list[int]:
-    """`count` sensors and then the `given` ones: greedily, and each once more in the light of all the others.
-
-    They are judged by the product of their errors in the regimes.
-    """
+    """`count` sensors and then the `given` ones: greedily, and each once more in the light of all the others."""
 
     def best_beside(others: list[int], known: list[int]) -> int:
         candidates = dict.fromkeys([*known, *(index for regime in regimes for index in regime.shortlist(others))])
-        return min(candidates, key=lambda index: np.prod([regime.error([*others, index]) for regime in regimes]))
+        return min(candidates, key=lambda index: _error(regimes, [*others, index]))
 
     chosen: list[int] = []
     for _ in range(min(count, len(regimes[0].rows) - len(given))):
@@ -78,3 +77,18 @@ def place(regimes: Sequence[Regime], count: int, given: list[int]) -> list[int]:
     for _ in range(len(chosen) if len(chosen) > 1 else 0):
         chosen = [*chosen[1:], best_beside([*chosen[1:], *given], chosen[:1])]
     return [*chosen, *given]
+
+
+def fewest(regimes: Sequence[Regime], sensors: list[int]) -> list[int]:
+    """Of these sensors, greedily, until the others would add little."""
+    chosen: list[int] = []
+    allowed = _ENOUGH**2 * _error(regimes, sensors)
+    while len(chosen) < len(sensors) and not (chosen and _error(regimes, chosen) <= allowed):
+        left = [index for index in sensors if index not in chosen]
+        chosen.append(min(left, key=lambda index: _error(regimes, [*chosen, index])))
+    return chosen
+
+
+def _error(regimes: Sequence[Regime], sensors: list[int]) -> float:
+    """The geometric mean over the regimes."""
+    return float(np.prod([regime.error(sensors) for regime in regimes]) ** (1 / len(regimes)))

@@ -8,7 +8,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.estimation.sensors import for_each_sensor
 from spod_fenicsx.synthesis.rig.identification import receptive_directions
 from spod_fenicsx.synthesis.rig.laws import train_law
-from spod_fenicsx.synthesis.rig.placement import Regime, place
+from spod_fenicsx.synthesis.rig.placement import Regime, fewest, place
 
 if TYPE_CHECKING:
     from spod_fenicsx.synthesis.rig.parts import RigDesign
@@ -21,6 +21,11 @@ def places_for(plan: "RigDesign", inflation: float, caution: float) -> list[int]
         return list(range(total))
     given = list(range(total - len(settings.outputs), total))
     return place(_regimes(plan, inflation, caution), settings.to_place, given)
+
+
+def enough_sensors(plan: "RigDesign", inflation: float, caution: float) -> list[int]:
+    """The fewest of the rig's own readings that tell nearly as much as all of them, the most telling first."""
+    return [plan.places.index(index) for index in fewest(_regimes(plan, inflation, caution), plan.places)]
 
 
 def _regimes(plan: "RigDesign", inflation: float, caution: float) -> list[Regime]:
@@ -47,6 +52,8 @@ def _deviations(plan: "RigDesign") -> Array:
     settings = plan.bench.settings
     if settings.deviation is None:
         return settings.noise * plan.scales
+    if not settings.to_place:
+        return for_each_sensor(settings.deviation, len(plan.scales), "deviation")
     given = for_each_sensor(settings.deviation, settings.to_place + len(settings.outputs), "deviation")
     placed, own = np.split(given, [settings.to_place])
     return np.append(np.full(len(plan.scales) - len(own), placed.mean()), own)

@@ -85,6 +85,12 @@ def design(problem: DesignProblem, name: str) -> Rig:
             "No filter on these sensors holds the full model. Raise sensors.count, or allow other places for them."
         )
     _set_trust(best)
+    enough = best.rig.info["enough_sensors"] = best.plan.enough_sensors()
+    if len(enough) < best.rig.sensors.count:
+        numbers = ", ".join(str(index + 1) for index in enough)
+        problem.say(
+            f"Of the rig's {best.rig.sensors.count} readings, number {numbers} would tell nearly as much as all"
+        )
     return best.rig
 
 
