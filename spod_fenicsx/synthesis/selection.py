@@ -31,6 +31,13 @@ def best_of(costs: Costs, floors: Sequence[float] | None = None) -> int:
     return int(np.lexsort((regrets.sum(axis=1), failures))[0])
 
 
+def successor(costs: Costs, floors: Sequence[float] | None, tie: float) -> int:
+    """The best, if it diverges less often than the first or leads it by `tie`, however unevenly. Else the first."""
+    failures, regrets = _regrets(costs, floors)
+    best = best_of(costs, floors)
+    return best if failures[best] < failures[0] or np.mean(regrets[0] - regrets[best]) > tie else 0
+
+
 def ranking(costs: Costs) -> list[int]:
     """The candidates, each the `best_of` those that are left."""
     left = list(range(len(costs)))

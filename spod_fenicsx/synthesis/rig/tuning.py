@@ -17,7 +17,7 @@ from spod_fenicsx.synthesis.problem import DesignProblem
 from spod_fenicsx.synthesis.rig.bench import Bench, Outcome
 from spod_fenicsx.synthesis.rig.identification import CLOSE, LOOSE
 from spod_fenicsx.synthesis.rig.parts import Choice, RigDesign
-from spod_fenicsx.synthesis.selection import best_of, select
+from spod_fenicsx.synthesis.selection import select, successor
 from spod_fenicsx.synthesis.train.imitation import BEHIND, quick_train
 
 logger = logging.getLogger(__name__)
@@ -146,9 +146,8 @@ def _race(bench: Bench, candidates: list[_Candidate], number: int) -> _Candidate
         table = [each.runs[-count:] for each in candidates]
         costs = [[run.score for run in runs] for runs in table]
         floors = [run.floor for run in table[0]]
-        unbeaten = select(costs, floors, _TIE)
-        winner = candidates[0 if 0 in unbeaten else best_of(costs, floors)]
-        candidates = [candidates[index] for index in sorted({0, *unbeaten})]
+        winner = candidates[successor(costs, floors, _TIE)]
+        candidates = [candidates[index] for index in sorted({0, *select(costs, floors, _TIE)})]
     return winner
 
 
