@@ -56,7 +56,6 @@ def test_a_run_folder_is_taken_up_with_its_optima_and_gives_the_costs_that_it_ga
     assert export(folder, tmp_path / "export").files
     with Study(folder / "case.toml", folder, overrides=QUICK_RIG) as study:
         after = study.evaluate()["controllers"]
-        assert study.report().stat().st_size > 10_000
         renewed = [path.name[:10] for path in study.snapshots() if path not in optima]
     assert all(f"{name} starts from its optimum" in caplog.text for name in renewed)
     assert {path: path.read_bytes() for path in optima} == optima

@@ -57,6 +57,7 @@ def test_a_finished_mesh_has_its_edges_halved_and_commands_keep_their_period():
     assert (refined.mesh.refine, refined.time.steps, refined.control.period) == (1, 160, 0.25)
 
 
+@pytest.mark.slow
 def test_the_command_also_compares_a_run(tmp_path):
     settings = flags({"mesh.size": 0.25, "growth": 0.02, "time.steps": 20})
     found = json.loads(spod("check", "burgers", "--convergence", "--json", *settings, cwd=tmp_path).stdout)[

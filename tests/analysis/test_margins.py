@@ -66,6 +66,7 @@ def test_a_nonlinear_run_turns_unstable_within_a_tenth_of_each_margin(rig, setti
             assert rates[0] < 0 < rates[1], (name, inside, rates)
 
 
+@pytest.mark.slow
 def test_an_unstable_loop_grows_at_its_leading_eigenvalue_and_has_no_margins(rig):
     with FullModel(load_case(RUN / "case.toml", UNSTABLE)) as full:
         rest, weak = at_rest(full, rig), 0.7 * analysed(full, rig).gain[0]

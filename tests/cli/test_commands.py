@@ -4,7 +4,7 @@ import re
 
 import pytest
 from processes import python, spod
-from toy import COS, TINY_STEP, flags
+from toy import COS, TINY_BURGERS, flags
 
 from spod_fenicsx import load_case
 from spod_fenicsx.case import builtin_names
@@ -42,6 +42,7 @@ def test_json_is_all_that_reaches_stdout_even_from_petsc_and_two_ranks():
     assert "SNES Function norm" in done.stderr
 
 
+@pytest.mark.slow
 def test_stability_gives_the_spectrum_of_the_heat_equation_and_a_picture(tmp_path):
     answer = json.loads(spod("stability", "burgers-unstable", "--count", 4, "--json", cwd=tmp_path, ranks=2).stdout)
     exact = [0.2 - 0.02 * math.pi**2 * waves for waves in (0, 1, 1, 2)]
@@ -51,7 +52,9 @@ def test_stability_gives_the_spectrum_of_the_heat_equation_and_a_picture(tmp_pat
 
 def test_a_negative_mu_is_a_value_and_not_an_option():
     costs = [
-        json.loads(spod("simulate", "step", *flags(TINY_STEP), *mu, "--json").stdout)["cost"]
+        json.loads(spod("simulate", "burgers", *flags(TINY_BURGERS | {"parameters.count": 2}), *mu, "--json").stdout)[
+            "cost"
+        ]
         for mu in (["--mu=-0.5,1"], ["--mu", "-0.5,1"])
     ]
     assert costs[0] == costs[1]
@@ -61,12 +64,12 @@ def test_a_negative_mu_is_a_value_and_not_an_option():
     ("arguments", "code", "words"),
     [
         (["simulate", "burgers", "--set", "viscosty=1"], 2, "Did you mean"),
-        (["simulate", "burgers", "--mu=1,2"], 2, "64"),
+        pytest.param(["simulate", "burgers", "--mu=1,2"], 2, "64", marks=pytest.mark.slow),
         (["simulate", "burgers", "--frobnicate"], 2, "frobnicate"),
         (["run", "step", "--set", "boundary.0.group=inflow"], 2, "outlet"),
         (["run", "burgers", "--ranks-per-sample", "3"], 2, "divide"),
         (
-            ["optimize", "burgers", "--set", f"initial.mean={COS}", "--set", "solver.max_iterations=1"],
+            ["optimize", "burgers", *flags(TINY_BURGERS | {"initial.mean": COS, "solver.max_iterations": 1})],
             1,
             "did not converge",
         ),

@@ -134,6 +134,7 @@ def test_bad_requests_write_nothing(run, monkeypatch, source, options):
     assert {path: path.read_bytes() for path in run.rglob("*.*")} == before
 
 
+@pytest.mark.slow
 def test_the_command_under_mpirun(run):
     answer = json.loads(spod("export", run, "--mu=-1,0.5", "--json", ranks=2, timeout=120).stdout)
     assert sorted(answer["files"] + answer["headers"]) == sorted(map(str, (run / "export").iterdir()))

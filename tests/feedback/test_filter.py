@@ -12,7 +12,7 @@ from spod_fenicsx import simulate
 from spod_fenicsx.feedback.estimation.filter import Filter
 from spod_fenicsx.synthesis.rig.bench import Recording
 from spod_fenicsx.synthesis.rig.identification import FilterModel
-from spod_fenicsx.synthesis.rig.placement import Regime, place
+from spod_fenicsx.synthesis.rig.placement import Regime, fewest, place
 
 
 def recorded(model, seed, mu=()):
@@ -128,6 +128,32 @@ def test_the_filter_finds_the_bias_of_each_sensor():
         estimator.correct(estimate, readings[[0, 2]] + bias)
         estimator.predict(estimate, u)
     np.testing.assert_allclose(estimate.x[1:3], bias, atol=5e-3)
+
+
+def test_it_learns_how_a_disturbance_acts_and_then_follows_it():
+    model, generator = random_model(2, growth=-0.3), np.random.default_rng(0)
+    push = generator.standard_normal(4)
+
+    def disturbed(d):
+        z, controls = [np.zeros(4)], generator.normal(0, 0.3, (len(d), 2))
+        for u, size in zip(controls, d, strict=True):
+            z.append(model.at().step(5.0, z[-1] + 0.2 * size * push, u, z[-1], 0.0))
+        return Recording(np.array(z), controls, np.array(z), d=d[:, None])
+
+    runs = [disturbed(generator.normal(0, 0.1, 80)) for _ in range(2)]
+    plant = FilterModel.compressed(model, np.arange(4), (), np.zeros((6, 1)), runs, 4, disturbances=1).corrected(1e-12)
+    estimator = kalman(plant, [0, 2], np.diag([1e-4, *[1e-10] * 5]), 1e-6)
+    run, estimate = disturbed(np.repeat([0.1, -0.05], 30)), estimator.start(np.zeros(2))
+    for k, (readings, u) in enumerate(zip(run.readings, run.u, strict=False)):
+        estimator.correct(estimate, readings[[0, 2]])
+        assert k % 30 < 20 or estimate.x[0] == pytest.approx(run.d[k, 0], abs=2e-3)
+        estimator.predict(estimate, u)
+
+
+def test_one_sensor_for_each_of_two_growing_modes_is_enough():
+    rows = np.array([[0, 0, 1.0], [0.1, 0, 0], [0, 1, 0], [1, 0, 0]])
+    regime = Regime(np.diag([1.1, 1.2, 0.1]), np.diag([1, 1, 1e-3]), np.eye(3), rows, np.ones(4))
+    assert sorted(fewest([regime], [0, 1, 2, 3])) == [2, 3]
 
 
 @pytest.mark.parametrize("seed", range(4))

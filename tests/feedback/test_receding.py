@@ -66,7 +66,7 @@ def test_on_a_linear_system_two_steps_ahead_are_the_infinite_horizon():
     np.testing.assert_allclose([law(z), law(z, t=1e6)], [expected] * 2, rtol=1e-7)
 
 
-@pytest.mark.parametrize("scheme", ["implicit-euler", "bdf2"])
+@pytest.mark.parametrize("scheme", ["implicit-euler", pytest.param("bdf2", marks=pytest.mark.slow)])
 def test_it_holds_the_best_steady_state_of_each_mu_for_ten_horizons_and_so_does_its_train(scheme, tmp_path):
     model = random_model(2, parameters=1, growth=0.2, quadratic=0.05, scheme=scheme)
     problem = problem_of(model, starts(model, 24), teacher="receding")
@@ -79,6 +79,7 @@ def test_it_holds_the_best_steady_state_of_each_mu_for_ten_horizons_and_so_does_
         assert closed_loop(model, train, start, 200).running_cost[-1] < best.cost + 1e-3
 
 
+@pytest.mark.slow
 def test_refinement_takes_a_poor_train_close_to_the_optimum():
     model = random_model(3, parameters=1, growth=-0.2)
     problem = problem_of(model, starts(model, 24), teacher="receding")

@@ -68,6 +68,7 @@ def test_online_sizes_ignore_the_mesh():
     assert coarse.weights.shape == fine.weights.shape == (9, 20)
 
 
+@pytest.mark.slow
 def test_partitioned_mesh_gives_the_same_file(tmp_path):
     python("-m", "mpi4py", own_equations.__file__, tmp_path / "model.npz", ranks=2, timeout=300)
     stored = load_model(tmp_path / "model.npz")

@@ -41,6 +41,7 @@ def test_an_analytic_spectrum(size, error):
     assert oscillator_values(size) == pytest.approx(EXACT, abs=error)
 
 
+@pytest.mark.slow
 def test_two_ranks_find_it_too():
     values = np.array(json.loads(python(__file__, ranks=2, timeout=120, env=PATH).stdout)) @ [1, 1j]
     assert values == pytest.approx(EXACT, abs=1e-4)

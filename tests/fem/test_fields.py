@@ -69,6 +69,7 @@ def test_a_scalar_on_second_order_quadrilaterals(tmp_path):
         assert file["Function/state/0"][:, 0] == pytest.approx(file["Mesh/mesh/geometry"][:] @ [2, -1])
 
 
+@pytest.mark.slow
 def test_two_ranks_write_the_series_that_one_would(step, tmp_path):
     python(__file__, tmp_path, ranks=2, timeout=120, env={"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"})
     grid = triangulate(step, 2)

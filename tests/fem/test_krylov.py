@@ -50,6 +50,7 @@ def test_gmres_agrees_with_lu(name):
         assert 0 < iterative.newton.krylov.iterations < 30 * iterative.newton.factors.solves
 
 
+@pytest.mark.slow
 def test_gmres_on_two_ranks_agrees_with_lu_on_one_in_three_dimensions(by_lu, tmp_path):
     python(
         "-m", "mpi4py", __file__, tmp_path / "a.npz", ranks=2, timeout=120, env={"PYTHONPATH": f"{ROOT}:{ROOT}/tests"}

@@ -9,10 +9,14 @@ from processes import ROOT, python
 import spod_fenicsx
 
 PAGES = [path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in path.read_text()]
+# The examples of these pages run studies of their own.
+STUDIES = {"equations", "sensors", "risk", "outputs", "other-solvers"}
 
 
 @pytest.mark.xdist_group("run")
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in STUDIES)) for page in PAGES]
+)
 def test_the_python_examples_of_a_page_run(page, tiny_run):
     """In one process a page, beside a small run folder at runs/burgers."""
     python("-c", "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), cwd=tiny_run.parents[1])

@@ -13,6 +13,7 @@ from spod_fenicsx.errors import InputError
 PNG = b"\x89PNG"
 
 
+@pytest.mark.slow
 def test_sizes_under_mpirun(tmp_path):
     data = json.loads(spod("check", "burgers", "--json", ranks=2, cwd=tmp_path, timeout=120).stdout)
     assert (data["cells"], data["dofs"], data["inputs"]) == (2 * 16**2, 17**2, 1)

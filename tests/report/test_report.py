@@ -18,7 +18,8 @@ pytestmark = pytest.mark.xdist_group("report")
 
 SMALL = (
     "time.end=5 time.steps=10 sampling.count=3 basis.size=4 evaluation.count=2 feedback.controllers=lqr "
-    "feedback.validation_count=1 output.fields=xdmf budget.rounds=1 mismatch.mesh=false"
+    "feedback.validation_count=1 output.fields=xdmf budget.rounds=1 mismatch.mesh=false mesh.size=0.2 "
+    "viscosity=0.05 evaluation.verdict=false"
 )
 DIVERGED = dict.fromkeys(("mean_cost", "share", "excess", "final_state_cost")) | {
     "costs": [None, None],
@@ -43,7 +44,7 @@ def results(folder):
 def test_the_page_is_whole_and_self_contained(folder, results):
     page = (folder / "report.html").read_text()
     sources = re.findall(r'(?:src|href)="(.{22})', page)
-    assert sources == ["data:image/png;base64,"] * 8
+    assert sources == ["data:image/png;base64,"] * 7
     for entry in results["controllers"].values():
         assert f"{entry['mean_cost']:.6g}" in page
 

@@ -27,7 +27,7 @@ COARSE = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "pinball")) for name in COARSE]
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "jet-cylinder")) for name in COARSE]
 )
 def test_the_reduced_optimum_beats_the_best_constant_control(name, tmp_path):
     with Study(name, tmp_path, overrides=SMALL | COARSE[name]) as study:

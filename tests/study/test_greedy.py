@@ -13,6 +13,7 @@ def chosen(folder, **settings):
         return [float(np.load(path)["mu"][0]) for path in study.snapshots()]
 
 
+@pytest.mark.slow
 def test_with_one_parameter_greedy_goes_to_the_ends_on_any_number_of_ranks(tmp_path):
     case = load_case("burgers", GREEDY)
     candidates = [draw_parameters(case, "train", index)[0] for index in range(9)]

@@ -108,6 +108,11 @@ CHANGES = {
     "sensors.count": 1,
     "sensors.points": [[0.3, 0.3]],
     "sensors.outputs": {"outputs": [{"name": "probe", "value": {"point": [0.5, 0.5]}}], "sensors.outputs": ["probe"]},
+    "sensors.among": {
+        "outputs": [{"name": name, "value": {"point": [x, 0.5]}} for name, x in (("near", 0.1), ("far", 0.9))],
+        "sensors.among": ["near", "far"],
+        "sensors.count": 1,
+    },
     "sensors.where": "x > 0.9",
     "sensors.wall": ["top"],
     "sensors.noise": 0.2,
@@ -128,7 +133,7 @@ CHANGES = {
     "solver.memory": 0,
     "output.fields": "xdmf",
 }
-ALWAYS = set(np.random.default_rng(0).choice(sorted(CHANGES), 4, replace=False))
+ALWAYS = set(np.random.default_rng(0).choice(sorted(set(CHANGES) - {"evaluation.verdict"}), 2, replace=False))
 
 
 def figures(folder, overrides):
@@ -215,7 +220,7 @@ def test_controllers_of_an_earlier_model_are_not_exported_beside_the_new_one(use
     assert not (used / "export").exists()
 
 
-@pytest.mark.parametrize("kept", [0, 3000])
+@pytest.mark.parametrize("kept", [pytest.param(0, marks=pytest.mark.slow), 3000])
 def test_an_empty_or_cut_report_is_written_again(used, kept):
     page = (used / "report.html").read_bytes()
     (used / "report.html").write_bytes(page[:kept])

@@ -32,6 +32,7 @@ def test_a_sound_rig_settles_and_its_file_exports_and_report_say_so(judged, tmp_
     assert summary[:30] in export(judged, tmp_path, format="c", controller="rig").headers[0].read_text()
     page = (judged / "report.html").read_text()
     assert page.index("Verdict: settles") < page.index("on other plants") < page.index("Sensors and actuators")
+    assert page.index("on other plants") < page.index("It stays stable with its gain times")
     assert page.index("Sensors and actuators") < page.index("Ranking on the test samples")
 
 
@@ -65,6 +66,13 @@ def test_the_delay_margin_lies_between_a_delay_that_is_borne_and_one_that_is_not
     assert margin > 0 and left(0.7 * margin) < 0.1 < left(1.5 * margin)
 
 
+def test_the_linear_delay_margin_is_near_that_of_nonlinear_runs(judged):
+    results = json.loads((judged / "results.json").read_text())
+    linear, borne = (results[name]["margins"]["delay"] for name in ("stability", "challenge"))
+    assert results["stability"]["stable"] and borne / 2 < linear < 3 * borne
+
+
+@pytest.mark.slow
 def test_a_released_rig_is_challenged_as_it_is_stored(tmp_path):
     folder = shutil.copytree(ROOT / "tests/fixtures/format-2/run", tmp_path / "run")
     stored = (folder / "controllers/rig.npz").read_bytes()

@@ -67,9 +67,10 @@ def test_an_export_spares_the_users_arrays(tiny_run, tmp_path):
         export(tiny_run, tmp_path / "data.npz")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "option", "name"),
-    [pytest.param("stability", "-o", "a.png", marks=pytest.mark.slow), ("simulate", "--fields", "a.xdmf")],
+    [("stability", "-o", "a.png"), ("simulate", "--fields", "a.xdmf")],
 )
 def test_so_do_pictures_and_fields(tmp_path, command, option, name):
     arguments = command, "burgers", *flags(TINY_BURGERS), option, tmp_path / name

@@ -56,6 +56,7 @@ def wait_until_unlocked(folder):
     subprocess.run(["flock", "--timeout", "60", folder / ".lock", "true"], check=True)
 
 
+@pytest.mark.slow
 def test_two_ranks_resume_an_equation_that_needs_deim(tmp_path):
     """Its stored model holds compiled expressions, and has to reach the other rank."""
     few = {"feedback.controllers": ["lqr"], "feedback.enrich": 0, "sensors.count": 0}

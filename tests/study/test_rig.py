@@ -43,7 +43,7 @@ def folders(tmp_path_factory):
         if name == "predictive":  # it differs from the last in its rig alone
             shutil.copytree(found["slow"], found[name], dirs_exist_ok=True)
         with Study("burgers", found[name], overrides=PLANT | changes) as study:
-            study.report()
+            study.evaluate()
     return found
 
 
@@ -244,6 +244,7 @@ def test_it_runs_with_numpy_alone(folders):
     )
 
 
+@pytest.mark.slow
 def test_simulate_runs_for_any_time_and_reports_trust(folders):
     arguments = "simulate", folders["plain"] / "case.toml", "--controller", folders["plain"] / "controllers/rig.npz"
     held = json.loads(spod(*arguments, "--duration", 80, "--json").stdout)

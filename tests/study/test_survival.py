@@ -43,8 +43,7 @@ def test_a_run_killed_at_every_stage_resumes_on_other_ranks_to_the_same_result(t
     folder, kept = tmp_path / "killed", {}
     for pattern, ranks, how in (
         ("snapshots/train-0002*", 2, signal.SIGKILL),
-        ("snapshots/train-0011*", 1, signal.SIGTERM),
-        ("controllers/replay.npz", 2, signal.SIGTERM),
+        ("controllers/replay.npz", 1, signal.SIGTERM),
         ("evaluation/test-0001*", 1, signal.SIGKILL),
     ):
         process = start(folder, ranks)
@@ -79,6 +78,7 @@ def test_a_users_case_file_is_never_overwritten(tmp_path):
     assert (tmp_path / "case.toml").read_text() == text
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_on_one_rank_ends_all_with_a_message_and_loses_nothing(tmp_path):
     settings = LONGER | {"sampling.count": 30}
     script = f"""

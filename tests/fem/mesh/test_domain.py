@@ -58,6 +58,7 @@ def test_three_ranks_agree_and_fail_together(tmp_path, two_squares):
     assert done.stdout == ""
 
 
+@pytest.mark.slow
 def test_a_penalty_on_inner_facets_gives_the_same_run_on_two_ranks():
     python("-m", "mpi4py", __file__, ranks=2, timeout=120, env={"PYTHONPATH": os.pathsep.join(sys.path)})
 
