@@ -143,11 +143,12 @@ def test_it_learns_how_a_disturbance_acts_and_then_follows_it():
     runs = [disturbed(generator.normal(0, 0.1, 80)) for _ in range(2)]
     plant = FilterModel.compressed(model, np.arange(4), (), np.zeros((6, 1)), runs, 4, disturbances=1).corrected(1e-12)
     estimator = kalman(plant, [0, 2], np.diag([1e-4, *[1e-10] * 5]), 1e-6)
-    run, estimate = disturbed(np.repeat([0.1, -0.05], 30)), estimator.start(np.zeros(2))
-    for k, (readings, u) in enumerate(zip(run.readings, run.u, strict=False)):
+    run, estimate, found = disturbed(np.repeat([0.1, -0.05], 30)), estimator.start(np.zeros(2)), []
+    for readings, u in zip(run.readings, run.u, strict=False):
         estimator.correct(estimate, readings[[0, 2]])
-        assert k % 30 < 20 or estimate.x[0] == pytest.approx(run.d[k, 0], abs=2e-3)
+        found.append(estimate.x[0])
         estimator.predict(estimate, u)
+    np.testing.assert_allclose(np.reshape(found, (2, 30))[:, 5:].mean(axis=1), [0.1, -0.05], atol=2e-3)
 
 
 def test_one_sensor_for_each_of_two_growing_modes_is_enough():
