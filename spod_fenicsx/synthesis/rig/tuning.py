@@ -95,9 +95,8 @@ def design(problem: DesignProblem, name: str) -> Rig:
 
 
 def _entrants(plan: RigDesign, first: Choice) -> Iterator[_Candidate]:
-    """A loose fit and a close one. A train that lags its teacher may rest where a plan keeps to a cheaper orbit."""
+    """A train that lags its teacher may rest where a plan keeps to a cheaper orbit."""
     yield _Candidate(plan, first)
-    yield _Candidate(plan.with_runs([], CLOSE), replace(first, inflation=first.inflation / _STRIDE))
     train = plan.problem.built.get("tt")
     if plan.bench.settings.law == "auto" and train and train.info.get("held_out_regret", 0.0) > BEHIND:
         with suppress(NumericalError):
@@ -110,7 +109,10 @@ def _neighbours(best: _Candidate, laws: _Laws) -> Iterator[_Candidate]:
     plan, choice = best.plan.with_runs([run.recording for run in best.runs if run.recording is not None]), best.choice
     slower = replace(choice, inflation=choice.inflation / _STRIDE, caution=choice.caution * _STRIDE)
     yield _Candidate(plan, choice)
-    yield _Candidate(plan.with_runs([], CLOSE if plan.ridge == LOOSE else LOOSE), choice)
+    if plan.ridge == CLOSE:
+        yield _Candidate(plan.with_runs([], LOOSE), choice)
+    elif not best.ends_within(_CALMED):  # a close fit shines on the plants that it has seen, and fails beyond them
+        yield _Candidate(plan.with_runs([], CLOSE), replace(choice, inflation=choice.inflation / _STRIDE))
     yield _Candidate(plan, replace(choice, inflation=choice.inflation * _STRIDE))
     yield _Candidate(plan, slower)
     for effort in laws.efforts:
