@@ -49,7 +49,8 @@ class StudyBench:
         self.settings, self.timing = context.case.sensors, timing_of(context.full)
         self.setpoints: Mapping[str, tuple[float, float]] = context.case.setpoint
         self.disturbances: Sequence[SlowDisturbance] = slow_disturbances(context.case)
-        self.bias, self.rounds = context.case.mismatch.bias, context.case.budget.rounds
+        self.bias, self.gain = context.case.mismatch.bias, context.case.mismatch.gain
+        self.rounds = context.case.budget.rounds
         self._recorders: list[Recorder] = []
 
     @cached_property

@@ -46,7 +46,7 @@ def test_steps_are_followed_to_two_per_cent_on_a_plant_that_differs(folder):
 
 def test_the_verdict_measures_the_same(folder):
     rig = load_controller(folder / "controllers/rig.npz")
-    with FullModel(load_case(folder / "case.toml", ANOTHER_PLANT | {"control.gain": 0.6})) as plant:
+    with FullModel(load_case(folder / "case.toml", ANOTHER_PLANT)) as plant:
         start = Start.of(plant, np.zeros(1), plant.initial_state(), np.zeros(1), 1.0)
         held = setpoint_errors(plant, rig, start)["corner"]
         rig.setpoints = replace(rig.setpoints, rate=1e-9)

@@ -24,6 +24,8 @@ from spod_fenicsx.storage import StoredArrays
 
 # An estimate this many times as far out as the envelope is lost, and the filter starts again from the readings.
 LOST = 3.0
+# A train makes up for an actuator that is weaker or stronger than stated by up to this factor.
+MOST_GAIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Rig(Controller):
     actuator's time constant undoes its lag. For its first `listening` periods a loop only reads.
     It loses trust if its strain passes `most_strain`, and warns if it is overdue by `settling`. The filter's last
     `hidden` parameters are no part of the case's mu: they are disturbances, and how the plant and its sensors
-    differ from the model.
+    differ from the model. A train's control is divided by the actuator's estimated gain, 1 + gain_error . [mu, z].
     """
 
     law = "rig"
@@ -68,6 +70,7 @@ class Rig(Controller):
         self.sensors, self.estimator, self.inner, self.limits = sensors, estimator, inner, limits
         self.timing, self.listening, self.lead, self.most_strain = timing, listening, lead, most_strain
         self.settling, self.hidden = Settling(), 0
+        self.gain_error = np.zeros_like(estimator.mean)
         self.setpoints: SetPoints | None = None
         self.regulation: Regulation | None = None
 
@@ -105,6 +108,7 @@ class Rig(Controller):
             del own["lag"], own["gain"]
         own |= vars(self.settling) if self.settling.periods else {}
         own |= {"hidden": self.hidden} if self.hidden else {}
+        own |= {"gain_error": self.gain_error} if self.gain_error.any() else {}
         own |= self.setpoints.arrays("setpoint_") if self.setpoints else {}
         own |= {f"regulation_{name}": value for name, value in vars(self.regulation).items()} if self.regulation else {}
         limits = {f"law_{name}": value for name, value in vars(self.limits).items()}
@@ -126,7 +130,7 @@ class Rig(Controller):
             float(stored["most_strain"]),
         )
         rig.settling = Settling(float(stored.get("calm", np.inf)), int(stored.get("periods", 0)))
-        rig.hidden = int(stored.get("hidden", 0))
+        rig.hidden, rig.gain_error = int(stored.get("hidden", 0)), stored.get("gain_error", rig.gain_error)
         rig.setpoints = SetPoints.from_arrays(points) if (points := stored.section("setpoint_")) else None
         rig.regulation = Regulation(aim["target"], aim["weights"]) if (aim := stored.section("regulation_")) else None
         return rig
@@ -144,7 +148,7 @@ class RigLoop(Loop):
         self._shift, self._push = np.zeros_like(rig.estimator.mean), np.zeros(rig.bounds.inputs)
         self._stuck = StuckSensors(np.sqrt(rig.estimator.noise))
         dynamics, inner = rig.estimator.dynamics, rig.inner
-        self._law = Plans(inner, dynamics, rig.limits) if isinstance(inner, Predictive) else _Train(inner, rig.limits)
+        self._law = Plans(inner, dynamics, rig.limits) if isinstance(inner, Predictive) else _Train(inner, rig)
         self._restart()
 
     @property
@@ -252,12 +256,14 @@ class RigLoop(Loop):
 class _Train:
     """A tensor train, called as `Plans` is."""
 
-    def __init__(self, train: TrainLaw, limits: Bounds) -> None:
-        self._law = train.bounded(limits, np.inf)
+    def __init__(self, train: TrainLaw, rig: Rig) -> None:
+        self._law, self._rig = train.bounded(rig.limits, np.inf), rig
 
     def __call__(self, x: Array, change: Array) -> Array | None:
         u = self._law(0.0, x[: -len(change)], x[-len(change) :])
-        return u if u is not None and np.isfinite(u).all() else None
+        if u is None or not np.isfinite(u).all():
+            return None
+        return self._rig.bounds.clip(u / min(max(1 + self._rig.gain_error @ x, 1 / MOST_GAIN), MOST_GAIN))
 
     def forget(self) -> None:
         """It has no memory."""

@@ -62,6 +62,7 @@ class Bench(Protocol):
     setpoints: Mapping[str, tuple[float, float]]
     disturbances: Sequence[SlowDisturbance]
     bias: float  # that a sensor may have, in deviations of its noise
+    gain: float  # the share by which the actuator may be weaker or stronger
     rounds: int  # of trials, at most
 
     @property

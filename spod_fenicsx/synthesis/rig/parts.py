@@ -199,7 +199,7 @@ class RigDesign:
         bias, drift = (for_each_sensor(getattr(settings, key), len(deviations), key) for key in ("bias", "drift"))
         biases = (self.bench.bias * deviations) ** 2 + bias**2 + (drift * grid.dt * grid.steps) ** 2 / _WANDER
         slow = [disturbance.deviation**2 for disturbance in self.bench.disturbances]
-        return self._beside_mu([*slow, _FINENESS[1] ** 2 * self._sees_two_meshes, *biases])
+        return self._beside_mu([*slow, _FINENESS[1] ** 2 * self._sees_two_meshes, self.bench.gain**2, *biases])
 
     def rig(self, choice: Choice) -> Rig:
         model, bench, errors, dynamics, places = self.model, self.bench, self.errors, self.plant.dynamics, self.places
@@ -233,6 +233,7 @@ class RigDesign:
         inner, limits = (predictive_law(self), model.bounds) if planning else (train_law(self), self.law.bounds)
         rig = Rig(measurement, model.bounds, sensors, estimator, inner, limits, bench.timing)
         rig.hidden = self.plant.parameters - model.parameters
+        rig.gain_error[self.plant.gain_index] = 1.0
         rig.setpoints = design_setpoints(self, estimator) if bench.setpoints else None
         rig.regulation = Regulation(self.plant.target, self.cost_weights(self._plain))
         rig.info = sensors.describe(model) | {"period": bench.timing.hold * model.grid.dt, "noise": deviations.tolist()}
