@@ -147,8 +147,8 @@ def test_a_stuck_sensor_costs_trust_within_thirteen_periods(rig, full, stuck, fi
 
 def test_readings_without_noise_that_come_to_rest_are_not_stuck(rig, full):
     loop, nodes = rig.start(), rig.sensors.entries
-    run = simulate(full.at([0.3]), full.initial_state([0.3]), lambda k, y: loop.step(y[nodes].round(10)), steps=300)
-    assert np.ptp(run.states[-20:, nodes].round(10), axis=0).min() == 0 and loop.trusted
+    run = simulate(full.at([0.3]), full.initial_state([0.3]), lambda k, y: loop.step(y[nodes].round(8)), steps=300)
+    assert np.ptp(run.states[-20:, nodes].round(8), axis=0).min() == 0 and loop.trusted
 
 
 def test_a_loop_that_does_not_settle_says_so_and_goes_on(rig, full):
