@@ -65,12 +65,12 @@ def _felt(A: Array, C: Array) -> Array:
 
 
 def _smooth(rig: Rig, mu: Array) -> Rig:
-    """Without what small deviations never meet: the start, the loss of trust and the rate limit. The fineness, the
-    actuator's gain and the sensors' biases, which change over many horizons, are held."""
+    """Without what small deviations never meet: the start, the loss of trust and the rate limit. The fineness and the
+    hardware's errors, which change over many horizons, are held."""
     twin, moves = copy(rig), np.ones(len(rig.estimator.mean))
-    moves[len(mu) - min(rig.hidden, 2 + rig.sensors.count) : len(mu)] = 0
+    moves[len(mu) - min(rig.hidden, 4 + rig.sensors.count) : len(mu)] = 0
     held = {name: moves * getattr(rig.estimator, name) * moves[:, None] for name in ("covariance", "wander")}
-    twin.estimator = replace(rig.estimator, **held)
+    twin.estimator = replace(rig.estimator, actuation=0 * rig.estimator.actuation, **held)
     twin.envelope, twin.listening, twin.most_strain = None, 0, np.inf
     twin.timing = replace(rig.timing, slew=np.full(rig.bounds.inputs, np.inf))
     if isinstance(rig.inner, Predictive):

@@ -15,7 +15,7 @@ from spod_fenicsx.exporters.wiring import Entry, wiring_of
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.filter import MEMORY, SURPRISE
 from spod_fenicsx.feedback.estimation.predictive import LENGTHS, WORTHWHILE, Predictive
-from spod_fenicsx.feedback.estimation.rig import LOST, MOST_GAIN, Rig
+from spod_fenicsx.feedback.estimation.rig import LOST, Rig
 from spod_fenicsx.feedback.estimation.setpoints import SLOWER
 from spod_fenicsx.feedback.estimation.trust import LONGEST_WAIT, PROBATION
 from spod_fenicsx.feedback.estimation.watch import AWAY, FAINT, REPEATS
@@ -151,15 +151,14 @@ def _train_values(controller: TensorTrain, slew: Array) -> dict[str, object]:
 def _inner_sources(rig: Rig, sizes: dict[str, object]) -> dict[str, object]:
     """The rig's law, and the types and fields that it adds to the loop."""
     if not isinstance(law := rig.inner, Predictive):
-        tables = c_tables({"gain_error": rig.gain_error})
         return {
-            "law": fill("rig_train.c", train=_train_source(law, rig.limits), tables=tables, most_gain=repr(MOST_GAIN)),
+            "law": fill("rig_train.c", train=_train_source(law, rig.limits)),
             "types_of_law": "",
             "memory_of_law": "",
         }
-    arrays = {name: value for name, value in vars(law).items() if isinstance(value, np.ndarray)}
+    tables = {name: value for name, value in vars(law).items() if isinstance(value, np.ndarray)}
     values = sizes | {"horizon": law.horizon, "interval": law.interval, "worthwhile": repr(WORTHWHILE)}
-    values["tables"] = c_tables(arrays | vars(rig.limits) | {"slopes": law.linear_terms, "lengths": np.array(LENGTHS)})
+    values["tables"] = c_tables(tables | vars(rig.limits) | {"slopes": law.linear_terms, "lengths": np.array(LENGTHS)})
     return {
         "law": fill("predictive.c", **values),
         "types_of_law": fill("path.h", **values),
@@ -232,6 +231,8 @@ def _rig_values(rig: Rig) -> dict[str, object]:
         "lag": repr(float(rig.timing.lag)),
         "decay": repr(rig.timing.decay),
         "gain": repr(float(rig.timing.gain)),
+        "most_gain": repr(estimator.reach[0]),
+        "most_delay": repr(estimator.reach[1]),
         "floor": repr(estimator.floor),
         "most_strain": repr(min(rig.most_strain, 1e300)),
         "surprising": repr(SURPRISE),

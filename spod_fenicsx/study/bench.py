@@ -49,7 +49,8 @@ class StudyBench:
         self.settings, self.timing = context.case.sensors, timing_of(context.full)
         self.setpoints: Mapping[str, tuple[float, float]] = context.case.setpoint
         self.disturbances: Sequence[SlowDisturbance] = slow_disturbances(context.case)
-        self.bias, self.gain = context.case.mismatch.bias, context.case.mismatch.gain
+        most = self._most = most_of(context.case.mismatch, self.timing.hold * model.grid.dt)
+        self.bias, self.gain, self.delay = most.bias, most.gain - 1, (most.delay + most.lag) / model.grid.dt
         self.rounds = context.case.budget.rounds
         self._recorders: list[Recorder] = []
 
@@ -144,7 +145,7 @@ class StudyBench:
         Each kind runs on the finer plant with biased sensors, and on the model's own with another actuator.
         """
         case, steps, (turn, kind) = self.context.case, self.model.grid.steps, divmod(number, 4)
-        most = most_of(case.mismatch, self.timing.hold * self.model.grid.dt)
+        most = self._most
         gain = most.gain if turn % 2 else 2 - most.gain
         biased, late = Hardware(bias=most.bias), Hardware(delay=most.delay, lag=most.lag)
         hardware = (biased, late, biased, Hardware(gain=gain))[kind]

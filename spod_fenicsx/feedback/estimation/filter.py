@@ -94,13 +94,18 @@ class Dynamics:
 
 @dataclass
 class Estimate:
-    """A filter's memory: x, the last step's change of z, the covariance of x, and the last control and its jump."""
+    """A filter's memory: x, the last step's change of z, the covariance of x, and the last control.
+
+    That has changed by `step` in the last step, and by `swing` in the last period. The readings feel its `jump`.
+    """
 
     x: Array
     change: Array
     covariance: Array
     u: Array
     jump: Array
+    step: Array
+    swing: Array
     surprise: float = 0.0
     strain: float = 0.0
 
@@ -113,6 +118,10 @@ class Filter:
     wander + a process to the covariance, and the readings' covariance is diag(noise) + a unresolved. After a surprise
     the step also adds `shock`, the covariance of a kick or a jump of mu. A strain above one shows an estimate that
     is wrong and too sure of itself, and adds `doubt` times as much of it. A reading beyond `plausible` is ignored.
+
+    The actuator errs by (g, d, s) = actuation @ x. It delivers (1 + g) u - d step, which is a gain and, to first order,
+    d more steps of delay. If it lags, it still accelerates the fluid when the sensors are read, and that adds
+    s spikes @ swing to the readings.
     """
 
     dynamics: Dynamics
@@ -128,11 +137,13 @@ class Filter:
     shock: Array
     mean: Array
     covariance: Array
+    actuation: Array
+    spikes: Array
     doubt: float = 0.0
 
     def start(self, u: Array) -> Estimate:
         modes = len(self.dynamics.hessians)
-        return Estimate(self.mean.copy(), np.zeros(modes), self.covariance.copy(), u, np.zeros_like(u))
+        return Estimate(self.mean.copy(), np.zeros(modes), self.covariance.copy(), u, *np.zeros((3, len(u))))
 
     def usable(self, readings: Array) -> Array:
         return (readings >= self.plausible[0]) & (readings <= self.plausible[1])
@@ -140,10 +151,12 @@ class Filter:
     def correct(self, estimate: Estimate, readings: Array) -> None:
         """Take the readings in one by one, so that a missing one is simply left out."""
         used, level = np.flatnonzero(self.usable(readings)), self._level(estimate.x)
-        w = np.concatenate([[1.0], estimate.x, estimate.u])
-        rows = self.sensing @ w
-        innovations = readings - rows @ w / 2 - self.feedthrough @ estimate.jump
-        rows = rows[:, 1 : 1 + len(estimate.x)]
+        errors, parts = self.actuation @ estimate.x, np.array([estimate.u, -estimate.step])
+        w = np.concatenate([[1.0], estimate.x, estimate.u + errors[:2] @ parts])
+        rows, spikes = self.sensing @ w, self.spikes @ estimate.swing
+        innovations = readings - rows @ w / 2 - self.feedthrough @ estimate.jump - errors[2] * spikes
+        by_errors = np.column_stack([rows[:, 1 + len(estimate.x) :] @ parts.T, spikes])
+        rows = rows[:, 1 : 1 + len(estimate.x)] + by_errors @ self.actuation
         spreads = rows @ estimate.covariance
         variances = spreads @ rows.T + np.diag(self.noise) + level * self.unresolved
         estimate.surprise = 0.0
@@ -160,15 +173,18 @@ class Filter:
         estimate.strain += MEMORY * (estimate.surprise - estimate.strain)
 
     def predict(self, estimate: Estimate, u: Array) -> None:
-        level = self._level(estimate.x)
-        estimate.x, estimate.change, derivatives = self.ahead(estimate.x, estimate.change, u)
-        transition = self.dynamics.transition(*derivatives, len(estimate.x))
+        level, step = self._level(estimate.x), u - estimate.u
+        by_state = np.array([u, -step]).T @ self.actuation[:2]
+        delivered = u + by_state @ estimate.x
+        estimate.x, estimate.change, (resolvent, jacobian) = self.ahead(estimate.x, estimate.change, delivered)
+        transition = self.dynamics.transition(resolvent, jacobian, len(estimate.x))
+        transition[-len(resolvent) :] += resolvent @ jacobian[:, -len(u) :] @ by_state
         spread = transition @ estimate.covariance @ transition.T
         shocked = min(
             1.0, max(0.0, estimate.surprise / SURPRISE - 1) / SURPRISE + self.doubt * max(0.0, estimate.strain - 1)
         )
         estimate.covariance = (spread + spread.T) / 2 + self.wander + level * self.process + shocked * self.shock
-        estimate.u, estimate.jump = u, u - estimate.u
+        estimate.u, estimate.jump, estimate.step = u, step, step
 
     def ahead(self, x: Array, change: Array, u: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         """x and the change of z after one step, and what `Dynamics.transition` takes."""
@@ -176,6 +192,17 @@ class Filter:
         x = x.copy()
         x[-len(change) :] += change
         return x, change, (resolvent, jacobian)
+
+    def allowances(self, x: Array) -> tuple[float, float]:
+        """The actuator's further gain and delay that a law makes up for: their estimates, within `reach`."""
+        (gain, delay), (most_gain, most_delay) = self.actuation[:2] @ x, self.reach
+        return min(max(1 + gain, 1 / most_gain), most_gain), min(max(delay, 0.0), most_delay)
+
+    @cached_property
+    def reach(self) -> tuple[float, float]:
+        """The largest gain and delay: two deviations of the first guess."""
+        gain, delay = np.sqrt(np.diag(self.actuation @ self.covariance @ self.actuation.T)[:2]).tolist()
+        return (1 + gain) ** 2, 2 * delay
 
     def _level(self, x: Array) -> float:
         return float(self.distance(x) + self.floor)
@@ -186,13 +213,18 @@ class Filter:
 
     def arrays(self, prefix: str) -> dict[str, Any]:
         parts = [(self.dynamics, fields(Dynamics)), (self, fields(self)[1:])]
-        return {prefix + field.name: getattr(owner, field.name) for owner, names in parts for field in names}
+        entries = {field.name: getattr(owner, field.name) for owner, names in parts for field in names}
+        if not self.actuation.any():  # as in released files, so that they keep their digests
+            del entries["actuation"], entries["spikes"]
+        return {prefix + name: value for name, value in entries.items()}
 
     @classmethod
     def from_arrays(cls, stored: StoredArrays) -> Self:
         scheme = float(stored["dt"]), bool(stored["second_order"]), int(stored.get("iterations", 1))
         dynamics = Dynamics(stored["hessians"], *scheme)
-        arrays: dict[str, Any] = {field.name: stored[field.name] for field in fields(cls)[1:-1]}
+        arrays: dict[str, Any] = {field.name: stored[field.name] for field in fields(cls)[1:-3]}
+        arrays["actuation"] = stored.get("actuation", np.zeros((3, len(arrays["mean"]))))
+        arrays["spikes"] = stored.get("spikes", np.zeros_like(arrays["feedthrough"]))
         arrays |= {"floor": float(arrays["floor"]), "doubt": float(stored.get("doubt", 0.0))}
         if arrays["unresolved"].ndim == 1:  # errors that were taken to be independent
             arrays["unresolved"] = np.diag(arrays["unresolved"])

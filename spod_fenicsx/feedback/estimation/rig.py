@@ -24,8 +24,6 @@ from spod_fenicsx.storage import StoredArrays
 
 # An estimate this many times as far out as the envelope is lost, and the filter starts again from the readings.
 LOST = 3.0
-# A train makes up for an actuator that is weaker or stronger than stated by up to this factor.
-MOST_GAIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -43,11 +41,11 @@ class Rig(Controller):
     """A filter's estimate of [mu, z], and the law `inner` on it within `limits`.
 
     The law is asked for the time at which its command will act, and averaged over the period for which that is
-    held. A `lead` of some part of a step more allows for a delay that nobody stated, and looking ahead by the
-    actuator's time constant undoes its lag. For its first `listening` periods a loop only reads.
+    held. It looks further ahead by `lead` steps, by the actuator's time constant, which undoes its lag, and by the
+    delay that the filter finds. For its first `listening` periods a loop only reads.
     It loses trust if its strain passes `most_strain`, and warns if it is overdue by `settling`. The filter's last
-    `hidden` parameters are no part of the case's mu: they are disturbances, and how the plant and its sensors
-    differ from the model. A train's control is divided by the actuator's estimated gain, 1 + gain_error . [mu, z].
+    `hidden` parameters are no part of the case's mu: they are disturbances, and how the plant and its hardware
+    differ from the model.
     """
 
     law = "rig"
@@ -70,7 +68,6 @@ class Rig(Controller):
         self.sensors, self.estimator, self.inner, self.limits = sensors, estimator, inner, limits
         self.timing, self.listening, self.lead, self.most_strain = timing, listening, lead, most_strain
         self.settling, self.hidden = Settling(), 0
-        self.gain_error = np.zeros_like(estimator.mean)
         self.setpoints: SetPoints | None = None
         self.regulation: Regulation | None = None
 
@@ -108,7 +105,6 @@ class Rig(Controller):
             del own["lag"], own["gain"]
         own |= vars(self.settling) if self.settling.periods else {}
         own |= {"hidden": self.hidden} if self.hidden else {}
-        own |= {"gain_error": self.gain_error} if self.gain_error.any() else {}
         own |= self.setpoints.arrays("setpoint_") if self.setpoints else {}
         own |= {f"regulation_{name}": value for name, value in vars(self.regulation).items()} if self.regulation else {}
         limits = {f"law_{name}": value for name, value in vars(self.limits).items()}
@@ -130,7 +126,7 @@ class Rig(Controller):
             float(stored["most_strain"]),
         )
         rig.settling = Settling(float(stored.get("calm", np.inf)), int(stored.get("periods", 0)))
-        rig.hidden, rig.gain_error = int(stored.get("hidden", 0)), stored.get("gain_error", rig.gain_error)
+        rig.hidden = int(stored.get("hidden", 0))
         rig.setpoints = SetPoints.from_arrays(points) if (points := stored.section("setpoint_")) else None
         rig.regulation = Regulation(aim["target"], aim["weights"]) if (aim := stored.section("regulation_")) else None
         return rig
@@ -148,7 +144,7 @@ class RigLoop(Loop):
         self._shift, self._push = np.zeros_like(rig.estimator.mean), np.zeros(rig.bounds.inputs)
         self._stuck = StuckSensors(np.sqrt(rig.estimator.noise))
         dynamics, inner = rig.estimator.dynamics, rig.inner
-        self._law = Plans(inner, dynamics, rig.limits) if isinstance(inner, Predictive) else _Train(inner, rig)
+        self._law = Plans(inner, dynamics, rig.limits) if isinstance(inner, Predictive) else _Train(inner, rig.limits)
         self._restart()
 
     @property
@@ -194,12 +190,13 @@ class RigLoop(Loop):
                 u = self._rest
                 self._law.forget()
             self._listening = max(0, self._listening - 1)
-            u = self._actuator.give(self._trust.action(u))
+            u, before = self._actuator.give(self._trust.action(u)), self._estimate.u
             for applied in [self._actuator.act() for _ in range(rig.timing.hold)]:
                 try:
                     rig.estimator.predict(self._estimate, applied)
                 except np.linalg.LinAlgError:
                     self._estimate.x = self._estimate.x * np.nan
+            self._estimate.swing = self._estimate.u - before
             if rig.timing.lag:
                 self._estimate.jump = self._actuator.slope
         return u.copy()
@@ -236,6 +233,7 @@ class RigLoop(Loop):
     def _command(self) -> Array | None:
         rig, x, change = self._rig, self._estimate.x, self._estimate.change
         controls: list[Array] = []
+        gain, delay = rig.estimator.allowances(x)
         with suppress(np.linalg.LinAlgError):
             for u in self._actuator.under_way():
                 x, change, _ = rig.estimator.ahead(x, change, u)
@@ -243,12 +241,12 @@ class RigLoop(Loop):
                 if controls:
                     x, change, _ = rig.estimator.ahead(x, change, controls[-1])
                 point = x - self._shift
-                point[-len(change) :] += (rig.lead + rig.timing.lag) * change
+                point[-len(change) :] += (rig.lead + rig.timing.lag + delay) * change
                 if (control := self._law(point, change)) is None:
                     break
                 controls.append(rig.bounds.clip(control + self._push) if self._holder else control)
         if len(controls) == rig.timing.hold:
-            return np.mean(controls, axis=0) / rig.timing.gain
+            return np.mean(controls, axis=0) / (gain * rig.timing.gain)
         self._trust.lose("the law has no control for this state")
         return None
 
@@ -256,14 +254,12 @@ class RigLoop(Loop):
 class _Train:
     """A tensor train, called as `Plans` is."""
 
-    def __init__(self, train: TrainLaw, rig: Rig) -> None:
-        self._law, self._rig = train.bounded(rig.limits, np.inf), rig
+    def __init__(self, train: TrainLaw, limits: Bounds) -> None:
+        self._law = train.bounded(limits, np.inf)
 
     def __call__(self, x: Array, change: Array) -> Array | None:
         u = self._law(0.0, x[: -len(change)], x[-len(change) :])
-        if u is None or not np.isfinite(u).all():
-            return None
-        return self._rig.bounds.clip(u / min(max(1 + self._rig.gain_error @ x, 1 / MOST_GAIN), MOST_GAIN))
+        return u if u is not None and np.isfinite(u).all() else None
 
     def forget(self) -> None:
         """It has no memory."""

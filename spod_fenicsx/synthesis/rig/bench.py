@@ -63,6 +63,7 @@ class Bench(Protocol):
     disturbances: Sequence[SlowDisturbance]
     bias: float  # that a sensor may have, in deviations of its noise
     gain: float  # the share by which the actuator may be weaker or stronger
+    delay: float  # the most steps by which it may be late, its lag included
     rounds: int  # of trials, at most
 
     @property

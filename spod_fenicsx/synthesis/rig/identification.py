@@ -38,8 +38,8 @@ class FilterModel:
     """In w = [1, p, s, u], where s = axes' z: the dynamics and the readings.
 
     The parameters p are mu, then so many `disturbances`, and then `hidden` ones. The first of those is the fineness of
-    the plant, which is 0 for the model's own mesh and 1 for the finer one. The second is the share by which the
-    actuator is stronger than stated. The others are the sensors' biases.
+    the plant, which is 0 for the model's own mesh and 1 for the finer one. The next three are the actuator's
+    errors, which `Filter` applies. The others are the sensors' biases.
     Reading i is the sum over j of (factors[j] . w) (rows[i, j] . w). To the last ones, which are outputs, are added
     w' forms w and feedthrough @ (the control's rate times the time step).
     `embedding` estimates the reduced model's [1, mu, z] from [1, p, s]. `rest` gives s at the target from [1, p], and
@@ -82,7 +82,7 @@ class FilterModel:
         spread = (offsets * weights).T @ (offsets * weights)
         receptive = receptive_directions(model)
         axes = np.linalg.eigh(spread + _RECEPTIVE * spread.trace() * receptive.T @ receptive)[1][:, ::-1][:, :modes]
-        modes, added = axes.shape[1], disturbances + 2 + biases
+        modes, added = axes.shape[1], disturbances + 4 + biases
         embedding = np.eye(given + model.modes, given + modes)
         embedding[given:] = np.hstack([rest - axes @ (axes.T @ rest), axes])
         embedding = np.insert(embedding, [given] * added, 0.0, axis=1)
@@ -111,7 +111,7 @@ class FilterModel:
             np.pad(axes.T @ rest, ((0, 0), (0, added))),
             np.pad(target[model.modes :], ((0, 0), (0, added))),
             disturbances,
-            2 + biases,
+            4 + biases,
             [],
         )
         return replace(shell, recordings=[replace(run, x=shell._states_of(run)) for run in recordings])
@@ -125,9 +125,9 @@ class FilterModel:
         return np.vstack([self.rest, self.held])
 
     @property
-    def gain_index(self) -> int:
-        """The place in p of the actuator's error."""
-        return self.parameters - self.hidden + 1
+    def actuation(self) -> Array:
+        """Picks the actuator's errors from [p, s]."""
+        return np.eye(3, len(self.at_rest), self.parameters - self.hidden + 1)
 
     @property
     def _given(self) -> int:
@@ -182,9 +182,7 @@ class FilterModel:
 
         half = np.einsum("tj,itk->ijk", factors, fit(defects, regressors(predicted)))
         # Single precision halves the largest table of the C code, whose speed is that of reading it.
-        hessians = (
-            self._with_gain(self.dynamics.hessians + half + half.transpose(0, 2, 1)).astype(np.float32).astype(float)
-        )
+        hessians = (self.dynamics.hessians + half + half.transpose(0, 2, 1)).astype(np.float32).astype(float)
         rows = fit(misses, observed)
         rows[:, :1] += self.rows
         return replace(self, dynamics=replace(self.dynamics, hessians=hessians), factors=factors, rows=rows)
@@ -270,7 +268,7 @@ class FilterModel:
 
     def sensing(self, places: Sequence[int]) -> tuple[Array, Array]:
         """The readings at these places as `Filter` has them: their second derivatives in w, and their feedthrough."""
-        plain, biases = len(self.rows) - len(self.forms), self.hidden - 2
+        plain, biases = len(self.rows) - len(self.forms), self.hidden - 4
         forms = np.einsum("tj,itk->ijk", self.factors, self.rows[places])
         feedthrough = np.zeros((len(places), len(self.held)))
         for index, place in enumerate(places):
@@ -278,13 +276,7 @@ class FilterModel:
                 forms[index] += self.forms[place - plain]
                 feedthrough[index] = self.feedthrough[place - plain]
         forms[:biases, 0, 1 + self.parameters - biases : 1 + self.parameters] += np.eye(biases)
-        return self._with_gain(forms + forms.transpose(0, 2, 1)), feedthrough
-
-    def _with_gain(self, hessians: Array) -> Array:
-        """The actuator's error g scales what the control does at rest. That is a term g u, so it stays quadratic."""
-        g, first = 1 + self.gain_index, 1 + len(self.at_rest)
-        hessians[:, g, first:] = hessians[:, first:, g] = hessians[:, first:] @ [1.0, *self.at_rest, *self.held[:, 0]]
-        return hessians
+        return forms + forms.transpose(0, 2, 1), feedthrough
 
     def slopes(self, w: Array) -> Array:
         """(readings, len(w)): the derivatives of all that could be read, without a bias."""

@@ -37,11 +37,13 @@ _WANDER = 1e-3
 class Choice:
     """The filter takes its model's errors as these multiples of those on the runs that it was fitted to: `inflation`
     for a step, and `caution` for the readings, whose errors persist. More caution makes it slower.
-    The `law` on its estimate is the design's "train", or a "predictive" one."""
+    The `law` on its estimate is the design's "train", or a "predictive" one. A rig that `adapts` estimates the
+    actuator's gain."""
 
     inflation: float = 10.0
     caution: float = 30.0
     law: Literal["train", "predictive"] = "train"
+    adapts: bool = True
 
 
 class RigDesign:
@@ -193,13 +195,16 @@ class RigDesign:
             rows.append([1.0, *estimate.x])
         return np.array(rows)
 
-    def _mismatch(self, deviations: Array) -> Array:
+    def _mismatch(self, deviations: Array, choice: Choice) -> Array:
         """The covariance of x that the parameters beside mu add. A drift counts as the bias that a horizon brings."""
         settings, grid = self.bench.settings, self.model.grid
         bias, drift = (for_each_sensor(getattr(settings, key), len(deviations), key) for key in ("bias", "drift"))
         biases = (self.bench.bias * deviations) ** 2 + bias**2 + (drift * grid.dt * grid.steps) ** 2 / _WANDER
+        # A lag leaves at most this share of a change of the command to the last step of a period.
+        spike = min(0.75 * self.bench.delay / self.bench.timing.hold**2, 1.0)
+        actuator = np.array([self.bench.gain * choice.adapts, self.bench.delay, spike])
         slow = [disturbance.deviation**2 for disturbance in self.bench.disturbances]
-        return self._beside_mu([*slow, _FINENESS[1] ** 2 * self._sees_two_meshes, self.bench.gain**2, *biases])
+        return self._beside_mu([*slow, _FINENESS[1] ** 2 * self._sees_two_meshes, *actuator**2, *biases])
 
     def rig(self, choice: Choice) -> Rig:
         model, bench, errors, dynamics, places = self.model, self.bench, self.errors, self.plant.dynamics, self.places
@@ -210,7 +215,7 @@ class RigDesign:
         room = 30 * np.maximum(np.ptp(readings, axis=0), sensors.scales)
         sensing, feedthrough = self.plant.sensing(places)
         deviations = sensors.deviations(bench.settings)
-        mismatch = self._mismatch(deviations)
+        mismatch = self._mismatch(deviations, choice)
         estimator = Filter(
             dynamics,
             sensing,
@@ -226,6 +231,8 @@ class RigDesign:
             shock=self.jumps + 0.1 * (self.spread + self._any_direction),
             mean=self.starts.mean(axis=0),
             covariance=np.cov(self.starts.T) + mismatch + 0.1 * self.jumps + 0.01 * self.spread,
+            actuation=self.plant.actuation,
+            spikes=feedthrough,
             doubt=0.01,
         )
         measurement = sensors.measurement(len(model.basis), 0, model.measurement.space)
@@ -233,7 +240,6 @@ class RigDesign:
         inner, limits = (predictive_law(self), model.bounds) if planning else (train_law(self), self.law.bounds)
         rig = Rig(measurement, model.bounds, sensors, estimator, inner, limits, bench.timing)
         rig.hidden = self.plant.parameters - model.parameters
-        rig.gain_error[self.plant.gain_index] = 1.0
         rig.setpoints = design_setpoints(self, estimator) if bench.setpoints else None
         rig.regulation = Regulation(self.plant.target, self.cost_weights(self._plain))
         rig.info = sensors.describe(model) | {"period": bench.timing.hold * model.grid.dt, "noise": deviations.tolist()}

@@ -109,17 +109,25 @@ def _neighbours(best: _Candidate, laws: _Laws) -> Iterator[_Candidate]:
     plan, choice = best.plan.with_runs([run.recording for run in best.runs if run.recording is not None]), best.choice
     slower = replace(choice, inflation=choice.inflation / _STRIDE, caution=choice.caution * _STRIDE)
     yield _Candidate(plan, choice)
-    if plan.ridge == CLOSE:
-        yield _Candidate(plan.with_runs([], LOOSE), choice)
-    elif not best.ends_within(_CALMED):  # a close fit shines on the plants that it has seen, and fails beyond them
-        yield _Candidate(plan.with_runs([], CLOSE), replace(choice, inflation=choice.inflation / _STRIDE))
     yield _Candidate(plan, replace(choice, inflation=choice.inflation * _STRIDE))
     yield _Candidate(plan, slower)
     for effort in laws.efforts:
         if effort != plan.receding.effort:
             with suppress(NumericalError):
                 yield laws.at(effort, plan, slower if effort > plan.receding.effort else choice)
-    if plan.bench.settings.law == "auto" and choice.law == "train" and not best.ends_within(_CALMED):
+    if plan.ridge == CLOSE:
+        yield _Candidate(plan.with_runs([], LOOSE), choice)
+    if not best.ends_within(_CALMED):
+        yield from _remedies(plan, choice)
+
+
+def _remedies(plan: RigDesign, choice: Choice) -> Iterator[_Candidate]:
+    """Each has a price that the trials do not show, so none is tried on a rig that calms the plant."""
+    if choice.adapts:  # it may take a lag for a weak actuator
+        yield _Candidate(plan, replace(choice, adapts=False))
+    if plan.ridge == LOOSE:  # a close fit is less safe on other plants than the two that it has seen
+        yield _Candidate(plan.with_runs([], CLOSE), replace(choice, inflation=choice.inflation / _STRIDE))
+    if plan.bench.settings.law == "auto" and choice.law == "train":
         with suppress(NumericalError):
             yield _Candidate(plan, replace(choice, law="predictive"))
 
