@@ -11,6 +11,7 @@ from processes import execute, python, spod
 from toy import UNSTABLE_BURGERS, flags
 
 from spod_fenicsx import FullModel, InputError, Study, closed_loop, export, load_case, load_controller, simulate
+from spod_fenicsx.feedback.estimation.watch import REPEATS
 from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.study.bench import StudyBench
 
@@ -147,8 +148,15 @@ def test_a_stuck_sensor_costs_trust_within_thirteen_periods(rig, full, stuck, fi
 
 def test_readings_without_noise_that_come_to_rest_are_not_stuck(rig, full):
     loop, nodes = rig.start(), rig.sensors.entries
-    run = simulate(full.at([0.3]), full.initial_state([0.3]), lambda k, y: loop.step(y[nodes].round(8)), steps=300)
-    assert np.ptp(run.states[-20:, nodes].round(8), axis=0).min() == 0 and loop.trusted
+    trusted = []
+
+    def law(step, y):
+        trusted.append(loop.trusted)
+        return loop.step(y[nodes].round(8))
+
+    readings = simulate(full.at([0.3]), full.initial_state([0.3]), law, steps=400).states[:, nodes].round(8)
+    windows = np.lib.stride_tricks.sliding_window_view(readings[100:], REPEATS + 2, axis=0)
+    assert np.ptp(windows, axis=-1).min() == 0 and all(trusted[100:])
 
 
 def test_a_loop_that_does_not_settle_says_so_and_goes_on(rig, full):
