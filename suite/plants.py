@@ -20,6 +20,11 @@ class Plant:
     overrides: dict = field(default_factory=dict)
 
 
+SLOTS = {"mesh.size": 0.1, "time.end": 2.5, "time.steps": 100, "initial.develop": 3, "sensors.count": 3}
+LIFT = {"name": "lift", "force": {"group": "cylinder", "direction": [0, 1]}, "scale": 20}
+STEP = {"mesh.file": "builtin:step.geo", "mesh.size": 0.18, "viscosity": 0.004}
+GUSTS = {"group": "inlet", "velocity": ["4*y*(1 - y)", "0"], "deviation": 0.1, "correlation_time": 4}
+
 PLANTS = {
     "ginzburg-landau": Plant("long", e.GINZBURG_LANDAU, e.ginzburg_landau),
     "noisy-waves": Plant("long", e.NOISY_GINZBURG_LANDAU, e.noisy_ginzburg_landau),
@@ -31,16 +36,18 @@ PLANTS = {
     "runaway": Plant("quick", e.RUNAWAY, e.runaway),
     "fitzhugh-nagumo": Plant("aside", e.FITZHUGH_NAGUMO, e.fitzhugh_nagumo),
     "fisher": Plant("aside", e.FISHER, e.fisher),
-    "slots": Plant(
+    "slots": Plant("long", "cylinder", overrides=SLOTS),
+    "lift": Plant(
         "long",
         "cylinder",
-        overrides={"mesh.size": 0.1, "time.end": 2.5, "time.steps": 100, "initial.develop": 3, "sensors.count": 3},
+        overrides=SLOTS | {"outputs": [LIFT], "sensors.outputs": "lift", "setpoint.lift": [-0.2, 0.2]},
     ),
     "jets": Plant("long", "jet-cylinder"),
     "square": Plant("long", FLOWS / "square.toml"),
     "spring": Plant("long", SPRING, spring),
     "pinball": Plant("long", "pinball", overrides={"mesh.size": 2.8}),
-    "step": Plant("long", "step", overrides={"mesh.file": "builtin:step.geo", "mesh.size": 0.18, "viscosity": 0.004}),
+    "step": Plant("long", "step", overrides=STEP),
+    "gusts": Plant("long", "step", overrides=STEP | {"disturbance": [GUSTS]}),
     "convection": Plant("long", "convection", overrides={"mesh.size": 0.32}),
     "rotating": Plant("aside", FLOWS / "rotating.toml"),
     "lid": Plant("aside", FLOWS / "lid.toml"),

@@ -15,7 +15,17 @@ import spod_fenicsx as spod
 ROOT = Path(__file__).parents[1]
 RECORDS = ROOT / "docs/results"
 RIVALS = {"none": "no control", "lqg": "LQG"}
-_KEPT = ("late_cost", "early_cost", "share", "outputs", "output_deviations", "power", "trusted", "setting")
+_KEPT = (
+    "late_cost",
+    "late_cost_error",
+    "early_cost",
+    "share",
+    "outputs",
+    "output_deviations",
+    "power",
+    "trusted",
+    "setting",
+)
 # The flows of the README: a title, and the output that is shown in place of the cost.
 FLOWS = {
     "jet-cylinder": ("jet cylinder", "drag"),
