@@ -87,10 +87,8 @@ def design(problem: DesignProblem, name: str) -> Rig:
     _set_trust(best)
     enough = best.rig.info["enough_sensors"] = best.plan.enough_sensors()
     if len(enough) < best.rig.sensors.count:
-        numbers = ", ".join(str(index + 1) for index in enough)
-        problem.say(
-            f"Of the rig's {best.rig.sensors.count} readings, number {numbers} would tell nearly as much as all"
-        )
+        numbers = ", ".join(str(index + 1) for index in sorted(enough))
+        problem.say(f"By linear theory, these of the {best.rig.sensors.count} readings would nearly do: {numbers}")
     return best.rig
 
 
