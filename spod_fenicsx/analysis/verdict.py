@@ -54,11 +54,13 @@ def assess(
     unstable: bool,
     setpoint_errors: Mapping[str, float | None] | None = None,
     noise_floor: float | None = None,
+    ends: Mapping[str, Runs] | None = None,
 ) -> dict[str, Any]:
     """`runs` are on the refined plant and `own` on the design's, each with "none" and "rig", from the same starts.
 
     A share is (J_none - J) / (J_none - J_lowest), where J_lowest is that of the best run or the steady state.
     `noise_floor` is the least cost above the steady state's that the sensors' noise leaves to linear control.
+    `ends` are runs of the rig and of none at the lower and the upper end of the first parameter's range.
     """
     measure = measure_for(runs["none"])
     shares, possible = _shares(runs, measure)
@@ -68,14 +70,18 @@ def assess(
     def beats(name: str, other: str) -> bool:
         return _beats(costs[name], costs[other], possible)
 
-    def verdict(name: str) -> str:
+    def verdict(name: str, unsettled: Sequence[str] = ()) -> str:
         calm = unstable and all(_has_settled(*pair) for pair in zip(runs[name], runs["none"], strict=True))
-        if calm and not any(beats(other, name) for other in open_loops):
+        if calm and not unsettled and not any(beats(other, name) for other in open_loops):
             return "settles"
         return "improves" if all(beats(name, other) for other in open_loops) else "fails"
 
+    pairs = zip(("lower", "upper"), ends["rig"], ends["none"], strict=True) if ends else ()
+    unsettled = [end for end, rig, none in pairs if not _holds(rig, none)]
     found = {
-        "verdict": verdict("rig"),
+        "verdict": verdict("rig", unsettled),
+        "ends": {name: figures(each)["late_costs"] for name, each in (ends or {}).items()},
+        "unsettled_ends": unsettled,
         "measure": measure,
         "setpoint_errors": dict(setpoint_errors or {}),
         "lost_to_noise": None if noise_floor is None or not possible else min(1.0, noise_floor / possible),
@@ -168,6 +174,13 @@ def _has_settled(run: LongRun, uncontrolled: LongRun) -> bool:
     return run.fluctuation <= SETTLED * energy and run.late - run.steady_cost <= SETTLED * (cost - run.steady_cost)
 
 
+def _holds(run: LongRun, uncontrolled: LongRun) -> bool:
+    """Part of a range may be stable. There the rig must not stir the plant up."""
+    if _stays_away(uncontrolled):
+        return _has_settled(run, uncontrolled)
+    return bool(run.late - uncontrolled.late <= SETTLED * abs(uncontrolled.opening))
+
+
 def _percent(share: float | None) -> str:
     return "diverges" if share is None else f"{100 * share:z.0f}%" if not 0.99 < share < 0.9995 else f"{share:.1%}"
 
@@ -198,6 +211,8 @@ def _comparison(found: Mapping[str, Any]) -> list[str]:
     if STATE_LAW in runs:
         share = runs[STATE_LAW]["share"]
         sentences.append(f"The law that is given the state {'wins ' * (share is not None)}{_percent(share)}.")
+    if ends := found["unsettled_ends"]:
+        sentences.append(f"The rig does not settle at the {' or the '.join(ends)} end of the first parameter's range.")
     if not runs["rig"]["trusted"] and runs["rig"]["late_cost"] is not None:
         sentences.append("The rig lost trust at times.")
     return sentences
@@ -226,7 +241,9 @@ def _advice(found: Mapping[str, Any], convergence: Mapping[str, Any]) -> list[st
         advice.append(convergence["advice"])
     elif own > share("rig") + _NOTABLE:
         advice.append(f"On its own model it wins {_percent(own)}, so design it on a finer mesh with a shorter step.")
-    if share(STATE_LAW) > max(own, share("rig")) + _NOTABLE or (
+    if found["unsettled_ends"] and share("rig") >= 1 - SETTLED:
+        advice.append("Narrow that range, or design a rig for each part of it.")
+    elif share(STATE_LAW) > max(own, share("rig")) + _NOTABLE or (
         not is_best and found["state_law_verdict"] == "settles"
     ):
         advice.append("The estimate holds it back: add sensors, move them, or lower their noise.")

@@ -48,6 +48,22 @@ def test_noise_is_named_where_it_keeps_any_controller_from_settling():
     assert "noise alone costs any controller 50%" in loud["summary"] and "noise alone" not in quiet["summary"]
 
 
+@pytest.mark.parametrize(
+    ("rig", "none", "unsettled"),
+    [
+        ((2.9, 2.9), (3.2, 3.2), []),
+        ((2.9, 3.1), (3.2, 3.2), ["upper"]),
+        ((2.9, 2.9), (2.9, 3.2), []),  # stable at the lower end
+        ((3.1, np.inf), (2.9, 3.2), ["lower", "upper"]),
+    ],
+)
+def test_a_rig_settles_only_if_it_does_at_both_ends_of_the_range(rig, none, unsettled):
+    field = {"rig": runs(2.9, 2.9), "none": runs(3.2, 3.2)}
+    found = assess(field, field, CONVERGED, unstable=True, ends={"rig": runs(*rig), "none": runs(*none)})
+    assert found["unsettled_ends"] == unsettled and found["verdict"] == ("improves" if unsettled else "settles")
+    assert ("Narrow that range" in found["summary"]) == bool(unsettled)
+
+
 def test_shares_count_from_no_control_to_the_steady_state():
     found = judged(runs(2.96, 2.96))
     assert (found["runs"]["rig"]["share"], found["runs"]["periodic"]["share"]) == pytest.approx((0.8, 1 / 6))

@@ -8,7 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from spod_fenicsx.case.sampling import Stream, draw_parameters, sample_generator
+from spod_fenicsx.arrays import Array
+from spod_fenicsx.case.sampling import Stream, at_end_of_range, draw_parameters, sample_generator
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.fem.fingerprint import equation_digest, values_digest
 from spod_fenicsx.fem.model import FullModel
@@ -42,11 +43,18 @@ class Ground:
     def starts(self) -> list[Start]:
         return self.context.workers.map(self._start, range(self.count), "Initial states")
 
+    def _mu(self, index: int) -> Array:
+        return draw_parameters(self.plant.case, self._stream, _FIRST_INDEX + index)
+
+    def _name(self, index: int) -> object:
+        """What a stored run knows its start by."""
+        return index
+
     def _start(self, index: int) -> Start:
         """Where there are no parameters to draw, kicks tell the starts apart."""
         plant, known, draw = self.plant, self.model.provenance, (self._stream, _FIRST_INDEX + index)
         plant.forget()
-        mu = draw_parameters(plant.case, *draw)
+        mu = self._mu(index)
         y = plant.initial_state(mu)
         if index and not len(mu):
             y = y + plant.layout.part(kick(plant, self.model, sample_generator(plant.case, *draw)))
@@ -60,7 +68,7 @@ class Ground:
         for name, controller in controllers.items():
             who = controller and digest(controller), vars(hardware.get(name, AS_STATED))
             for index in range(self.count):
-                key = self.keys.of("verdict", who, self.model.provenance["key"], self._stream, index)
+                key = self.keys.of("verdict", who, self.model.provenance["key"], self._stream, self._name(index))
                 paths[name, index] = context.folder.evaluation / f"long-{key}.npz"
         found: dict[Path, Any] = {path: context.read_for_all(path, read_record) for path in paths.values()}
         missing = {path: task for task, path in paths.items() if found[path] is None}
@@ -83,6 +91,22 @@ class Ground:
         """Collective within one group of ranks."""
         self.plant.forget()
         return long_run(self.plant, controller, start, hardware, least)
+
+
+class Ends(Ground):
+    """Two starts, with the first parameter at the lower and at the upper end of its range."""
+
+    def __init__(self, context: Context, model: ReducedModel, plant: FullModel) -> None:
+        super().__init__(context, model, plant, 2)
+
+    def _mu(self, index: int) -> Array:
+        case = self.plant.case
+        mu = at_end_of_range(case, super()._mu(index), upper=bool(index))
+        mu[0] = min(max(mu[0], -case.parameters.scale), case.parameters.scale)
+        return mu
+
+    def _name(self, index: int) -> object:
+        return "end", index
 
 
 def digest(controller: Controller) -> str:

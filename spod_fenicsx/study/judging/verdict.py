@@ -19,13 +19,15 @@ from spod_fenicsx.loop.long_run import Start, setpoint_errors, started
 from spod_fenicsx.loop.series import smooth_mean
 from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.study.design import StudyProblem
-from spod_fenicsx.study.judging.ground import Ground, digest, kept
+from spod_fenicsx.study.judging.ground import Ends, Ground, digest, kept
 from spod_fenicsx.study.workspace.keys import identity_of
 from spod_fenicsx.synthesis.rivals import Family, Rivals
 from spod_fenicsx.synthesis.search import search
 
 _STARTS, _THOROUGH_STARTS = 2, 6
 _FINALISTS = 2
+# Raise it when the rules change. The stored runs still serve.
+_VERSION = 2
 
 type _Cost = Callable[[Ground, Controller, Start, Measure], float]
 
@@ -39,7 +41,7 @@ def judge(problem: StudyProblem, controllers: Mapping[str, Controller], converge
     for law in laws.values():
         law.nodes = model.coordinates  # which a released file lacks
     count = _THOROUGH_STARTS if context.case.evaluation.thorough or context.case.is_random else _STARTS
-    key = context.keys.of("verdict", digest(rig), list(laws), count)
+    key = context.keys.of("verdict", digest(rig), list(laws), count, _VERSION)
     if rig.info.get("assessment", {}).get("key") == key:
         return
     rig.info = {name: value for name, value in rig.info.items() if name not in ("verdict", "assessment")}
@@ -65,13 +67,16 @@ def _assessment(
     with context.workers.share_failure(lambda: context.full.with_case(case)) as plant:
         ground = Ground(context, model, plant, count)
         runs = ground.runs({"rig": rig, **rivals, "none": None}, "Long runs on the refined plant")
+        ends = None
+        if model.parameters and is_unstable(model):  # two random starts say little about a range
+            ends = Ends(context, model, plant).runs({"rig": rig, "none": None}, "Long runs at the ends of the range")
         starts = ground.starts[:1] if context.case.setpoint else []
         errors = context.workers.map(
             lambda start: setpoint_errors(plant, rig, start), starts, "Steps of the set-points"
         )
     unstable, missed = is_unstable(model), errors[0] if errors else {}
     floor = context.workers.on_root(lambda: families.noise_floor) if unstable else None
-    found = assess(runs, own, convergence, unstable=unstable, setpoint_errors=missed, noise_floor=floor)
+    found = assess(runs, own, convergence, unstable=unstable, setpoint_errors=missed, noise_floor=floor, ends=ends)
     for name, rival in rivals.items():
         found["runs"][name]["setting"] = rival.info.get("setting") or rival.info["name"]
     return found | {"plant": describe_refinement(context.case, case), "convergence": convergence}
