@@ -30,6 +30,9 @@ _KEPT = (
 FLOWS = {
     "jet-cylinder": ("jet cylinder", "drag"),
     "square": ("square cylinder", None),
+    "suite-spring-0": ("cylinder on a spring", None),
+    "suite-pinball-0": ("pinball", None),
+    "suite-convection-0": ("convection", "nusselt"),
     "step": ("backward-facing step", None),
 }
 
@@ -93,7 +96,7 @@ def flows(records):
 
 
 def rivals(record):
-    outputs = [name for name in ("drag", "lift") if name in record["runs"]["none"]["outputs"]]
+    outputs = [name for name in ("drag", "lift", "nusselt") if name in record["runs"]["none"]["outputs"]]
     rows = []
     for name, run in record["runs"].items():
         spreads = [
