@@ -1,4 +1,4 @@
-"""The figures of docs/flows.md, at values of mu that no study draws."""
+"""The built-in wakes at full size, on their own models, at values of mu that no study draws."""
 
 import pytest
 
