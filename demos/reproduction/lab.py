@@ -49,6 +49,7 @@ _PAPER: dict[str, Settings] = {
 }
 _QUICK_BURGERS = {
     "mesh.size": 0.25,
+    "basis.size": 8,
     "viscosity": 0.08,
     "time.end": 4,
     "time.steps": 8,
@@ -60,6 +61,7 @@ _QUICK_BURGERS = {
 _QUICK_STEP = {
     "mesh.file": "builtin:step.geo",
     "mesh.size": 0.5,
+    "basis.size": 4,
     "viscosity": 0.02,
     "time.end": 1,
     "time.steps": 4,
