@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -88,7 +89,9 @@ def require_rig(full: FullModel, controller: Controller, mu: Array) -> Rig:
 
 def margins(linear: LinearModel, rig: Rig) -> Margins:
     """With the actuator and the time step of the model's case. Collective."""
-    full, grid = linear.full, linear.full.grid
+    full, grid, rig = linear.full, linear.full.grid, copy(rig)
+    # At rest the actuator's errors cannot be seen. Their estimates would drift, and pass for a mode that grows.
+    rig.estimator = replace(rig.estimator, actuation=0 * rig.estimator.actuation)
     timing, jumps = timing_of(full, period=rig.info.get("period")), reads_jumps(rig, grid.dt)
     read, outputs = state_reader(full, rig), [full.output_names.index(name) for name in rig.sensors.outputs]
     horizon = max(1, grid.steps // timing.hold)

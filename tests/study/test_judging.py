@@ -60,7 +60,7 @@ def test_the_delay_margin_lies_between_a_delay_that_is_borne_and_one_that_is_not
 
     def left(delay):
         with FullModel(load_case(judged / "case.toml", {"control.delay": round(delay / dt) * dt})) as full:
-            series = closed_loop(full, judged / "controllers/rig.npz", mu=[0.3], duration=3 * PLANT["time.end"])
+            series = closed_loop(full, judged / "controllers/rig.npz", mu=[0.3], duration=6 * PLANT["time.end"])
         return series.figures()["late_cost"] / series.running_cost[0]
 
     assert margin > 0 and left(0.7 * margin) < 0.1 < left(1.5 * margin)
