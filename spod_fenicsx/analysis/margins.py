@@ -91,7 +91,7 @@ def margins(linear: LinearModel, rig: Rig) -> Margins:
     """With the actuator and the time step of the model's case. Collective."""
     full, grid, rig = linear.full, linear.full.grid, copy(rig)
     # At rest the actuator's errors cannot be seen. Their estimates would drift, and pass for a mode that grows.
-    rig.estimator = replace(rig.estimator, actuation=0 * rig.estimator.actuation)
+    rig.estimator = rig.estimator.with_actuator_as_stated()
     timing, jumps = timing_of(full, period=rig.info.get("period")), reads_jumps(rig, grid.dt)
     read, outputs = state_reader(full, rig), [full.output_names.index(name) for name in rig.sensors.outputs]
     horizon = max(1, grid.steps // timing.hold)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.feedback.estimation.filter import BEFORE_BIASES
 from spod_fenicsx.feedback.estimation.predictive import Plans, Predictive
 from spod_fenicsx.feedback.estimation.rig import Rig, RigLoop
 from spod_fenicsx.feedback.estimation.watch import StuckSensors
@@ -68,9 +69,9 @@ def _smooth(rig: Rig, mu: Array) -> Rig:
     """Without what small deviations never meet: the start, the loss of trust and the rate limit. The fineness and the
     hardware's errors, which change over many horizons, are held."""
     twin, moves = copy(rig), np.ones(len(rig.estimator.mean))
-    moves[len(mu) - min(rig.hidden, 4 + rig.sensors.count) : len(mu)] = 0
+    moves[len(mu) - min(rig.hidden, BEFORE_BIASES + rig.sensors.count) : len(mu)] = 0
     held = {name: moves * getattr(rig.estimator, name) * moves[:, None] for name in ("covariance", "wander")}
-    twin.estimator = replace(rig.estimator, actuation=0 * rig.estimator.actuation, **held)
+    twin.estimator = replace(rig.estimator.with_actuator_as_stated(), **held)
     twin.envelope, twin.listening, twin.most_strain = None, 0, np.inf
     twin.timing = replace(rig.timing, slew=np.full(rig.bounds.inputs, np.inf))
     if isinstance(rig.inner, Predictive):

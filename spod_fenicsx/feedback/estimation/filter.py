@@ -3,7 +3,7 @@
 exporters/templates/rig.c.in does the same arithmetic in C.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,6 +16,8 @@ from spod_fenicsx.storage import StoredArrays
 SURPRISE = 9.0
 # The weight of the newest surprise in their running mean, the strain.
 MEMORY = 0.2
+# So many hidden parameters come before the sensors' biases: the plant's fineness, and the actuator's three errors.
+BEFORE_BIASES = 4
 
 
 @dataclass(frozen=True)
@@ -192,6 +194,9 @@ class Filter:
         x = x.copy()
         x[-len(change) :] += change
         return x, change, (resolvent, jacobian)
+
+    def with_actuator_as_stated(self) -> Self:
+        return replace(self, actuation=np.zeros_like(self.actuation))
 
     def allowances(self, x: Array) -> tuple[float, float]:
         """The actuator's further gain and delay that a law makes up for: their estimates, within `reach`."""

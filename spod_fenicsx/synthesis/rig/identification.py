@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
-from spod_fenicsx.feedback.estimation.filter import Dynamics
+from spod_fenicsx.feedback.estimation.filter import BEFORE_BIASES, Dynamics
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.synthesis.rig.bench import Recording
 
@@ -82,7 +82,7 @@ class FilterModel:
         spread = (offsets * weights).T @ (offsets * weights)
         receptive = receptive_directions(model)
         axes = np.linalg.eigh(spread + _RECEPTIVE * spread.trace() * receptive.T @ receptive)[1][:, ::-1][:, :modes]
-        modes, added = axes.shape[1], disturbances + 4 + biases
+        modes, added = axes.shape[1], disturbances + BEFORE_BIASES + biases
         embedding = np.eye(given + model.modes, given + modes)
         embedding[given:] = np.hstack([rest - axes @ (axes.T @ rest), axes])
         embedding = np.insert(embedding, [given] * added, 0.0, axis=1)
@@ -111,7 +111,7 @@ class FilterModel:
             np.pad(axes.T @ rest, ((0, 0), (0, added))),
             np.pad(target[model.modes :], ((0, 0), (0, added))),
             disturbances,
-            4 + biases,
+            BEFORE_BIASES + biases,
             [],
         )
         return replace(shell, recordings=[replace(run, x=shell._states_of(run)) for run in recordings])
@@ -268,7 +268,7 @@ class FilterModel:
 
     def sensing(self, places: Sequence[int]) -> tuple[Array, Array]:
         """The readings at these places as `Filter` has them: their second derivatives in w, and their feedthrough."""
-        plain, biases = len(self.rows) - len(self.forms), self.hidden - 4
+        plain, biases = len(self.rows) - len(self.forms), self.hidden - BEFORE_BIASES
         forms = np.einsum("tj,itk->ijk", self.factors, self.rows[places])
         feedthrough = np.zeros((len(places), len(self.held)))
         for index, place in enumerate(places):
