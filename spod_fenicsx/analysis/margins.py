@@ -99,7 +99,8 @@ def margins(linear: LinearModel, rig: Rig) -> Margins:
     for remaining in reversed(range(_MOVES)):
         linear.fit(*linear.usual_range())
         plant = _compact(linear, linear.reading(read, outputs), rig.sensors.scales)
-        readings = np.concatenate([read(linear.state), full.outputs.held(linear.state, linear.u, linear.mu)[outputs]])
+        values = full.at(linear.mu).outputs(linear.state, linear.u, linear.u)
+        readings = np.concatenate([read(linear.state), values[outputs]])
         run = at_rest(_runs(linear, rig, plant, readings, timing), max(4, horizon // 4), 4 * _HORIZONS)
         control = rig.timing.gain * run.copy().step()[1]
         if not (remaining and _moves_the_modes(linear, control)):

@@ -13,6 +13,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.compiled import kernel
+from spod_fenicsx.fem.convection_lanes import add_products, by_cell
 from spod_fenicsx.fem.integrand import Monomials, monomials
 from spod_fenicsx.fem.layout import Layout
 
@@ -43,6 +44,7 @@ class Convection:
         nodes = space.dofmap.list[: topology.index_map(topology.dim).size_local]
         if self._tables.shape[2:] != nodes.shape[1:]:
             raise NotImplementedError
+        self._cells = len(nodes)
         # The first cells fill up the last batch, with no weight.
         cells = np.arange(-(-len(nodes) // _BATCH) * _BATCH) % len(nodes)
         dofs = layout.state_index.reshape(-1, layout.width)[nodes[cells]]
@@ -64,6 +66,14 @@ class Convection:
     def subtract(self, x: Array, result: Array) -> None:
         """result -= c(x, x, .)"""
         _subtract_products(x, x, self._dofs, self._tables, self._forward, self._weights, result)
+
+    def add_in_lanes(self, x: Array, result: Array) -> None:
+        """result += c(x, x, .) for arrays (size, LANES)."""
+        add_products(x, result, *self._by_cell)
+
+    @cached_property
+    def _by_cell(self) -> tuple[Any, ...]:
+        return by_cell(self._dofs[..., : self._cells], self._tables, self._forward, self._weights[..., : self._cells])
 
     def subtract_transposed(self, x: Array, weight: Array, result: Array) -> None:
         """result -= c(., x, weight) + c(x, ., weight)"""

@@ -6,7 +6,7 @@ to all admissible changes of the state, dy/dt enters only through the control's 
 Source for forces as tested residuals: John, Int. J. Numer. Meth. Fluids 44 (2004).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -66,14 +66,13 @@ class FullOutputs:
         by_control = model.stokes[: model.dofs, 1 + model.parameters :]
         self.feedthrough = layout.sum((model.mass @ self._tests).T @ by_control) / model.grid.dt
 
-    def held(self, y: Array, u: Array, mu: Array) -> Array:
-        """(count,): the outputs while the control stays as it is."""
+    def held(self, y: Array, u: Array, mu: Array, residual: Callable[[Array], Array]) -> Array:
+        """(count,): the outputs while the control stays as it is. `residual(y)` is the steady one at this mu."""
         model, values = self.model, self.linear @ y + self._viscosity_at(mu) * (self.shear @ y)
         for index, matrix in self.quadratic.items():
             values[index] += y @ (matrix @ y)
         if self.has_reactions:
-            model.set_parameters(mu)
-            values += model.residual(model.layout.padded(y), 0.0)[: model.dofs] @ self._tests
+            values += residual(y) @ self._tests
         return model.layout.sum(values) + self.constant - self._sources @ np.concatenate([model.augmented(mu), u])
 
     def of_load(self, load: Array) -> Array:

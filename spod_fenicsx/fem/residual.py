@@ -83,7 +83,7 @@ class CachedResidual:
     def __init__(self, assembler: Assembler, mass: sparse.csr_array) -> None:
         form, layout = assembler.equation.convection, assembler.layout
         self.convection = None if form is None else Convection(form, layout)
-        self._at_rest = assembler.residual(np.zeros(layout.size), 0.0)
+        self.at_rest = assembler.residual(np.zeros(layout.size), 0.0)
         padded = mass.copy()
         padded.resize(layout.size, layout.size)
         self._assembler, slopes = assembler, [-matrix for matrix in assembler.parameter_matrices.values()]
@@ -103,8 +103,13 @@ class CachedResidual:
             self._matrices = dict([*self._matrices.items(), (factors, (matrix, matrix.T))][-3:])
         return self._matrices[factors]
 
+    def linear_terms(self, rate: float) -> tuple[sparse.csr_array, dict[int, sparse.csr_array]]:
+        """rate E + K(0), and dK/dmu_k by k."""
+        with self._assembler.at_mean_parameters():
+            return self._linear(rate)[0], {k: -matrix for k, matrix in self._assembler.parameter_matrices.items()}
+
     def __call__(self, x: Array, rate: float) -> Array:
-        result = self._linear(rate)[0] @ x + self._at_rest
+        result = self._linear(rate)[0] @ x + self.at_rest
         if self.convection is not None:
             self.convection.subtract(np.ascontiguousarray(x), result)
         return result

@@ -47,6 +47,8 @@ class FullSystem:
         self.pressure = np.zeros(model.layout.size - model.dofs)
         self._adjoint_pressure = self.pressure.copy()
         self._undisturbed, self._by_disturbance = (self._source, self._fixed_values), np.zeros(len(outputs.names))
+        self._settled: Array | None = None
+        self._residual: Array | None = None
 
     def disturb(self, forcing: Forcing) -> None:
         """For the next step, and the outputs and the cost at its end."""
@@ -54,7 +56,21 @@ class FullSystem:
         self._by_disturbance = self._outputs.of_load(forcing.load[: self._size] - forcing.inertia)
 
     def _held(self, y: Array, u: Array) -> Array:
-        return self._outputs.held(y, u, self.mu) + self._by_disturbance
+        return self._outputs.held(y, u, self.mu, self._steady_residual) + self._by_disturbance
+
+    def settle(self, y: Array) -> None:
+        """Promise not to change y. Its cost, its outputs and the power then share one evaluation of the residual."""
+        self._settled, self._residual = y, None
+
+    def _steady_residual(self, y: Array) -> Array:
+        """(dofs,): -f(y), without sources and without the multiplier."""
+        if y is self._settled and self._residual is not None:
+            return self._residual
+        self.model.set_parameters(self.mu)
+        residual = self.model.residual(self.model.layout.padded(y), 0.0)[: self._size]
+        if y is self._settled:
+            self._residual = residual
+        return residual
 
     @cached_property
     def target(self) -> Array:
@@ -72,22 +88,37 @@ class FullSystem:
 
     def power(self, rate: float, past: Array, y: Array, u: Array) -> float:
         """The rate of work of the control in the last step: force times state, and reaction times boundary value."""
-        work = y @ (self._source_by_control[: self._size] @ u)
+        work = y @ self._source_by_control[: self._size]
         if self._controls_boundary:
-            reaction = self.model.residual(np.concatenate([y, self.pressure]), rate) - self._load(rate, past, u)
-            work += reaction[self._fixed] @ (self._fixed_by_control @ u)
-        return float(self._sum(work))
+            tests, by_rate, by_multiplier = self._control_tests
+            source = self._source + self._source_by_control @ u
+            work += (self._steady_residual(y) - source[: self._size]) @ tests
+            work += rate * (y - past) @ by_rate + self.pressure @ by_multiplier
+        return float(self._sum(work @ u))
 
-    def _load(self, rate: float, past: Array, u: Array) -> Array:
+    @cached_property
+    def _control_tests(self) -> tuple[Array, Array, Array]:
+        """A column for each input: its boundary values, and what they make of dy/dt and of the multiplier."""
+        tests = np.zeros((self.model.layout.size, self.bounds.inputs))
+        tests[self._fixed] = self._fixed_by_control
+        images = [self.model.residual.transposed_action(0 * test, 0.0, test) for test in tests.T.copy()]
+        return tests[: self._size], self.model.mass @ tests[: self._size], np.transpose(images)[self._size :]
+
+    def posed(self, rate: float, past: Array, u: Array, guess: Array) -> tuple[Array, Array]:
+        """A step as the equation R(x) = source: the first x, and the source."""
         source = self._source + self._source_by_control @ u
         source[: self._size] += rate * (self.model.mass @ past)
-        return source
+        return self._with_boundary(guess, u), source
+
+    def state_of(self, x: Array) -> Array:
+        """The step ends with this solution."""
+        self.pressure = x[self._size :]
+        return x[: self._size]
 
     def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
         self.model.set_parameters(self.mu)
-        x = self.model.newton.solve(self._with_boundary(guess, u), rate, self._load(rate, past, u), accuracy, past=past)
-        self.pressure = x[self._size :]
-        return x[: self._size]
+        x, source = self.posed(rate, past, u, guess)
+        return self.state_of(self.model.newton.solve(x, rate, source, accuracy, past=past))
 
     def _with_boundary(self, y: Array, u: Array) -> Array:
         x = np.concatenate([y, self.pressure])
@@ -114,8 +145,9 @@ class FullSystem:
         self._adjoint_pressure = multiplier[self._size :]
         return multiplier[: self._size], rate * (self.model.mass @ multiplier[: self._size]), self._sum(by_control)
 
-    def allocate(self, count: int) -> Array:
-        if count <= self.model.states_in_memory:
+    def allocate(self, count: int, at_once: int = 1) -> Array:
+        """On disk unless solver.memory holds so many such arrays `at_once`."""
+        if at_once * count <= self.model.states_in_memory:
             return np.empty((count, self._size))
         with together(self.model.comm):
             return rows_on_disk(count, self._size)

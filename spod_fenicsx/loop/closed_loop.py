@@ -15,6 +15,7 @@ from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.loop.plant import Plant
 from spod_fenicsx.loop.series import Series
 from spod_fenicsx.loop.setpoints import schedule_of
+from spod_fenicsx.loop.stepping import Stepping, alone
 from spod_fenicsx.loop.wiring import read_with_nodes
 from spod_fenicsx.optimal import Trajectory
 from spod_fenicsx.optimal.checkpoints import release
@@ -28,13 +29,20 @@ _BYTES_PER_STEP = 1000
 class ClosedLoop:
     """Runs in parts, so that a caller can look at it, disturb it and go on. Every method is collective.
 
-    It fills `states` (steps + 1, dofs) if that is given. With `observed` it also records the outputs and the power.
+    It fills the rows of `states` with every `stride`-th state. With `observed` it records the outputs and the power.
     """
 
     def __init__(
-        self, plant: Plant, feedback: Feedback | None, *, states: Array | None = None, observed: bool = False
+        self,
+        plant: Plant,
+        feedback: Feedback | None,
+        *,
+        states: Array | None = None,
+        stride: int = 1,
+        observed: bool = False,
     ) -> None:
-        self.plant, self.feedback, self._states, self._observed = plant, feedback, states, observed
+        self.plant, self.feedback, self._observed = plant, feedback, observed
+        self._states, self._stride = states, stride
         self._rest = plant.full.bounds.clip(np.zeros(plant.full.bounds.inputs))
         self._controls: list[Array] = []
         self._costs: list[float] = []
@@ -44,17 +52,20 @@ class ClosedLoop:
         if states is not None:
             states[0] = plant.y
 
-    def run(self, steps: int, dither: Array | None = None) -> None:
+    def run(self, steps: int) -> None:
+        alone(self.running(steps))
+
+    def running(self, steps: int, dither: Array | None = None) -> Stepping[None]:
         """`dither` (steps, inputs) is added to the control. After a NumericalError, the record ends before it."""
         plant, feedback = self.plant, self.feedback
         for k in range(steps):
             with np.errstate(over="ignore", invalid="ignore"):
                 u = self._rest if feedback is None else feedback(plant.steps, plant.y)
             u = u if dither is None else plant.full.bounds.clip(u + dither[k])
-            self._costs.append(plant.step(u))
+            self._costs.append((yield from plant.step(u)))
             self._controls.append(u)
-            if self._states is not None:
-                self._states[plant.steps] = plant.y
+            if self._states is not None and plant.steps % self._stride == 0:
+                self._states[plant.steps // self._stride] = plant.y
                 release(self._states)
             if self._observed:
                 sensed = (np.zeros(0), False) if feedback is None else (feedback.readings, feedback.loop.trusted)
@@ -69,7 +80,7 @@ class ClosedLoop:
     @property
     def trajectory(self) -> Trajectory:
         count, costs = len(self._costs), np.array(self._costs)
-        states = np.zeros((0, 0)) if self._states is None else self._states[: count + 1]
+        states = np.zeros((0, 0)) if self._states is None else self._states[: count // self._stride + 1]
         controls = np.reshape(self._controls, (count, len(self._rest)))
         return Trajectory(states, controls, costs, float(self.plant.full.grid.dt * costs.sum()))
 

@@ -19,6 +19,7 @@ from spod_fenicsx.loop.hardware import AS_STATED, Hardware
 from spod_fenicsx.loop.plant import TRIAL_ACCURACY, Plant
 from spod_fenicsx.loop.series import dominant_frequency, smooth_mean
 from spod_fenicsx.loop.setpoints import steps_through
+from spod_fenicsx.loop.stepping import Stepping
 
 MOST_HORIZONS = 8
 # A run has diverged once its running cost is this many times what training or its start had.
@@ -108,7 +109,7 @@ def started(
 
 def long_run(
     full: FullModel, controller: Controller | None, start: Start, hardware: Hardware = AS_STATED, least: int = 3
-) -> LongRun:
+) -> Stepping[LongRun]:
     """At least `least` horizons, and then more while the mean cost still changes. Collective."""
     loop, steps, part = started(full, controller, start, hardware, observed=True), full.grid.steps, full.layout.part
     steady = part(0 * start.y if start.steady is None else start.steady)
@@ -119,7 +120,7 @@ def long_run(
         for horizons in range(1, 1 + MOST_HORIZONS):
             samples.append([])
             for chunk in chunks:
-                loop.run(chunk)
+                yield from loop.running(chunk)
                 samples[-1].append(loop.plant.y)
             means = smooth_mean(loop.trajectory.running_cost.reshape(horizons, steps).T)
             if horizons >= least and (stationary := _is_stationary(means, start.steady_cost)):

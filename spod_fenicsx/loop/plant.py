@@ -6,6 +6,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.digest import key_of
 from spod_fenicsx.errors import DivergenceError
 from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.loop.stepping import Step, Stepping
 from spod_fenicsx.optimal.sweeps import HIGHEST_ORDER, advance, difference, extrapolated, step_cost
 
 # Of the steps of a run that only judges a controller. It moves a wake's cost by 1e-5, and saves a third of the time.
@@ -41,7 +42,7 @@ class Plant:
     def time(self) -> float:
         return self.steps * self.full.grid.dt
 
-    def step(self, u: Array) -> float:
+    def step(self, u: Array) -> Stepping[float]:
         """Hold u for one time step, and return the running cost at its end."""
         recent = self._recent
         if self._forcings is not None:
@@ -49,7 +50,11 @@ class Plant:
             self.disturbed.append(forcing.d)
         with np.errstate(over="ignore", invalid="ignore"):
             guess = extrapolated(np.array(recent[1:] or recent))  # a first state may not fit the dynamics
-            y = advance(self.system, recent, len(recent) - 1, u, guess, self._accuracy)
+            self._difference = difference(self.system, recent, len(recent) - 1)
+        y = yield Step(self.system, *self._difference, u, guess, self._accuracy)
+        with np.errstate(over="ignore", invalid="ignore"):
+            y = advance(self.system, recent, len(recent) - 1, u, guess, self._accuracy) if y is None else y
+            self.system.settle(y)
             cost = step_cost(self.system, y, u, self.u if len(recent) > 1 else u)
         self.steps += 1
         if not (np.isfinite(cost) and cost <= self._peak):
@@ -65,4 +70,4 @@ class Plant:
 
     def power(self) -> float:
         """The actuators' rate of work in the last step."""
-        return self.system.power(*difference(self.system, self._recent, len(self._recent) - 2), self.y, self.u)
+        return self.system.power(*self._difference, self.y, self.u)

@@ -11,12 +11,14 @@ from spod_fenicsx.digest import key_of
 from spod_fenicsx.errors import DivergenceError, NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.fem.model import FullModel
+from spod_fenicsx.lanes import LANES
 from spod_fenicsx.loop.closed_loop import ClosedLoop
 from spod_fenicsx.loop.feedback import Feedback
 from spod_fenicsx.loop.hardware import AS_STATED, Hardware
 from spod_fenicsx.loop.plant import TRIAL_ACCURACY, Plant
 from spod_fenicsx.loop.scenarios import Trial, dither_for, kick
 from spod_fenicsx.loop.setpoints import Schedule
+from spod_fenicsx.loop.stepping import Stepping
 from spod_fenicsx.optimal import Trajectory
 from spod_fenicsx.optimal.model import accuracy_for
 from spod_fenicsx.reduced import ReducedModel
@@ -81,7 +83,7 @@ def run_trial(
     hardware: Hardware = AS_STATED,
     start: tuple[Array, float] | None = None,
     seed: int = 0,
-) -> Run:
+) -> Stepping[Run]:
     """The trial under the controller, or without control. The reduced model sets the scale of kicks and divergence.
 
     `tolerance` is the relative error of the cost. None is for a run that only judges. A `start` is a first state and
@@ -94,7 +96,7 @@ def run_trial(
     accuracy = TRIAL_ACCURACY if tolerance is None else accuracy_for(tolerance)
     plant = Plant(full, y, trial.mu, accuracy, peak, seed=seed or vars(replace(trial, actuator="stated")))
     parts = round(model.grid.dt / full.grid.dt)
-    loop = ClosedLoop(plant, feedback, states=plant.system.allocate(parts * trial.steps + 1))
+    loop = ClosedLoop(plant, feedback, states=plant.system.allocate(trial.steps + 1, LANES), stride=parts)
     dither = dither_for(trial, full.bounds.inputs, model.grid.steps, seed)
     dither *= trial.dither and trial.dither * np.array(model.provenance["control_rms"])
     status: Status = "finished"
@@ -103,7 +105,8 @@ def run_trial(
             if first:
                 generator = np.random.default_rng(int(key_of("kick", mu), 16) + seed)
                 loop.change(plant.y + (full.layout.part(kick(full, model, generator)) if trial.kicked else 0.0), mu)
-            loop.run(parts * (last - first), dither[first:last].repeat(parts, axis=0) if trial.dither else None)
+            added = dither[first:last].repeat(parts, axis=0) if trial.dither else None
+            yield from loop.running(parts * (last - first), added)
     except NumericalError as error:
         status = "diverged" if isinstance(error, DivergenceError) else "failed"
     trajectory = _coarsened(loop.trajectory if status == "finished" else replace(loop.trajectory, cost=np.inf), parts)
@@ -119,10 +122,10 @@ def _start(full: FullModel, model: ReducedModel, mu: Array, controller: Controll
 
 
 def _coarsened(path: Trajectory, parts: int) -> Trajectory:
-    """With `parts` steps taken as one."""
+    """With the controls and costs of `parts` steps taken as one."""
     count = len(path.controls) // parts
     controls, costs = (
         each[: count * parts].reshape(count, parts, *each.shape[1:]).mean(axis=1)
         for each in (path.controls, path.running_cost)
     )
-    return Trajectory(path.states[::parts], controls, costs, path.cost)
+    return Trajectory(path.states, controls, costs, path.cost)

@@ -1,8 +1,9 @@
 """The full model as a test bench: the runs that a filter learns from, and the trials that judge a rig."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from spod_fenicsx.loop.hardware import Hardware, most_of, timing_of
 from spod_fenicsx.loop.long_run import steady_cost
 from spod_fenicsx.loop.scenarios import Scenario, Trial, dither_for
 from spod_fenicsx.loop.setpoints import steps_through
+from spod_fenicsx.loop.stepping import SideBySide, Stepping
 from spod_fenicsx.loop.trials import Run, run_trial
 from spod_fenicsx.optimal import simulate
 from spod_fenicsx.reduced import ReducedModel
@@ -61,6 +63,10 @@ class StudyBench:
     @cached_property
     def _recorder(self) -> Recorder:
         return Recorder(self.context.full, self.model, self.candidates)
+
+    @property
+    def own_plant(self) -> SideBySide:
+        return self._recorder.side_by_side
 
     @cached_property
     def runs(self) -> list[Recording]:
@@ -135,9 +141,18 @@ class StudyBench:
     def trials(self, rigs: Sequence[Controller], numbers: Sequence[int]) -> list[list[Outcome]]:
         scenarios = [self._scenario(number) for number in numbers]
         floors = self._map(self._floor, scenarios, "")
-        tasks = [(rig, *pair) for pair in zip(scenarios, floors, strict=True) for rig in rigs]
-        found = self._map(lambda task: self._outcome(*task), tasks, "Trials of the rig")
+        tasks = [(scenario, rig, floor) for scenario, floor in zip(scenarios, floors, strict=True) for rig in rigs]
+        found = self._map_runs(self._outcome, tasks, "Trials of the rig")
         return [found[offset :: len(rigs)] for offset in range(len(rigs))]
+
+    def _map_runs[R](self, run: Callable[..., Stepping[R]], tasks: Sequence[tuple[Any, ...]], label: str) -> list[R]:
+        """run(*task), where each task begins with its scenario. Those on one plant run side by side."""
+        found: dict[int, R] = {}
+        for recorder in dict.fromkeys(self._recorders):
+            own = [index for index, task in enumerate(tasks) if self._recorders[task[0].finer] is recorder]
+            results = self.context.workers.map_runs(recorder.side_by_side, lambda index: run(*tasks[index]), own, label)
+            found |= zip(own, results, strict=True)
+        return [found[index] for index in range(len(tasks))]
 
     def _scenario(self, number: int) -> Scenario:
         """Of four in a row, two stay at the ends of the reach, and two get a kick and a new mu in the case's own range.
@@ -163,26 +178,25 @@ class StudyBench:
         return draw_within_reach(self.context.case, "design", _FIRST_DRAW + number)
 
     def _recorded(self, controller: Controller, scenarios: Sequence[Scenario], label: str) -> list[Recording]:
-        def recording(scenario: Scenario) -> Recording | None:
-            return self._recorders[scenario.finer](run) if (run := self._run(controller, scenario)) else None
+        def recording(scenario: Scenario) -> Stepping[Recording | None]:
+            run = yield from self._run(controller, scenario)
+            return self._recorders[scenario.finer](run) if run else None
 
-        return [run for run in self._map(recording, scenarios, label) if run is not None]
+        return [run for run in self._map_runs(recording, [(each,) for each in scenarios], label) if run is not None]
 
-    def _run(self, controller: Controller, scenario: Scenario) -> Run | None:
+    def _run(self, controller: Controller, scenario: Scenario) -> Stepping[Run | None]:
         """None unless it finishes."""
         recorder, mu = self._recorders[scenario.finer], scenario.trial.mu
         plant = recorder.plant
-        plant.forget()
         try:
             y = plant.steady_state(mu, held_control(self.model)) if scenario.from_rest else plant.initial_state(mu)
         except NumericalError:
             return None
-        run = run_trial(
+        run = yield from run_trial(
             plant,
             self.model,
             scenario.trial,
             controller,
-            1e-5,
             schedule=scenario.schedule,
             hardware=scenario.hardware,
             start=(y, divergence_level(self.model, recorder.measure(y, mu), mu)),
@@ -203,10 +217,10 @@ class StudyBench:
             floor[first:last] = np.nan_to_num(steady_cost(plant, mu, controls), posinf=0.0)
         return floor
 
-    def _outcome(self, controller: Controller, scenario: Scenario, floor: Array) -> Outcome:
+    def _outcome(self, scenario: Scenario, controller: Controller, floor: Array) -> Stepping[Outcome]:
         steps = self.model.grid.steps
         lowest = long_run_score(floor, steps, _LATE_HORIZONS)
-        if (run := self._run(controller, scenario)) is None:
+        if (run := (yield from self._run(controller, scenario))) is None:
             return Outcome(floor=lowest)
         costs = run.trajectory.running_cost
         residual = float(late_mean(costs - floor)) / max(np.abs(costs - floor)[: 1 + steps // 8].mean(), 1e-300)

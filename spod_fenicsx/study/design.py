@@ -21,6 +21,7 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.trust import Envelope
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.loop.scenarios import Trial, kick
+from spod_fenicsx.loop.stepping import Stepping, alone
 from spod_fenicsx.loop.trials import run_trial
 from spod_fenicsx.optimal import Bounds, simulate
 from spod_fenicsx.reduced import ReducedModel
@@ -134,18 +135,19 @@ class StudyProblem(DesignProblem):
             trial = Trial(draw_within_reach(context.case, "validation", task[1]), self.model.grid.steps)
             if "key" in controller.info:
                 return outcome_of(context, self.model, trial, controller, None).cost
-            return run_trial(context.full, self.model, trial, controller, None).trajectory.cost
+            return alone(run_trial(context.full, self.model, trial, controller, None)).trajectory.cost
 
         costs = self.map(cost, [(name, index) for index in range(count) for name in candidates], label)
         return {name: costs[offset :: len(candidates)] for offset, name in enumerate(candidates)}
 
     def long_runs(self, candidates: Mapping[str, Controller], label: str) -> dict[str, list[float]]:
-        def score(task: tuple[str, Trial]) -> float:
-            run = run_trial(self.context.full, self.model, task[1], candidates[task[0]], None)
+        def score(task: tuple[str, Trial]) -> Stepping[float]:
+            run = yield from run_trial(self.context.full, self.model, task[1], candidates[task[0]], None)
             finished = run.status == "finished"
             return long_run_score(run.trajectory.running_cost, self.model.grid.steps) if finished else np.inf
 
-        scores = self.map(score, [(name, trial) for trial in self._long_trials() for name in candidates], label)
+        tasks = [(name, trial) for trial in self._long_trials() for name in candidates]
+        scores = self.context.workers.map_runs(self.bench.own_plant, score, tasks, label)
         return {name: scores[offset :: len(candidates)] for offset, name in enumerate(candidates)}
 
     def _long_trials(self) -> list[Trial]:

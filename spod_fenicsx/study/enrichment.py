@@ -18,6 +18,7 @@ from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.receding import EFFORTS, Receding, steady_guesses
 from spod_fenicsx.loop.scenarios import Trial
+from spod_fenicsx.loop.stepping import alone
 from spod_fenicsx.loop.trials import Run, run_trial
 from spod_fenicsx.optimal import Trajectory
 from spod_fenicsx.reduced import ReducedModel
@@ -125,7 +126,7 @@ def _stored_run(
     path = context.folder.snapshots / f"{name}-{key}.npz"
     if (stored := read_part(context.full, path)) is not None:
         return path, run_of(stored)
-    run = run_trial(context.full, model, replace(trial, actuator="ideal"), controller)
+    run = alone(run_trial(context.full, model, replace(trial, actuator="ideal"), controller))
     context.workers.display.cost(run.trajectory.cost)
     entries = {name: value for name, value in (vars(trial) | {"d": run.d}).items() if value is not None}
     write_run(context.full, path, vars(run.trajectory) | {"status": run.status} | entries)

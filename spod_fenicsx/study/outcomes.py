@@ -1,6 +1,5 @@
 """What a run folder keeps of a trial, so that none is run twice."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
@@ -11,6 +10,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.loop.scenarios import Trial
+from spod_fenicsx.loop.stepping import Stepping, alone
 from spod_fenicsx.loop.trials import Run, run_trial
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
@@ -49,11 +49,11 @@ class Outcome:
         return cls(float(stored["cost"]), *arrays, str(stored["status"]), bool(stored["trusted"]))
 
 
-def stored_outcome(context: Context, trial: Trial, identity: object, run: Callable[[], Run]) -> Outcome:
+def stored_outcome(context: Context, trial: Trial, identity: object, run: Stepping[Run]) -> Outcome:
     """The outcome of a run that the trial and `identity` determine. A failure is not stored, so it is tried again."""
     path = context.folder.evaluation / f"run-{context.keys.of_run('loop', trial.mu, vars(trial), identity)}.npz"
     if (outcome := context.read_for_group(path, Outcome.read)) is None:
-        outcome = Outcome.of(run(), context.full)
+        outcome = Outcome.of(alone(run), context.full)
         entries = vars(outcome)
         if outcome.status != "failed":
             on_root(context.workers.group, lambda: write_arrays(path, "outcome", entries))
@@ -66,6 +66,4 @@ def outcome_of(
     """`run_trial`, kept in the run folder under the identities of the model and the controller."""
     who = None if controller is None else identity_of(controller)
     identity = who, tolerance, model.provenance["key"] if who or trial.kicked else None
-    return stored_outcome(
-        context, trial, identity, lambda: run_trial(context.full, model, trial, controller, tolerance)
-    )
+    return stored_outcome(context, trial, identity, run_trial(context.full, model, trial, controller, tolerance))

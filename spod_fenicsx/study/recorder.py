@@ -11,6 +11,7 @@ from spod_fenicsx.case.expression import Expression
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.fem.points import state_weights
+from spod_fenicsx.loop.stepping import SideBySide
 from spod_fenicsx.loop.trials import Run
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import held_control
@@ -42,6 +43,7 @@ class Recorder:
 
     def __init__(self, plant: FullModel, model: ReducedModel, candidates: Array, own: "Recorder | None" = None) -> None:
         self.plant, self._model, self._finer = plant, model, own is not None
+        self.side_by_side = SideBySide(plant, held_control(model))
         weights = sparse.eye_array(len(model.basis), format="csr")
         if own is not None:
             weights = state_weights(plant.whole.layout, model.coordinates, model.components)[0]

@@ -5,6 +5,7 @@ Source: Anderson, J. ACM 12 (1965), in the form of Walker and Ni, SIAM J. Numer.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import inf, isfinite
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ _SETTLING = 0.01
 _ROUNDING = 1e-10
 # What rounding leaves of a level, or of a force that the multiplier balances, with room for the conditioning.
 _CANCELLATION = 1e-13
+_RIDGE = 1e-12
 _NONE = np.zeros(0)
 
 
@@ -34,33 +36,54 @@ class Measure:
     coupling: float
     total: Callable[[Any], Any]
 
-    def scaled(self, x: Array) -> Array:
-        return x[: self.count] if self.units is None else x[: self.count] * self.units
 
-    def target(self, x: Array, past: Array | None, accuracy: float) -> float:
-        """The error at which x counts as solved. A state at rest has no size, so rounding sets a floor."""
-        close = past is not None and accuracy > _ROUNDING
-        given = (_NONE if values is None else values for values in (self.units, self.levels, past if close else None))
-        size, distance, floor = np.sqrt(self.total(_squares(x, self.count, self.coupling, *given))).tolist()
-        target = max(accuracy * min(size, distance / _SETTLING), min(accuracy, _ROUNDING) * size)
-        return float(max(target, _CANCELLATION * floor))
+class Iteration:
+    """Seeks correction(x) = 0, where x + correction(x) is a chord step. In the end `x` is the best that was found.
 
+    Errors are relative, in the `measure`; near `past` they are relative to the distance from it,
+    so that a decay to a steady state is followed to the end. The iteration gives up if a step shrinks
+    the error by less than `required_rate` on average, unless it is about to finish.
+    """
 
-@kernel
-def _squares(x: Array, count: int, coupling: float, units: Array, levels: Array, past: Array) -> Array:
-    """The squared sizes of y about its levels, of y about `past` if that is given, and of all of x about zero."""
-    own = change = whole = multiplier = 0.0
-    for i in range(count):
-        unit = units[i] if len(units) else 1.0
-        offset = x[i] - levels[i] if len(levels) else x[i]
-        own += (unit * offset) ** 2
-        change += (unit * (x[i] - past[i] if len(past) else offset)) ** 2
-        whole += (unit * x[i]) ** 2
-    for i in range(count, len(x)):
-        multiplier += x[i] ** 2
-    squares = np.empty(3)
-    squares[0], squares[1], squares[2] = own, change, whole + coupling**2 * multiplier
-    return squares
+    def __init__(
+        self, x: Array, measure: Measure, accuracy: float, required_rate: float, past: Array | None = None
+    ) -> None:
+        self.x = self._best = x
+        self.solved, self._total, self._accuracy, self._required_rate = False, measure.total, accuracy, required_rate
+        given = measure.units, measure.levels, past if accuracy > _ROUNDING else None
+        self._norm: tuple[Any, ...] = measure.coupling, *(_NONE if values is None else values for values in given)
+        self._images, self._residuals = np.empty((_DEPTH, len(x))), np.empty((_DEPTH, measure.count))
+        self._gram = np.empty((_DEPTH, _DEPTH))
+        self._sizes: list[float] = []
+
+    def goes_on(self, correction: Array) -> bool:
+        """Take the correction at `x`, and say whether one is needed at the new `x`."""
+        sizes, count, images, x = self._sizes, len(self._sizes), self._images, np.ascontiguousarray(self.x)
+        products = self._total(_record(x, correction, count, images, self._residuals, *self._norm))
+        size, own, change, whole = np.sqrt(products[count:]).tolist()
+        if not isfinite(size):
+            return self._end(self._best, solved=False)
+        # A state at rest has no size, so rounding sets a floor.
+        accuracy = self._accuracy
+        target = max(accuracy * min(own, change / _SETTLING), min(accuracy, _ROUNDING) * own, _CANCELLATION * whole)
+        if size <= target:
+            return self._end(images[count].copy(), solved=True)
+        if size <= min(sizes, default=inf):
+            self._best = x
+        sizes.append(size)
+        self.x = _mixture(self._gram, products[: count + 1], images)
+        if count == 0:
+            return True
+        span = min(count, 3)
+        rate = (size / sizes[-1 - span]) ** (1 / span)
+        if size * min(1.0, 2 * max(rate, size / sizes[-2])) <= target:
+            return self._end(self.x, solved=True)
+        slow = rate > self._required_rate and (rate > 1 or (count > 1 and size * rate**4 > target))
+        return self._end(self._best, solved=False) if slow or len(sizes) == _DEPTH else True
+
+    def _end(self, x: Array, *, solved: bool) -> bool:
+        self.x, self.solved = x, solved
+        return False
 
 
 def iterate(
@@ -71,51 +94,78 @@ def iterate(
     required_rate: float,
     past: Array | None = None,
 ) -> tuple[Array, bool]:
-    """Seek correction(x) = 0, where x + correction(x) is a chord step. Returns the best x and whether it solves.
+    """The x that an `Iteration` ends with, and whether it solves."""
+    iteration = Iteration(x, measure, accuracy, required_rate, past)
+    while iteration.goes_on(correction(iteration.x)):
+        pass
+    return iteration.x, iteration.solved
 
-    Errors are relative, in the `measure`; near `past` they are relative to the distance from it,
-    so that a decay to a steady state is followed to the end. The iteration gives up if a step shrinks
-    the error by less than `required_rate` on average, unless it is about to finish.
+
+@kernel
+def _record(
+    x: Array,
+    correction: Array,
+    count: int,
+    images: Array,
+    residuals: Array,
+    coupling: float,
+    units: Array,
+    levels: Array,
+    past: Array,
+) -> Array:
+    """Fill row `count`. Returns the new residual's products with all so far, and then the image's squared sizes:
+    of y about its levels, of y about `past` if that is given, and of all of x about zero."""
+    image, residual, products = images[count], residuals[count], np.empty(count + 4)
+    own = change = whole = multiplier = 0.0
+    for i in range(len(x)):
+        image[i] = x[i] + correction[i]
+    for i in range(len(residual)):
+        residual[i] = correction[i] * (units[i] if len(units) else 1.0)
+    for i in range(len(residual)):
+        unit = units[i] if len(units) else 1.0
+        offset = image[i] - levels[i] if len(levels) else image[i]
+        own += (unit * offset) ** 2
+        change += (unit * (image[i] - past[i] if len(past) else offset)) ** 2
+        whole += (unit * image[i]) ** 2
+    for value in image[len(residual) :]:
+        multiplier += value**2
+    for j in range(count + 1):
+        total = 0.0
+        for i in range(len(residual)):
+            total += residuals[j, i] * residual[i]
+        products[j] = total
+    products[count + 1], products[count + 2], products[count + 3] = own, change, whole + coupling**2 * multiplier
+    return products
+
+
+@kernel
+def _mixture(factor: Array, products: Array, images: Array) -> Array:
+    """The mean of the images whose weights minimise the norm of the mixed residuals: G^-1 1, scaled to a sum of one.
+
+    `factor` is the Cholesky factor of the residuals' Gram matrix G, and gains the row of the new `products`.
     """
-    total = measure.total
-    images, residuals = np.empty((_DEPTH, len(x))), np.empty((_DEPTH, measure.count))
-    gram = np.empty((_DEPTH, _DEPTH))
-    best = x
-    sizes: list[float] = []
-    for count in range(_DEPTH):
-        change = correction(x)
-        images[count], residuals[count] = x + change, measure.scaled(change)
-        gram[count, : count + 1] = gram[: count + 1, count] = total(residuals[: count + 1] @ residuals[count])
-        size = gram[count, count] ** 0.5
-        if not np.isfinite(size):
-            break
-        target = measure.target(images[count], past, accuracy)
-        if size <= target:
-            return images[count], True
-        if size <= min(sizes, default=np.inf):
-            best = x
-        sizes.append(size)
-        if count == 0:
-            x = images[0]
-            continue
-        x = _mixture(gram[: count + 1, : count + 1]) @ images[: count + 1]
-        span = min(count, 3)
-        rate = (size / sizes[-1 - span]) ** (1 / span)
-        if size * min(1.0, 2 * max(rate, size / sizes[-2])) <= target:
-            return x, True
-        if rate > 1 or (count > 1 and rate > required_rate and size * rate**4 > target):
-            break
-    return best, False
-
-
-def _mixture(gram: Array) -> Array:
-    """The weights, summing to one, that minimise the norm of the mixed residuals."""
-    if len(gram) == 2:
-        (first, mixed), (_, second) = gram.tolist()
-        share = (second - mixed) / (first + second - 2 * mixed or 1.0)
-        return np.array([share, 1 - share])
-    scale = gram.diagonal() ** -0.5
-    scaled = gram * scale * scale[:, None]
-    scaled.flat[:: len(gram) + 1] += 1e-12
-    weights = scale * np.linalg.solve(scaled, scale)
-    return weights / weights.sum()
+    last = len(products) - 1
+    for j in range(last + 1):
+        rest = products[j] * (1 + _RIDGE if j == last else 1.0)
+        for k in range(j):
+            rest -= factor[last, k] * factor[j, k]
+        factor[last, j] = rest / factor[j, j] if j < last else np.sqrt(max(rest, _RIDGE * products[j]))
+    weights, mixed, total = np.empty(last + 1), np.zeros(images.shape[1]), 0.0
+    for j in range(last + 1):
+        weights[j] = 1.0
+        for k in range(j):
+            weights[j] -= factor[j, k] * weights[k]
+        weights[j] /= factor[j, j]
+    for j in range(last, -1, -1):
+        for k in range(j + 1, last + 1):
+            weights[j] -= factor[k, j] * weights[k]
+        weights[j] /= factor[j, j]
+        total += weights[j]
+    # As changes of the last image, so that entries which no correction moves keep their digits.
+    for j in range(last):
+        weight = weights[j] / total
+        for i in range(len(mixed)):
+            mixed[i] += weight * (images[j, i] - images[last, i])
+    for i in range(len(mixed)):
+        mixed[i] += images[last, i]
+    return mixed

@@ -1,7 +1,8 @@
 """Factors of the Jacobian, kept under a memory budget and found again by the state they belong to."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from copy import copy
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -48,11 +49,21 @@ class KeptFactors:
         self._budget, self._sum, states = memory * 1e9, layout.sum, layout.state_size
         self._watched = np.random.default_rng(0).choice(states, min(states, _SIGNATURE_LENGTH), replace=False)
         self._sizes = sizes[layout.components[self._watched]]
+        self._start()
+
+    def _start(self) -> None:
         self._kept: list[Factors] = []
         self._rates = np.zeros(0)
         self._signatures = np.zeros((0, len(self._watched)))
         self.has_room = True
         self.factorisations = self.solves = 0
+
+    def share(self, count: int) -> Self:
+        """An empty store for one of so many that share the budget."""
+        other = copy(self)
+        other._budget /= count
+        other._start()
+        return other
 
     def nearest(self, x: Array, rate: float) -> Factors | None:
         """The factors of this rate whose state is closest to x, if there are any."""

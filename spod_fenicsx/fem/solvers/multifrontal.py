@@ -157,11 +157,17 @@ def _eliminate(blocks: Array, offsets: Array, pivots: Array, borders: Array, par
 
 
 @kernel
-def _parts(offsets: Array, pivots: Array, front: int) -> tuple[int, int, int, int]:
-    """Where a front's A, B and C begin, and where it ends."""
-    start, end = offsets[front], offsets[front + 1]
-    second = start + (pivots[front + 1] - pivots[front]) ** 2
-    return start, second, (second + end) // 2, end
+def prefetch_ahead(blocks: Array, offsets: Array, pivots: Array, front: int, direction: int, part: int) -> None:
+    """Ask for the A, B or C (`part` 0, 1 or 2) of a front that comes soon.
+
+    The hardware does not foresee the jumps between blocks, and would wait for memory most of the time.
+    """
+    front += _AHEAD * direction
+    if 0 <= front < len(offsets) - 1:
+        start, end = offsets[front], offsets[front + 1]
+        second = start + (pivots[front + 1] - pivots[front]) ** 2
+        bounds = start, second, (second + end) // 2, end
+        prefetch(blocks, bounds[part], bounds[part + 1])
 
 
 @kernel
@@ -191,10 +197,7 @@ def _substitute(
         first, edge = index(pivots[front]), index(borders[front])
         k, m = index(pivots[front + 1]) - first, index(borders[front + 1]) - edge
         start = index(offsets[front]) + k * (k if transposed else k + m)
-        # The hardware does not foresee the jumps between blocks, and would wait for memory most of the time.
-        if front + _AHEAD < len(offsets) - 1:
-            _, b, c, end = _parts(offsets, pivots, front + _AHEAD)
-            prefetch(blocks, b if transposed else c, c if transposed else end)
+        prefetch_ahead(blocks, offsets, pivots, front, 1, 2 - transposed)
         for j in range(m):
             near[j] = zero
         for i in range(k):
@@ -208,10 +211,8 @@ def _substitute(
         first, edge, corner = index(pivots[front]), index(borders[front]), index(offsets[front])
         k, m = index(pivots[front + 1]) - first, index(borders[front + 1]) - edge
         start = corner + k * (k + m if transposed else k)
-        if front >= _AHEAD:
-            a, b, c, end = _parts(offsets, pivots, front - _AHEAD)
-            prefetch(blocks, a, b)
-            prefetch(blocks, c if transposed else b, end if transposed else c)
+        prefetch_ahead(blocks, offsets, pivots, front, -1, 0)
+        prefetch_ahead(blocks, offsets, pivots, front, -1, 1 + transposed)
         for j in range(m):
             near[j] = work[border[edge + j]]
         for i in range(k):

@@ -12,8 +12,9 @@ from spod_fenicsx.case.schema import Solver as Settings
 from spod_fenicsx.errors import NumericalError, SpodError
 from spod_fenicsx.fem.assembler import Assembler
 from spod_fenicsx.fem.equations.boundary import BoundaryData
-from spod_fenicsx.fem.residual import Residual
+from spod_fenicsx.fem.residual import CachedResidual, Residual
 from spod_fenicsx.fem.solvers.acceleration import Measure, iterate
+from spod_fenicsx.fem.solvers.chords import Chords
 from spod_fenicsx.fem.solvers.factors import Factors, KeptFactors
 from spod_fenicsx.fem.solvers.krylov import Krylov
 from spod_fenicsx.fem.solvers.multifrontal import Multifrontal
@@ -141,6 +142,15 @@ class Newton:
             return self._iterated_inverse(x, rate, transposed)
         self._inverse = factors = self._accurate_fronts(x, rate) or self._petsc.factorise(x, rate)
         return lambda right: factors.solve(self._free(right.copy()), transposed)
+
+    @property
+    def has_chords(self) -> bool:
+        return self._multifrontal is not None and isinstance(self.residual, CachedResidual)
+
+    def chords(self, x: Array, rate: float) -> Chords:
+        """With the factors at x, for the time steps of several runs at once."""
+        assert self._multifrontal is not None and isinstance(self.residual, CachedResidual)
+        return Chords(self.residual, self._multifrontal.factorise(x, rate), rate)
 
     def _accurate_fronts(self, x: Array, rate: float) -> Factors | None:
         """Multifrontal factors, if pivoting within the fronts is enough for this matrix."""

@@ -8,6 +8,7 @@ import numpy as np
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.loop.scenarios import Trial
+from spod_fenicsx.loop.stepping import alone
 from spod_fenicsx.loop.trials import run_trial
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.report.fields import write_fields
@@ -50,7 +51,7 @@ def store_pictures(
         }
 
     def series(name: str) -> bool:
-        run = run_trial(full, model, Trial(mu, full.grid.steps), controllers.get(name))
+        run = alone(run_trial(full, model, Trial(mu, full.grid.steps), controllers.get(name)))
         if run.status == "finished":
             path = context.folder.fields / f"{name}{_SUFFIXES[context.case.output.fields]}"
             write_fields(full, run.trajectory.states, path)

@@ -51,7 +51,7 @@ def assess_robustness(
         )
         corrupt = _noisy(full, sample_generator(case, "test", 10**7 + index)) if trouble == "noise" else None
         return stored_outcome(
-            context, trial, identity, lambda: run_trial(plant, model, trial, controller, corrupt=corrupt)
+            context, trial, identity, run_trial(plant, model, trial, controller, corrupt=corrupt)
         ).cost
 
     for trouble in (trouble for trouble in _DESCRIPTIONS if trouble != "viscosity" or case.equation != "custom"):

@@ -10,6 +10,8 @@ from spod_fenicsx.analysis.verdict import Runs, baseline, costs_of, figures, mea
 from spod_fenicsx.case import Case
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.loop.hardware import AS_STATED, Hardware, most_of
+from spod_fenicsx.loop.long_run import LongRun, long_run
+from spod_fenicsx.loop.stepping import alone
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.study.judging.ground import Ground, digest, kept
 from spod_fenicsx.study.workspace.context import Context
@@ -90,7 +92,12 @@ def _margins(ground: Ground, rig: Controller, stated: Runs, none: Runs) -> dict[
 
     def margin(index: int) -> float:
         hardware, first, most = searches[index]
-        return largest(lambda size: _gain([ground.run(rig, start, hardware(size))], none) >= BORNE * gain, first, most)
+
+        def run(size: float) -> LongRun:
+            ground.plant.forget()
+            return alone(long_run(ground.plant, rig, start, hardware(size)))
+
+        return largest(lambda size: _gain([run(size)], none) >= BORNE * gain, first, most)
 
     delay, low, high, bias = ground.context.workers.map(margin, range(len(searches)), "How much the rig bears")
     return {"delay": delay, "gain": [2**-low, 2**high], "bias": bias}

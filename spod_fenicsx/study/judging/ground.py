@@ -1,7 +1,7 @@
 """A plant to judge controllers on, with its starts. Every long run is kept in the run folder."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -16,6 +16,7 @@ from spod_fenicsx.fem.model import FullModel
 from spod_fenicsx.loop.hardware import AS_STATED, Hardware
 from spod_fenicsx.loop.long_run import LongRun, Start, long_run
 from spod_fenicsx.loop.scenarios import kick
+from spod_fenicsx.loop.stepping import SideBySide, Stepping
 from spod_fenicsx.parallel import on_root
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import held_control
@@ -36,6 +37,7 @@ class Ground:
         self, context: Context, model: ReducedModel, plant: FullModel, count: int, stream: Stream = "test"
     ) -> None:
         self.context, self.model, self.plant, self.count, self._stream = context, model, plant, count, stream
+        self._side_by_side = SideBySide(plant, held_control(model))
         digest = context.workers.world.bcast(equation_digest(plant))
         self.keys = Keys(plant.case, digest, lambda mu: values_digest(plant.whole.initial_fields(mu)))
 
@@ -74,23 +76,21 @@ class Ground:
         missing = {path: task for task, path in paths.items() if found[path] is None}
         starts = self.starts if missing else []
 
-        def run(path: Path) -> dict[str, Any]:
+        def run(path: Path) -> Stepping[dict[str, Any]]:
             name, index = missing[path]
             controller = controllers[name]
             least = _RIG_HORIZONS if controller and controller.law == "rig" else _OTHER_HORIZONS
-            record = vars(self.run(controller, starts[index], hardware.get(name, AS_STATED), least))
+            record = vars(
+                (yield from long_run(self.plant, controller, starts[index], hardware.get(name, AS_STATED), least))
+            )
             on_root(context.workers.group, lambda: write_record(path, record))
             return record
 
-        found |= zip(missing, context.workers.map(run, list(missing), label), strict=True)
+        found |= zip(missing, self.map(run, list(missing), label, len(paths)), strict=True)
         return {name: [LongRun(**found[paths[name, k]]) for k in range(self.count)] for name in controllers}
 
-    def run(
-        self, controller: Controller | None, start: Start, hardware: Hardware, least: int = _OTHER_HORIZONS
-    ) -> LongRun:
-        """Collective within one group of ranks."""
-        self.plant.forget()
-        return long_run(self.plant, controller, start, hardware, least)
+    def map[T, R](self, run: Callable[[T], Stepping[R]], items: Sequence[T], label: str, among: int = 0) -> list[R]:
+        return self.context.workers.map_runs(self._side_by_side, run, items, label, among)
 
 
 class Ends(Ground):

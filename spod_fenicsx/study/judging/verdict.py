@@ -15,8 +15,9 @@ from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.loop.hardware import AS_STATED
-from spod_fenicsx.loop.long_run import Start, setpoint_errors, started
+from spod_fenicsx.loop.long_run import Start, long_run, setpoint_errors, started
 from spod_fenicsx.loop.series import smooth_mean
+from spod_fenicsx.loop.stepping import Stepping
 from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.study.design import StudyProblem
 from spod_fenicsx.study.judging.ground import Ends, Ground, digest, kept
@@ -29,7 +30,7 @@ _FINALISTS = 2
 # Raise it when the rules change. The stored runs still serve.
 _VERSION = 2
 
-type _Cost = Callable[[Ground, Controller, Start, Measure], float]
+type _Cost = Callable[[Ground, Controller, Start, Measure], Stepping[float]]
 
 
 def judge(problem: StudyProblem, controllers: Mapping[str, Controller], convergence: dict[str, Any]) -> None:
@@ -95,12 +96,12 @@ def _tuned(
         def costs(points: Sequence[Array], cost: _Cost = _short_cost) -> list[float]:
             tasks = [(point, start) for point in points for start in ground.starts]
 
-            def run(task: tuple[Array, Start]) -> float:
+            def run(task: tuple[Array, Start]) -> Stepping[float]:
                 with suppress(NumericalError):
-                    return cost(ground, family.member(task[0]), task[1], measure)
+                    return (yield from cost(ground, family.member(task[0]), task[1], measure))
                 return np.inf
 
-            return np.reshape(context.workers.map(run, tasks, f"Tuning {name}"), (-1, ground.count)).mean(1).tolist()
+            return np.reshape(ground.map(run, tasks, f"Tuning {name}"), (-1, ground.count)).mean(1).tolist()
 
         def best() -> list[float]:
             """A member may do well in a short run and then drive the plant unstable, so long runs decide."""
@@ -125,13 +126,13 @@ def _tuned(
     return found
 
 
-def _short_cost(ground: Ground, controller: Controller, start: Start, measure: Measure) -> float:
+def _short_cost(ground: Ground, controller: Controller, start: Start, measure: Measure) -> Stepping[float]:
     """The mean over the first horizon, or over the half that follows it."""
     loop, steps = started(ground.plant, controller, start, AS_STATED, observed=False), ground.plant.grid.steps
-    loop.run(steps + (measure == "late") * -(-steps // 2))
+    yield from loop.running(steps + (measure == "late") * -(-steps // 2))
     costs = loop.trajectory.running_cost
     return float(smooth_mean(costs[steps:]) if measure == "late" else costs.mean())
 
 
-def _long_cost(ground: Ground, controller: Controller, start: Start, measure: Measure) -> float:
-    return float(costs_of([ground.run(controller, start, AS_STATED)], measure)[0])
+def _long_cost(ground: Ground, controller: Controller, start: Start, measure: Measure) -> Stepping[float]:
+    return float(costs_of([(yield from long_run(ground.plant, controller, start))], measure)[0])

@@ -5,13 +5,14 @@ import logging
 import os
 import shutil
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 from weakref import WeakKeyDictionary
 
 from spod_fenicsx.errors import InputError, SpodError
+from spod_fenicsx.loop.stepping import FEWEST, SideBySide, Stepping
 from spod_fenicsx.parallel import on_each, on_root, together
 from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import cannot_write
@@ -83,18 +84,48 @@ class Workers:
         The label names the work in progress reports; an empty one is silent. The first `ahead` items are finished
         before any other starts.
         """
-        if not items:
+
+        def work(indices: Iterator[int]) -> Iterator[tuple[int, R]]:
+            for index in indices:
+                self._forget()
+                yield index, function(items[index])
+
+        return self._deal(work, len(items), label, ahead)
+
+    def map_runs[T, R](
+        self, plant: SideBySide, run: Callable[[T], Stepping[R]], items: Sequence[T], label: str, among: int = 0
+    ) -> list[R]:
+        """`map` for runs on a plant, of which each group takes several at once.
+
+        If the items are what is left of a larger number, `among` is that: it decides how they are solved.
+        """
+        driver = plant if max(among, len(items)) >= FEWEST else plant.one_by_one
+
+        def work(indices: Iterator[int]) -> Iterator[tuple[int, R]]:
+            return driver(((index, run(items[index])) for index in indices), -(-len(items) // self.groups))
+
+        return self._deal(work, len(items), label)
+
+    def _deal[R](
+        self, work: Callable[[Iterator[int]], Iterator[tuple[int, R]]], count: int, label: str, ahead: int = 0
+    ) -> list[R]:
+        """`work` takes the indices that this group claims, and gives each with its result."""
+        if not count:
             return []
         board = self._scratch / str(next(self._rounds))
         on_root(self.world, lambda: _make_board(board))
         results: dict[int, R] = {}
 
+        def claims(first: int, end: int) -> Iterator[int]:
+            while (index := self._claim(board, first, end)) is not None:
+                yield index
+                first = index + 1
+
         def work_on(first: int, end: int) -> None:
             try:
-                while (index := self._claim(board, first, end)) is not None:
-                    self._forget()
-                    results[index], first = function(items[index]), index + 1
-                    if label and isinstance(cost := getattr(results[index], "cost", None), float):
+                for index, result in work(claims(first, end)):
+                    results[index] = result
+                    if label and isinstance(cost := getattr(result, "cost", None), float):
                         self.display.cost(cost)
                     if self.group.rank == 0 and label:
                         _create(board / "done" / str(index))
@@ -104,15 +135,15 @@ class Workers:
                     (board / "open").rename(board / "closed")
                 raise
 
-        with self.display.task(label, len(items), lambda: len(list((board / "done").iterdir()))):
-            for first, end in itertools.pairwise(sorted({0, ahead, len(items)})):
+        with self.display.task(label, count, lambda: len(list((board / "done").iterdir()))):
+            for first, end in itertools.pairwise(sorted({0, ahead, count})):
                 with together(self.world):
                     work_on(first, end)
         self._forget()
         shares = on_each(self.world, lambda: results if self.group.rank == 0 else {})
         on_root(self.world, lambda: shutil.rmtree(board, ignore_errors=True))
         merged = {index: result for share in shares for index, result in share.items()}
-        return [merged[index] for index in range(len(items))]
+        return [merged[index] for index in range(count)]
 
     def _claim(self, board: Path, first: int, count: int) -> int | None:
         return on_root(
