@@ -72,6 +72,11 @@ def step_cost(model: Model, y: Array, u: Array, previous: Array) -> float:
     return cost
 
 
+def rate_gradient(weight: float, dt: float, controls: Array) -> Array:
+    """dJ/du (steps, inputs) of that penalty."""
+    return -2 * weight / dt * np.diff(controls, 2, axis=0, prepend=controls[:1], append=controls[-1:])
+
+
 def as_state(model: Model, y: Array) -> Array:
     """The vector y, if it is a state of this model or one number for all its entries."""
     y, size = as_vector(y), model.allocate(0).shape[1]
@@ -171,7 +176,7 @@ def adjoint_sweep(
     blocked = np.zeros(controls.shape, dtype=bool)
     multipliers = model.allocate(len(controls))
     pending = [np.zeros(states.shape[1]), np.zeros(states.shape[1])]
-    by_rate = -2 * model.rate_weight / dt * np.diff(controls, 2, axis=0, prepend=controls[:1], append=controls[-1:])
+    by_rate = rate_gradient(model.rate_weight, dt, controls)
     if model.terminal is not None:
         pending[0] = model.terminal.gradient(states[-1])
     for k in reversed(range(len(controls))):

@@ -27,12 +27,13 @@ def linearise(affine: Array, hessians: Array, terms: Terms, z: Array, u: Array) 
             total += (affine[i, 1 + j] + 0.5 * slopes[i, j]) * v[1 + j]
             jacobian[i, 1 + j] = affine[i, 1 + j] + slopes[i, j]
         f[i] = total
-    _add_terms(terms, v, f, jacobian)
+    add_terms(terms, v, f, jacobian)
     return f, jacobian
 
 
 @kernel
-def _add_terms(terms: Terms, v: Array, f: Array, jacobian: Array) -> None:
+def add_terms(terms: Terms, v: Array, f: Array, jacobian: Array) -> None:
+    """Add the interpolated terms at v to f, and their derivatives to `jacobian`, whose first column is spoilt."""
     sampler, weights, instructions, constants, spans, results = terms
     count, size, points = sampler.shape
     if not points:

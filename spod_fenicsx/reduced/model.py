@@ -104,7 +104,7 @@ class ReducedModel:
         return np.ones(len(self.basis)) if sizes is None else np.take(sizes, self.components)
 
     @cached_property
-    def _state_size(self) -> float:
+    def state_size(self) -> float:
         """That of a typical z, or one if it is unknown."""
         return float(np.linalg.norm(self.amplitudes) or 1.0) if len(self.singular_values) else 1.0
 
@@ -132,10 +132,10 @@ class ReducedModel:
             drift += np.abs(self.at().linearise(np.zeros(self.modes), np.zeros(self.inputs))[0]).max()
         # Terms are compared at a typical z, and at the controls that cost as much as it does.
         states, sizes = slice(given.stop, -self.inputs), np.ones(len(self.cost))
-        sizes[states] = self._state_size
+        sizes[states] = self.state_size
         spent, weights = np.abs(self.cost[states, states]).max(), np.abs(self.cost.diagonal()[-self.inputs :])
         if spent and weights.all():
-            sizes[-self.inputs :] = self._state_size * np.sqrt(spent / weights)
+            sizes[-self.inputs :] = self.state_size * np.sqrt(spent / weights)
         cost = np.abs(self.cost) * sizes * sizes[:, None]
         rates = (np.abs(self._affine_terms) * sizes)[:, :, : -self.inputs]
         # A mesher's rounding leaves this much of a hydrostatic pressure unbalanced.
@@ -177,8 +177,13 @@ class ReducedModel:
         else:
             system = ReducedSystem(affine, self._quadratic, cost, interpolation, *stepping)
         system.squares, system.rate_weight = self.outputs.remainder(embedding), self.rate_weight
-        system.signed_cost, system.size = bool(self.outputs.weights.any()), self._state_size
+        system.signed_cost, system.size = bool(self.outputs.weights.any()), self.state_size
         return system
+
+    @cached_property
+    def hessians(self) -> Array:
+        """(modes, len(w), len(w)): the second derivatives of the rates, without the interpolated terms."""
+        return np.ascontiguousarray(self.dynamics + self.dynamics.mT)
 
     @cached_property
     def _quadratic(self) -> Quadratic:

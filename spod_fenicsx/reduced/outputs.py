@@ -85,8 +85,9 @@ class Squares:
     forms: Array
     tangents: Array
 
-    def __call__(self, v: Array) -> float:
-        return float(self.weights @ ((self.forms @ v @ v) ** 2 - (self.tangents @ v) ** 2))
+    def __call__(self, v: Array) -> Array:
+        """(...) at v (..., len(v))."""
+        return (np.sum(v @ self.forms * v, axis=-1).T ** 2 - (v @ self.tangents.T) ** 2) @ self.weights
 
     def gradient(self, v: Array) -> Array:
         """(..., len(v)) at v (..., len(v))."""

@@ -169,7 +169,7 @@ class ReducedSystem:
 
     def running_cost(self, y: Array, u: Array) -> float:
         v = np.concatenate((_ONE, y, u))
-        return float(v @ self.cost @ v) + (self.squares(v) if self.squares else 0.0)
+        return float(v @ self.cost @ v + (self.squares(v) if self.squares else 0.0))
 
     def running_cost_gradient(self, y: Array, u: Array) -> tuple[Array, Array]:
         gradient = self._cost_gradient(np.concatenate((_ONE, y, u)))

@@ -41,9 +41,13 @@ class TrainLaw:
 
     def bounded(self, bounds: Bounds, horizon: float) -> Callable[[float, Array, Array], Array | None]:
         """The fast function of one (t, mu, z). It gives None for arguments that are not finite."""
-        maps = np.vstack([self.coordinates, self.features, self.linear])
-        numbers, sizes = pack(maps, self.cores, self.head, bounds, horizon)
-        return partial(_compiled, numbers, sizes, bounds.inputs) if COMPILED else partial(_plain, self, bounds, horizon)
+        if not COMPILED:
+            return partial(_plain, self, bounds, horizon)
+        return partial(_compiled, *self.packed(bounds, horizon), bounds.inputs)
+
+    def packed(self, bounds: Bounds, horizon: float) -> tuple[Array, Array]:
+        """For compiled code."""
+        return pack(np.vstack([self.coordinates, self.features, self.linear]), self.cores, self.head, bounds, horizon)
 
     def schedule(self, s: Array) -> Array:
         """G_1(s_1) ... G_d(s_d) (points, rank), at coordinates s (points, d) before they are clamped."""
@@ -54,12 +58,11 @@ class TrainLaw:
 
     def slopes(self, x: Array) -> Array:
         """du/dx (points, inputs, len(x)), by central differences in the train's few coordinates."""
-        s, values, step = x @ self.coordinates.T, x @ self.features.T, 1e-5
-        slopes = self.linear + self._gains(s) @ self.features
-        for shift, direction in zip(step * np.eye(s.shape[1]), self.coordinates, strict=True):
-            change = np.einsum("pif,pf->pi", self._gains(s + shift) - self._gains(s - shift), values)
-            slopes += change[:, :, None] * direction / (2 * step)
-        return slopes
+        s, weights, step = x @ self.coordinates.T, np.tensordot(x @ self.features.T, self.head, (1, 2)), 1e-5
+        shifts = step * np.eye(s.shape[1])[:, None]
+        above, below = self.schedule(np.vstack([*(s + shifts), *(s - shifts)])).reshape(2, len(shifts), len(s), -1)
+        changes = np.einsum("dpr,pri->pid", above - below, weights) / (2 * step)
+        return self.linear + self._gains(s) @ self.features + changes @ self.coordinates
 
     def _gains(self, s: Array) -> Array:
         return np.tensordot(self.schedule(s), self.head, 1)

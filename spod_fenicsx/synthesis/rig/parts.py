@@ -2,7 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
@@ -17,12 +17,13 @@ from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.feedback.laws.target import convex_weights
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
 from spod_fenicsx.optimal import Bounds
-from spod_fenicsx.synthesis.problem import DesignProblem, closed_loop
+from spod_fenicsx.synthesis.problem import DesignProblem
 from spod_fenicsx.synthesis.rig.bench import Recording
 from spod_fenicsx.synthesis.rig.identification import LOOSE, FilterModel, ModelErrors
 from spod_fenicsx.synthesis.rig.laws import predictive_law, train_law
 from spod_fenicsx.synthesis.rig.sensing import enough_sensors, places_for
 from spod_fenicsx.synthesis.rig.setpoints import design_setpoints
+from spod_fenicsx.synthesis.train.loops import closed_loops
 
 # The filter's work grows with the cube of its modes.
 _MOST_MODES = 60
@@ -91,7 +92,7 @@ class RigDesign:
         """A wrong estimate must not ask for more than the law ever needs."""
         model = self.model
         law = law or TensorTrain(model.measurement, model.bounds, affine_law(receding.linear_law(self.target)), 0.0)
-        runs = self.problem.map(partial(closed_loop, model, law), self._scenarios, "")
+        runs = closed_loops(model, law, self._scenarios, self.problem.map)
         used = [run.controls for run in runs if run is not None]
         most = 1.2 * np.abs(np.vstack(used)).max(axis=0) if used else np.full(model.inputs, np.inf)
         law = TensorTrain(

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -12,14 +11,10 @@ from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import decays_along_a_line, is_unstable
-from spod_fenicsx.synthesis.problem import (
-    DesignProblem,
-    Scenario,
-    closed_loop,
-    long_closed_loop_score,
-)
+from spod_fenicsx.synthesis.problem import DesignProblem, Scenario, closed_loop, long_run_score
 from spod_fenicsx.synthesis.selection import best_of, ranking
 from spod_fenicsx.synthesis.train.controller import as_controller, measured_part, saturated
+from spod_fenicsx.synthesis.train.loops import Loops, Task, closed_loops
 from spod_fenicsx.synthesis.train.refinement import RUNS, Refinement
 from spod_fenicsx.synthesis.train.scheduling import SHAPES, scheduled_gains
 from spod_fenicsx.synthesis.train.training_data import Demonstration, demonstrate
@@ -116,8 +111,9 @@ def _best_in_long_runs(
     starts = problem.scenarios(range(_FIRST_SCREENED, _FIRST_SCREENED + _SCREENED), lasting=False) if screening else []
 
     def screened(fit: _Fit) -> list[float]:
-        score = partial(long_closed_loop_score, problem.model, fit.train, _SCREENED_HORIZONS)
-        return problem.map(score, starts, "")
+        steps = problem.model.grid.steps
+        runs = closed_loops(problem.model, fit.train, starts, problem.map, _SCREENED_HORIZONS * steps)
+        return [np.inf if run is None else long_run_score(run.running_cost, steps) for run in runs]
 
     def judged(entrants: list[_Fit]) -> list[list[float]]:
         trains = {str(index): fit.train for index, fit in enumerate(entrants)}
@@ -155,7 +151,7 @@ def _refined(
     train, fits = refinement.best_start([train, *starts], asked), [imitation]
     while len(fits) <= _FEWEST_ROUNDS or (len(fits) <= _MOST_ROUNDS and asked + RUNS <= problem.most_runs):
         outcomes, asked = refinement.improve(train, asked), asked + RUNS
-        judged = [problem.map(partial(regret, model, moved), held_out, "Held-out runs of tt") for moved, _ in outcomes]
+        judged = [_regrets(model, moved, held_out) for moved, _ in outcomes]
         winner = min(range(len(judged)), key=lambda index: (_has_failed(judged[index], held_out), -outcomes[index][1]))
         (train, fall), regrets = outcomes[winner], judged[winner]
         fits.insert(0, _Fit(imitation.shape, train, regrets))
@@ -170,6 +166,11 @@ def _refined(
 
 def regret(model: ReducedModel, law: Controller, item: Demonstration) -> float:
     return item.regret(closed_loop(model, law, item.scenario, item.steps))
+
+
+def _regrets(model: ReducedModel, train: TensorTrain, items: Sequence[Demonstration]) -> list[float]:
+    runs = Loops(model)(train, [Task(item.scenario, item.steps) for item in items])
+    return [item.regret(run) for item, run in zip(items, runs, strict=True)]
 
 
 def _demonstrations(
@@ -200,7 +201,7 @@ def _ranked_fits(
     def attempt(shape: tuple[int, float]) -> _Fit:
         law = scheduled_gains(measured, training, *shape, teacher.uses_time, settings, problem.seed)
         train = as_controller(law, measured, {})
-        return _Fit(shape, train, [regret(model, train, item) for item in held_out])
+        return _Fit(shape, train, _regrets(model, train, held_out))
 
     fits = [*problem.map(attempt, shapes, "TT regression"), *earlier]
     return [fits[index] for index in ranking([[1 + regret for regret in fit.regrets] for fit in fits])]

@@ -5,21 +5,22 @@ loop where there were no data. The cost itself has no such gap. Its gradient in 
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import batched
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
-from spod_fenicsx.optimal import simulate
+from spod_fenicsx.lanes import LANES
+from spod_fenicsx.optimal import Trajectory
 from spod_fenicsx.optimal.gains import design_gains
 from spod_fenicsx.optimal.model import TerminalCost
-from spod_fenicsx.optimal.sweeps import adjoint_sweep
 from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.synthesis.problem import DesignProblem, Scenario, closed_loop
+from spod_fenicsx.synthesis.train.loops import Loops, Task
 from spod_fenicsx.synthesis.train.training_data import path_points
 
 # New starts in a round, its steps, and the runs of a step.
@@ -53,7 +54,7 @@ class Refinement:
     def __init__(self, teacher: Receding, problem: DesignProblem, points: Array) -> None:
         self._teacher, self._problem, self._model, self._points = teacher, problem, problem.model, points
         self._pool: list[tuple[_Task, float]] = []
-        self._length = _FIRST_LENGTH
+        self._length, self._loops = _FIRST_LENGTH, Loops(problem.model)
 
     def best_start(self, trains: Sequence[TensorTrain], first: int) -> TensorTrain:
         tasks = self._tasks(trains[0], range(first, first + _BATCH), own_states=False)
@@ -149,38 +150,36 @@ class Refinement:
         return [found for found in problem.map(task, range(len(indices)), "Starts to refine tt on") if found]
 
     def _evaluate(self, train: TensorTrain, tasks: list[_Task], *, gradient: bool = True) -> list[tuple[float, Array]]:
-        """Each run's cost, and its derivative in the coefficients of `_regressors` (inputs, count)."""
-        model, modes, policy = self._model, train.modes, train.policy()
+        """Each run's cost, and its derivative in the coefficients of `_factors` (inputs, count)."""
+        model, modes, bounds = self._model, train.modes, train.bounds
 
-        def run(task: _Task) -> tuple[float, Array]:
-            system, mu = model.at(task.start.mu), task.start.mu
-            system = system if task.terminal is None else system.with_terminal_cost(task.terminal)
-            with suppress(NumericalError, InputError):
-                path = simulate(
-                    system,
-                    task.start.z,
-                    lambda k, z: policy(z[:modes] + task.noise[k], 0.0, mu),
-                    accuracy=1e-5,
-                    peak=task.start.peak,
-                )
-                if not gradient:
-                    return path.cost, np.zeros(())
-                x = path_points(model, path, task.start, modes)
-                x[:, -modes:] += task.noise
-                free = (path.controls > train.bounds.lower) & (path.controls < train.bounds.upper)
-                gains = np.pad(train.train.slopes(x)[:, :, -modes:], ((0, 0), (0, 0), (0, model.modes - modes)))
-                adjoint = adjoint_sweep(system, path, lambda k, slope: (slope * free[k]) @ gains[k], accuracy=1e-3)
-                return path.cost, (adjoint.gradient * free).T @ _regressors(train.train, x)
-            return np.inf, np.zeros(())
+        def evaluate(batch: Sequence[_Task]) -> list[tuple[float, Array]]:
+            paths = self._loops(train, [Task(task.start, model.grid.steps, task.noise) for task in batch], 1e-5)
+            held = [(task, path) for task, path in zip(batch, paths, strict=True) if path is not None]
+            costs = (path.cost + (task.terminal(path.states[-1]) if task.terminal else 0.0) for task, path in held)
+            found = zip(costs, slopes(held) if gradient and held else np.zeros(len(held)), strict=True)
+            return [(np.inf, np.zeros(())) if path is None else next(found) for path in paths]
 
-        return self._problem.map(run, tasks, "")
+        def slopes(held: list[tuple[_Task, Trajectory]]) -> list[Array]:
+            x = np.array([path_points(model, path, task.start, modes) for task, path in held])
+            x[..., -modes:] += [task.noise for task, _ in held]
+            free = np.array([(path.controls > bounds.lower) & (path.controls < bounds.upper) for _, path in held])
+            gains = train.train.slopes(np.vstack(x))[..., -modes:].reshape(*free.shape, modes) * free[..., None]
+            runs = [
+                (path, task.start.mu, gain, task.terminal.gradient(path.states[-1]) if task.terminal else 0.0)
+                for (task, path), gain in zip(held, gains, strict=True)
+            ]
+            return [*_by_coefficients(train.train, x, self._loops.control_slopes(runs) * free)]
+
+        return [each for found in self._problem.map(evaluate, [*batched(tasks, LANES)], "") for each in found]
 
     def _whitened(
         self, train: TensorTrain, cost: float
     ) -> tuple[Callable[[Array], TensorTrain], Callable[[Array], Array]]:
         """Unknowns in which the cost's curvature is about even: the train of a step, and a gradient's pull-back."""
         law, goal = train.train, self._teacher.goal(None)
-        regressors = _regressors(law, self._points)
+        row, features = _factors(law, self._points)
+        regressors = (row[:, :, None] * features[:, None]).reshape(len(row), -1)
         gram = regressors.T @ regressors / len(regressors)
         inverse_root = np.linalg.inv(np.linalg.cholesky(gram + 0.01 * gram.diagonal().mean() * np.eye(len(gram))))
         resting = design_gains(goal.system, np.array([goal.target.z] * 2), goal.target.u[None])
@@ -194,7 +193,14 @@ class Refinement:
         return changed, lambda gradient: (scales * gradient @ inverse_root.T).ravel()
 
 
-def _regressors(law: TrainLaw, x: Array) -> Array:
-    """(points, count): the control is linear in these, with the linear part and the head as coefficients."""
-    row = np.insert(law.schedule(x @ law.coordinates.T), 0, 1.0, axis=1)
-    return (row[:, :, None] * (x @ law.features.T)[:, None, :]).reshape(len(x), -1)
+def _factors(law: TrainLaw, x: Array) -> tuple[Array, Array]:
+    """At x (points, len(x)), the control is linear in the products of these two, with the linear part and the head
+    as coefficients."""
+    return np.insert(law.schedule(x @ law.coordinates.T), 0, 1.0, axis=1), x @ law.features.T
+
+
+def _by_coefficients(law: TrainLaw, x: Array, by_control: Array) -> Array:
+    """(runs, inputs, count), from the slopes (runs, steps, inputs) in the controls at x (runs, steps, len(x))."""
+    row, features = (factor.reshape(*x.shape[:2], -1) for factor in _factors(law, np.vstack(x)))
+    pairs = (by_control[..., None] * row[:, :, None]).reshape(*x.shape[:2], -1)
+    return (pairs.mT @ features).reshape(len(x), by_control.shape[2], -1)
