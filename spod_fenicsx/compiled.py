@@ -40,3 +40,8 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable folder for the cache
         return numba.njit(**options)(function)
+
+
+def shared[F: Callable[..., Any]](function: F) -> F:
+    """Plain NumPy for Python's calls, and compiled for a kernel's."""
+    return function if numba is None else numba.extending.register_jitable(function)

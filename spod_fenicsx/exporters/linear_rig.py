@@ -110,7 +110,7 @@ def _sizes(loop: RigLoop) -> Array:
     estimator, estimate = loop._rig.estimator, loop._estimate
     x, modes, inputs = np.sqrt(estimator.covariance.diagonal()), len(estimate.change), len(estimate.u)
     x = np.where(x > 0, x, x.max())
-    by_control = estimator.dynamics.linearised(np.concatenate([[1.0], estimator.mean, estimate.u]), inputs)[1]
+    by_control = estimator.dynamics.jacobian(np.concatenate([[1.0], estimator.mean, estimate.u]))
     effect = np.abs(by_control[:, -inputs:] / x[-modes:, None]).max(axis=0)
     u = 1 / np.where(effect > 0, effect, 1.0)
     return np.concatenate([x, x[-modes:], np.tile(u, 3 + len(loop._actuator.pending))])

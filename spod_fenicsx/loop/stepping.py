@@ -22,6 +22,8 @@ from spod_fenicsx.lanes import LANES
 
 # Fewer runs are faster one by one.
 FEWEST = 3
+# A run that is too far from the steady state for its factors goes on alone, each time for twice as many steps.
+_LONGEST_PAUSE = 32
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,19 @@ class _Lane[R]:
     run: Stepping[R]
     factors: KeptFactors
     waiting: tuple[FullSystem, Iteration] | None = None
+    pause: int = 0  # steps that it will solve alone
+    next_pause: int = 1
+
+    def next_step(self, y: Array | None, rate: float) -> Step:
+        """The next one for the chords, which have this rate. Raises StopIteration at the end of the run."""
+        if self.waiting:
+            self.pause, self.next_pause = (
+                (min(self.next_pause, _LONGEST_PAUSE), 2 * self.next_pause) if y is None else (0, 1)
+            )
+        step = self.run.send(y)
+        while step.rate != rate or self.pause:
+            step, self.pause = next(self.run), max(0, self.pause - 1)
+        return step
 
 
 class SideBySide:
@@ -83,9 +98,7 @@ class SideBySide:
                 lanes[place] = lane
                 newton.factors = lane.factors
                 try:
-                    step = lane.run.send(y)
-                    while step.rate != chords.rate:
-                        step = next(lane.run)
+                    step = lane.next_step(y, chords.rate)
                 except StopIteration as end:
                     ended.append((lane.number, end.value))
                     lane.factors.clear()

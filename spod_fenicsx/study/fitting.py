@@ -25,6 +25,10 @@ def json_costs(costs: Any) -> list[float | None]:
     return [float(cost) if np.isfinite(cost) else None for cost in costs]
 
 
+def _is_tuned(controller: Controller) -> bool:
+    return bool(controller.info.get("tuned", True))
+
+
 class _StoredProblem(StudyProblem):
     """Keeps each of the `wanted` controllers in the run folder, and designs it only if that file is outdated."""
 
@@ -54,7 +58,7 @@ class _StoredProblem(StudyProblem):
             raise NumericalError(self.failed[name])
         context, path = self.context, self.context.folder.controller(name)
         stored = context.read_for_all(path, read_controller) if name in self.wanted else None
-        if stored is not None and stored.info.get("key") == self.key(name):
+        if stored is not None and stored.info.get("key") == self.key(name) and (_is_tuned(stored) or not self.compares):
             if add_hardware(context.full, stored):  # an earlier release wrote it
                 context.workers.on_root(stored.save, path)
             return stored
@@ -127,3 +131,14 @@ def make_controllers(context: Context, model: ReducedModel, training: list[Sampl
         workers.display.begin("verdict")
         judge(problem, built, check_mesh(context, warn=False))
     return {name: built[name] for name in (*problem.wanted, "best") if name in built}
+
+
+def tuned_for_comparison(
+    context: Context, model: ReducedModel, training: list[Sample], controllers: dict[str, Controller]
+) -> dict[str, Controller]:
+    """The same controllers, with those tuned and stored anew that `make_controllers` left at their defaults."""
+    if not (untuned := [name for name, controller in controllers.items() if not _is_tuned(controller)]):
+        return controllers
+    problem = _StoredProblem(context, model, training)
+    problem.compares, problem.built = True, {name: law for name, law in controllers.items() if name not in untuned}
+    return controllers | problem.build(untuned)

@@ -21,7 +21,7 @@ from spod_fenicsx.stack import MPI
 from spod_fenicsx.storage import PathLike, read_json
 from spod_fenicsx.study.evaluation import indicators
 from spod_fenicsx.study.evaluation.results import make_results
-from spod_fenicsx.study.fitting import make_controllers
+from spod_fenicsx.study.fitting import make_controllers, tuned_for_comparison
 from spod_fenicsx.study.judging.challenge import challenge
 from spod_fenicsx.study.judging.mesh_check import check_mesh
 from spod_fenicsx.study.preflight import refuse_unusable
@@ -181,6 +181,7 @@ class Study:
         with self._working("evaluation") as context:
             controllers = self._controllers  # first, so that the snapshots include the mean sample
             context.workers.display.begin("evaluation")
+            self._controllers = controllers = tuned_for_comparison(context, self._model, self._samples, controllers)
             make_results(context, self._model, controllers, self._samples)
             return ShownResults(context.workers.on_root(read_json, context.folder.results))
 

@@ -101,12 +101,13 @@ def receding(problem: DesignProblem, name: str) -> Receding:
 
 
 def observer(problem: DesignProblem, name: str) -> Observer:
-    """How far the filter trusts the model is chosen on the validation samples."""
+    """How far the filter trusts the model is chosen on the validation samples, once the laws are to be compared."""
     model, best, rig = problem.model, problem.controller("best"), problem.controller("rig")
     assert isinstance(rig, Rig)
     noise = problem.bench.settings.noise * model.provenance["state_rms"]
     candidates = {str(drift): Observer(best, model, rig.sensors.entries, noise, drift) for drift in _DRIFTS}
-    law = list(candidates.values())[best_of(list(problem.costs(candidates, f"Tuning {name}").values()))]
-    law.info = {"controller": best.info["name"], "noise": noise, "drift": law.drift}
+    chosen = best_of(list(problem.costs(candidates, f"Tuning {name}").values())) if problem.compares else 1
+    law = list(candidates.values())[chosen]
+    law.info = {"controller": best.info["name"], "noise": noise, "drift": law.drift, "tuned": problem.compares}
     law.info |= law.sensors.describe(model)
     return law

@@ -83,7 +83,12 @@ def late_mean(values: Array) -> Array:
 
 
 class DesignProblem(ABC):
-    """A reduced model, the settings, and the states to design for. A study adds the full model as the judge."""
+    """A reduced model, the settings, and the states to design for. A study adds the full model as the judge.
+
+    A law that merely serves a study's comparison is tuned only if the problem `compares`.
+    """
+
+    compares = False
 
     def __init__(
         self, model: ReducedModel, settings: Feedback, seed: int = 0, mapper: Mapper = serial, most_runs: int = 0

@@ -200,5 +200,5 @@ def test_white_noise_in_the_runs_is_not_taken_for_growth():
         z[k + 1] = step @ (z[k] + 0.1 * generator.standard_normal(4))
     runs = [Recording(z, np.zeros((4000, 2)), z[:, :0])]
     fitted = FilterModel.compressed(model, np.zeros(0, dtype=int), (), np.zeros((6, 1)), runs, 4).corrected(1e-6)
-    slopes = fitted.dynamics.linearised(np.eye(11)[0], 2)[1][:, 5:9] / model.grid.dt
+    slopes = fitted.dynamics.jacobian(np.eye(11)[0])[:, 5:9] / model.grid.dt
     assert np.linalg.eigvals(slopes).real.max() == pytest.approx(-0.5, abs=0.2)

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.compiled import shared
 from spod_fenicsx.storage import StoredArrays
 
 # Readings whose mean squared innovation passes this are a surprise: something has changed that the model lacks.
@@ -57,18 +58,30 @@ class Dynamics:
 
     def _newton(self, x: Array, change: Array, u: Array, guess: Array) -> tuple[Array, Array, Array]:
         w = np.concatenate([[1.0], x[: -len(change)], x[-len(change) :] + guess, u])
-        matrix, jacobian = self.linearised(w, len(u))
-        return matrix, jacobian, self.theta * (jacobian @ w / 2 - change) + (change - guess)
+        jacobian = self.jacobian(w)
+        matrix, defect = newton_system(jacobian, w, self.theta, len(u), change, guess)
+        return matrix, jacobian, defect
 
-    def linearised(self, w: Array, inputs: int) -> tuple[Array, Array]:
-        """I - theta dt df/dz and dt df/dw, at w (..., len(w))."""
-        modes = len(self.hessians)
-        jacobian = (self.dt * w @ self._rows.T).reshape(*w.shape[:-1], modes, -1)
-        return np.eye(modes) - self.theta * jacobian[..., -modes - inputs : -inputs], jacobian
+    def jacobian(self, w: Array) -> Array:
+        """dt df/dw (modes, len(w))."""
+        (used, rows), jacobian = self._used_rows, np.zeros(self.hessians.shape[:2])
+        jacobian[:, used] = (rows @ w[used]).reshape(len(jacobian), -1)
+        return jacobian
+
+    def rows_at(self, mu: Array) -> Array:
+        """(modes * n, n): times v = [1, z, u] these give dt df/dv, as if the model had no parameters."""
+        given, (modes, size, _) = np.append(1.0, mu), self.hessians.shape
+        split, rows = len(given), np.empty((modes, size - len(mu), size - len(mu)))
+        mixed = given @ self.hessians[:, :split]
+        rows[:, 0, 0], rows[:, 1:, 1:] = mixed[:, :split] @ given, self.hessians[:, split:, split:]
+        rows[:, 0, 1:] = rows[:, 1:, 0] = mixed[:, split:]
+        return self.dt * rows.reshape(-1, rows.shape[2])
 
     def rates(self, w: Array) -> Array:
         """dz/dt (points, modes) at w (points, len(w))."""
-        return np.einsum("pij,pj->pi", (w @ self._rows.T).reshape(len(w), len(self.hessians), -1), w) / 2
+        used, rows = self._used_rows
+        slopes = (w[:, used] @ rows.T).reshape(len(w), len(self.hessians), len(used))
+        return np.einsum("pij,pj->pi", slopes, w[:, used]) / (2 * self.dt)
 
     def transition(self, resolvent: Array, jacobian: Array, size: int) -> Array:
         """dx after the step / dx before, for x of this size."""
@@ -90,8 +103,19 @@ class Dynamics:
         return np.concatenate([by_state, 1.25 * by_control - 0.25 * resolvent @ by_control], axis=-1)
 
     @cached_property
-    def _rows(self) -> Array:
-        return self.hessians.reshape(-1, self.hessians.shape[2])
+    def _used_rows(self) -> tuple[Array, Array]:
+        """The entries of w that the rates depend on, and dt times the Hessians' rows in those alone."""
+        used = np.flatnonzero(self.hessians.any(axis=(0, 1)))
+        return used, self.dt * self.hessians[:, used][:, :, used].reshape(len(self.hessians) * len(used), len(used))
+
+
+@shared
+def newton_system(
+    jacobian: Array, w: Array, theta: float, inputs: int, change: Array, guess: Array
+) -> tuple[Array, Array]:
+    """I - theta dt df/dz, and what the `guess` of a step's change lacks, from the `jacobian` dt df/dw at its end w."""
+    matrix = np.eye(len(change)) - theta * jacobian[:, -len(change) - inputs : -inputs]
+    return matrix, theta * (jacobian @ w / 2 - change) + (change - guess)
 
 
 @dataclass
@@ -151,7 +175,7 @@ class Filter:
         return (readings >= self.plausible[0]) & (readings <= self.plausible[1])
 
     def correct(self, estimate: Estimate, readings: Array) -> None:
-        """Take the readings in one by one, so that a missing one is simply left out."""
+        """A missing reading is left out."""
         used, level = np.flatnonzero(self.usable(readings)), self._level(estimate.x)
         errors, parts = self.actuation @ estimate.x, np.array([estimate.u, -estimate.step])
         w = np.concatenate([[1.0], estimate.x, estimate.u + errors[:2] @ parts])
@@ -161,17 +185,15 @@ class Filter:
         rows = rows[:, 1 : 1 + len(estimate.x)] + by_errors @ self.actuation
         spreads = rows @ estimate.covariance
         variances = spreads @ rows.T + np.diag(self.noise) + level * self.unresolved
-        estimate.surprise = 0.0
-        for i in used:
-            spread, variance, innovation = spreads[i].copy(), variances[i, i], innovations[i]
-            estimate.x = estimate.x + spread * (innovation / variance)
-            estimate.covariance -= np.outer(spread, spread / variance)
-            estimate.surprise += innovation**2 / variance / len(used)
-            # What this reading has told of the others.
-            shares = variances[i] / variance
-            innovations -= shares * innovation
-            spreads -= np.outer(shares, spread)
-            variances -= np.outer(shares, variances[i])
+        variances, innovations, spreads = variances[used][:, used], innovations[used], spreads[used]
+        try:
+            whitening = np.linalg.inv(np.linalg.cholesky(variances))
+        except np.linalg.LinAlgError:  # the estimate is lost
+            whitening = variances * np.nan
+        innovations, spreads = whitening @ innovations, whitening @ spreads
+        estimate.x = estimate.x + innovations @ spreads
+        estimate.covariance -= spreads.T @ spreads
+        estimate.surprise = float(innovations @ innovations) / max(1, len(used))
         estimate.strain += MEMORY * (estimate.surprise - estimate.strain)
 
     def predict(self, estimate: Estimate, u: Array) -> None:

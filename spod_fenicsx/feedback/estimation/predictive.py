@@ -4,13 +4,15 @@ Each renewal is one Gauss-Newton iteration on the last plan, so its work is boun
 Bock and Schloeder, SIAM J. Control Optim. 43 (2005). exporters/templates/predictive.c.in does the same arithmetic in C.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.feedback.estimation.filter import Dynamics
+from spod_fenicsx.compiled import kernel
+from spod_fenicsx.feedback.estimation.filter import Dynamics, newton_system
 from spod_fenicsx.optimal.box import box_minimum
 from spod_fenicsx.optimal.model import Bounds
 from spod_fenicsx.reduced.quadratic import inverses
@@ -69,8 +71,7 @@ class Plans:
 
     def __init__(self, law: Predictive, dynamics: Dynamics, bounds: Bounds) -> None:
         self._law, self._dynamics, self._bounds = law, dynamics, bounds
-        self._modes, self._target = len(law.terminal), law.target[:, 0]
-        self._running, self._final = np.split(law.linear_terms[:, 0], [len(law.weights)])
+        self._modes, self._limits = len(law.terminal), (bounds.lower.astype(float), bounds.upper.astype(float))
         self._gains = np.zeros((law.horizon, bounds.inputs, self._modes))
         self.forget()
 
@@ -81,70 +82,109 @@ class Plans:
         """The control at x = [mu, z], or None if no plan stays finite."""
         if self._age == self._law.interval or self._path.cost == np.inf:
             self._renew(x, change)
-        self._age += 1
-        return self._control(self._age - 1, x[-self._modes :], 0.0) if self._path.cost < np.inf else None
-
-    def _control(self, k: int, z: Array, shift: Array | float) -> Array:
-        """Past its end, the plan gives the target's control."""
-        path = self._path
-        u = path.u[k] + self._gains[k] @ (z - path.z[k]) if k < self._law.horizon else self._target[self._modes :]
-        return self._bounds.clip(u + shift)
+        path, k, self._age = self._path, self._age, self._age + 1
+        if path.cost == np.inf:
+            return None
+        return self._bounds.clip(path.u[k] + self._gains[k] @ (x[-self._modes :] - path.z[k]))
 
     def _renew(self, x: Array, change: Array) -> None:
-        law, mu, path = self._law, x[: -self._modes], self._path
-        self._target = law.target[:, 0] + law.target[:, 1:] @ mu
-        self._running, self._final = np.split(law.linear_terms @ np.append(1.0, mu), [len(law.weights)])
+        law, mu, z, path = self._law, x[: -self._modes], x[-self._modes :], self._path
+        self._target, self._rows = law.target[:, 0] + law.target[:, 1:] @ mu, self._dynamics.rows_at(mu)
+        self._slopes = law.linear_terms @ np.append(1.0, mu)
         shift = np.zeros(self._gains.shape[:2])
         if path.cost < np.inf:
-            path = self._run(x, change, self._age, shift, np.inf)
+            path = self._run(z, change, self._age, shift, np.inf)
         if not path.cost < self._path.cost + self._path.size:  # the estimate has moved, and no plan may be better
-            resting = self._run(x, change, law.horizon, shift, path.cost)
+            resting = self._run(z, change, law.horizon, shift, path.cost)
             path = resting if resting.cost < np.inf else path
         self._path, self._age = path, 0
-        if path.cost < np.inf and self._riccati_pass(mu, shift) > WORTHWHILE * path.size:
-            trials = (self._run(x, change, 0, length * shift, path.cost) for length in LENGTHS)
+        if path.cost < np.inf and self._riccati_pass(shift) > WORTHWHILE * path.size:
+            trials = (self._run(z, change, 0, length * shift, path.cost) for length in LENGTHS)
             self._path = next((trial for trial in trials if trial.cost < np.inf), path)
 
-    def _run(self, x: Array, change: Array, first: int, shift: Array, ceiling: float) -> _Path:
-        """Under the plan from its step `first` on. The cost is infinite unless it stays below the ceiling."""
-        law, modes, x, size, linear = self._law, self._modes, x.copy(), 0.0, 0.0
-        z, u = np.empty((law.horizon + 1, modes)), np.empty_like(shift)
-        z[0] = x[-modes:]
-        for k in range(law.horizon):
-            u[k] = self._control(first + k, z[k], shift[k])
-            change = self._dynamics.next_change(x, change, u[k])
-            z[k + 1] = x[-modes:] = z[k] + change
-            distance = np.concatenate([z[k + 1], u[k]]) - self._target
-            size, linear = size + distance @ law.weights @ distance, linear + distance @ self._running
-            if not size < np.inf:
-                break
-        size += distance[:modes] @ law.terminal @ distance[:modes]
-        cost = size + linear + distance[:modes] @ self._final
-        return _Path(z, u, cost if cost < ceiling else np.inf, size)
+    def _run(self, z: Array, change: Array, first: int, shift: Array, ceiling: float) -> _Path:
+        """Under the plan from its step `first` on, and past its end under the target's control. The cost is infinite
+        unless it stays below the ceiling."""
+        law, modes, dynamics, path, left = self._law, self._modes, self._dynamics, self._path, len(shift) - first
+        offsets, gains = shift + self._target[modes:], np.zeros_like(self._gains)
+        if left:
+            gains[:left] = self._gains[first:]
+            offsets[:left] = shift[:left] + path.u[first:] - (gains[:left] @ path.z[first:-1, :, None])[..., 0]
+        points = np.full((law.horizon, len(self._target)), np.nan)
+        with suppress(np.linalg.LinAlgError):
+            scheme = self._rows, dynamics.theta, dynamics.iterations
+            _follow(*scheme, offsets, gains, *self._limits, z.copy(), change.copy(), points)
+        distances = points - self._target
+        last = distances[-1, :modes]
+        size = np.vdot(distances @ law.weights, distances) + last @ law.terminal @ last
+        cost = size + np.concatenate([distances.sum(axis=0), last]) @ self._slopes
+        return _Path(np.vstack([z, points[:, :modes]]), points[:, modes:], cost if cost < ceiling else np.inf, size)
 
-    def _riccati_pass(self, mu: Array, shift: Array) -> float:
+    def _riccati_pass(self, shift: Array) -> float:
         """Set the gains and `shift`, the step within the bounds, and return the decrease that it promises."""
-        law, path, modes, bounds, inputs = self._law, self._path, self._modes, self._bounds, self._bounds.inputs
+        law, path, modes, dynamics = self._law, self._path, self._modes, self._dynamics
         points = np.hstack([path.z[1:], path.u])
-        w = np.hstack([np.tile([1.0, *mu], (law.horizon, 1)), points])
-        matrices, jacobians = self._dynamics.linearised(w, inputs)
-        transitions = self._dynamics.by_state_and_control(inverses(matrices), jacobians[:, :, -inputs:])
-        slopes = (points - self._target) @ law.weights + self._running / 2
-        value, decrease = law.terminal, 0.0
-        costate = law.terminal @ (path.z[-1] - self._target[:modes]) + self._final / 2
-        step, free, inverse = np.eye(modes + inputs), np.empty(inputs, dtype=bool), np.eye(inputs)
-        for k in reversed(range(law.horizon)):
-            step[:modes], hessian = transitions[k], law.weights.copy()
-            hessian[:modes, :modes] += value
-            slopes[k, :modes] += costate
-            hessian, slope = step.T @ hessian @ step, slopes[k] @ step
-            own, mixed = hessian[modes:, modes:].copy(), hessian[modes:, :modes]
-            room = bounds.lower - path.u[k], bounds.upper - path.u[k]
-            if not box_minimum(own, slope[modes:], *room, shift[k], free, inverse):
-                self._gains[:] = 0
-                return 0.0
-            self._gains[k] = -inverse @ mixed
-            decrease -= shift[k] @ (2 * slope[modes:] + own @ shift[k])
-            value = hessian[:modes, :modes] + mixed.T @ self._gains[k]
-            value, costate = (value + value.T) / 2, slope[:modes] + shift[k] @ mixed
-        return decrease
+        jacobians = (np.insert(points, 0, 1.0, axis=1) @ self._rows.T).reshape(law.horizon, modes, -1)
+        resolvents = inverses(np.eye(modes) - dynamics.theta * jacobians[:, :, 1 : 1 + modes])
+        transitions = dynamics.by_state_and_control(resolvents, jacobians[:, :, 1 + modes :])
+        running, final = np.split(self._slopes / 2, [len(law.weights)])
+        slopes = (points - self._target) @ law.weights + running
+        costate = law.terminal @ (path.z[-1] - self._target[:modes]) + final
+        weights, value = np.ascontiguousarray(law.weights), np.ascontiguousarray(law.terminal)
+        lower, upper = (limit - path.u for limit in self._limits)
+        return _sweep_back(transitions, weights, slopes, value, costate, lower, upper, shift, self._gains)
+
+
+@kernel
+def _follow(
+    rows: Array,
+    theta: float,
+    iterations: int,
+    offsets: Array,
+    gains: Array,
+    lower: Array,
+    upper: Array,
+    z: Array,
+    change: Array,
+    points: Array,
+) -> None:
+    """Fill row k of `points` with z after step k and its control: offsets[k] + gains[k] z within the bounds."""
+    for k in range(len(points)):
+        u, guess = np.minimum(np.maximum(offsets[k] + gains[k] @ z, lower), upper), change
+        for _ in range(iterations):
+            v = np.concatenate((np.ones(1), z + guess, u))
+            matrix, defect = newton_system((rows @ v).reshape(len(z), len(v)), v, theta, len(u), change, guess)
+            guess = guess + np.linalg.solve(matrix, defect)
+        z, change = z + guess, guess
+        points[k] = np.concatenate((z, u))
+
+
+@kernel
+def _sweep_back(
+    transitions: Array,
+    weights: Array,
+    slopes: Array,
+    value: Array,
+    costate: Array,
+    lower: Array,
+    upper: Array,
+    shift: Array,
+    gains: Array,
+) -> float:
+    """The Riccati recursion from the last `value` and `costate`, with each step's shift between `lower` and `upper`."""
+    (_, inputs, modes), decrease = gains.shape, 0.0
+    step, free, inverse = np.eye(modes + inputs), np.empty(inputs, np.bool_), np.eye(inputs)
+    for k in range(len(gains) - 1, -1, -1):
+        step[:modes], hessian = transitions[k], weights.copy()
+        hessian[:modes, :modes] += value
+        slopes[k, :modes] += costate
+        hessian, slope = step.T @ hessian @ step, slopes[k] @ step
+        own, mixed = hessian[modes:, modes:].copy(), hessian[modes:, :modes].copy()
+        if not box_minimum(own, slope[modes:], lower[k], upper[k], shift[k], free, inverse):
+            gains.fill(0.0)
+            return 0.0
+        gains[k] = -inverse @ mixed
+        decrease -= shift[k] @ (2 * slope[modes:] + own @ shift[k])
+        value = hessian[:modes, :modes] + mixed.T @ gains[k]
+        value, costate = (value + value.T) / 2, slope[:modes] + shift[k] @ mixed
+    return decrease

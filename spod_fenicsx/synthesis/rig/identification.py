@@ -15,6 +15,7 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.estimation.filter import BEFORE_BIASES, Dynamics
 from spod_fenicsx.reduced import ReducedModel
+from spod_fenicsx.synthesis.rig.balancing import balanced_axes
 from spod_fenicsx.synthesis.rig.bench import Recording
 
 # In regressions a state counts with 1 / (its squared distance from rest + this share of the mean).
@@ -35,7 +36,7 @@ LOOSE, CLOSE = 1e-4, 1e-6
 
 @dataclass(frozen=True)
 class FilterModel:
-    """In w = [1, p, s, u], where s = axes' z: the dynamics and the readings.
+    """In w = [1, p, s, u], where s = tests' z and z moves by axes s: the dynamics and the readings.
 
     The parameters p are mu, then so many `disturbances`, and then `hidden` ones. The first of those is the fineness of
     the plant, which is 0 for the model's own mesh and 1 for the finer one. The next three are the actuator's
@@ -52,6 +53,7 @@ class FilterModel:
     forms: Array
     feedthrough: Array
     axes: Array
+    tests: Array
     embedding: Array
     rest: Array
     held: Array
@@ -70,8 +72,10 @@ class FilterModel:
         modes: int,
         biases: int = 0,
         disturbances: int = 0,
+        gradients: Array | None = None,
     ) -> Self:
         """On `modes` directions: those in which the runs leave the target most, and the adjoints of what grows.
+        With the covariance of the `gradients`, the former are balanced against those instead.
 
         `target` (modes + inputs, 1 + parameters) gives z and u at rest. An interpolated term is linearised there.
         """
@@ -81,10 +85,14 @@ class FilterModel:
         weights = _weights(offsets)[:, None]
         spread = (offsets * weights).T @ (offsets * weights)
         receptive = receptive_directions(model)
-        axes = np.linalg.eigh(spread + _RECEPTIVE * spread.trace() * receptive.T @ receptive)[1][:, ::-1][:, :modes]
+        if gradients is None:
+            spread += _RECEPTIVE * spread.trace() * receptive.T @ receptive
+            axes = tests = np.linalg.eigh(spread)[1][:, ::-1][:, :modes]
+        else:
+            axes, tests = balanced_axes(spread, gradients, modes)
         modes, added = axes.shape[1], disturbances + BEFORE_BIASES + biases
         embedding = np.eye(given + model.modes, given + modes)
-        embedding[given:] = np.hstack([rest - axes @ (axes.T @ rest), axes])
+        embedding[given:] = np.hstack([rest - axes @ (tests.T @ rest), axes])
         embedding = np.insert(embedding, [given] * added, 0.0, axis=1)
         whole = block_diag(embedding, np.eye(model.inputs))
 
@@ -94,7 +102,7 @@ class FilterModel:
             value, slope = model.interpolation.linearise(about)
             dynamics[:, 0, 1:] += slope[:, 1:]
             dynamics[:, 0, 0] += value - slope[:, 1:] @ about[1:]
-        dynamics = whole.T @ np.tensordot(axes.T, dynamics, 1) @ whole
+        dynamics = whole.T @ np.tensordot(tests.T, dynamics, 1) @ whole
         stepper = Dynamics(dynamics + dynamics.transpose(0, 2, 1), model.grid.dt, model.grid.second_order)
         rows = np.hstack([model.lifting[entries, :given], model.basis[entries], model.lifting[entries, given:]])
         read = [model.outputs.names.index(name) for name in outputs]
@@ -107,8 +115,9 @@ class FilterModel:
             forms,
             feedthrough,
             axes,
+            tests,
             embedding,
-            np.pad(axes.T @ rest, ((0, 0), (0, added))),
+            np.pad(tests.T @ rest, ((0, 0), (0, added))),
             np.pad(target[model.modes :], ((0, 0), (0, added))),
             disturbances,
             BEFORE_BIASES + biases,
@@ -138,7 +147,7 @@ class FilterModel:
         """[p, s] of rows [mu, z], without a disturbance."""
         added = np.zeros((len(x), self.disturbances + self.hidden))
         added[:, self.disturbances] = fineness
-        return np.hstack([x[:, : self._given], added, x[:, self._given :] @ self.axes])
+        return np.hstack([x[:, : self._given], added, x[:, self._given :] @ self.tests])
 
     def _states_of(self, run: Recording) -> Array:
         x = self.measure(run.x, run.finer)

@@ -18,6 +18,7 @@ from spod_fenicsx.feedback.laws.target import convex_weights
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
 from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.synthesis.problem import DesignProblem
+from spod_fenicsx.synthesis.rig.balancing import gradient_covariance
 from spod_fenicsx.synthesis.rig.bench import Recording
 from spod_fenicsx.synthesis.rig.identification import LOOSE, FilterModel, ModelErrors
 from spod_fenicsx.synthesis.rig.laws import predictive_law, train_law
@@ -25,8 +26,8 @@ from spod_fenicsx.synthesis.rig.sensing import enough_sensors, places_for
 from spod_fenicsx.synthesis.rig.setpoints import design_setpoints
 from spod_fenicsx.synthesis.train.loops import closed_loops
 
-# The filter's work grows with the cube of its modes.
-_MOST_MODES = 60
+# The filter's work grows with the cube of its modes. A small model is balanced, and a large one keeps the energy.
+SMALL, LARGE = 32, 60
 _STARTS = 24
 # A real plant is finer than both meshes. This is the mean and the deviation of the filter's first guess at how much.
 _FINENESS = 1.0, 0.7
@@ -56,7 +57,8 @@ class RigDesign:
     def __init__(self, problem: DesignProblem, receding: Receding, law: TensorTrain | None = None) -> None:
         self.problem, self.bench, self.recordings = problem, problem.bench, problem.bench.recordings
         model = self.model = problem.model
-        self.ridge = LOOSE
+        self.ridge, self.modes = LOOSE, SMALL
+        self._gradients = gradient_covariance(model, self.recordings) if model.modes > SMALL else None
         self._scenarios = problem.scenarios(range(_STARTS), lasting=False)
         self.reduced_starts = np.array(
             [[*model.measurement.augmented(start.mu)[1:], *start.z] for start in self._scenarios]
@@ -80,13 +82,17 @@ class RigDesign:
         other.receding, other.law = receding, self._limited(receding, law)
         return other
 
-    def with_runs(self, runs: list[Recording], ridge: float | None = None) -> Self:
+    def with_runs(self, runs: list[Recording], ridge: float | None = None, modes: int | None = None) -> Self:
         """The same law, with a filter that has learnt from these runs too, and its sensors placed anew."""
         other = copy(self)
         for name in ("plant", "errors", "spread", "jumps", "places"):
             vars(other).pop(name, None)
-        other.recordings, other.ridge = [*self.recordings, *runs], ridge or self.ridge
+        other.recordings, other.ridge, other.modes = [*self.recordings, *runs], ridge or self.ridge, modes or self.modes
         return other
+
+    def resized(self) -> Self | None:
+        """With a filter of the other size, if the reduced model is large enough for two."""
+        return None if self._gradients is None else self.with_runs([], modes=SMALL + LARGE - self.modes)
 
     def _limited(self, receding: Receding, law: TensorTrain | None) -> TensorTrain:
         """A wrong estimate must not ask for more than the law ever needs."""
@@ -106,8 +112,17 @@ class RigDesign:
         entries, settings, slow = self.bench.candidates, self.bench.settings, len(self.bench.disturbances)
         pool = len(entries) + len(settings.among)
         biases = min(settings.to_place or pool, pool) + len(settings.outputs)
+        gradients = self._gradients if self.modes == SMALL else None
         plain = FilterModel.compressed(
-            self.model, entries, settings.read_outputs, self.target, self.recordings, _MOST_MODES, biases, slow
+            self.model,
+            entries,
+            settings.read_outputs,
+            self.target,
+            self.recordings,
+            self.modes,
+            biases,
+            slow,
+            gradients,
         )
         return plain.corrected(self.ridge).converged()
 

@@ -16,7 +16,7 @@ from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.synthesis.problem import DesignProblem
 from spod_fenicsx.synthesis.rig.bench import Bench, Outcome
 from spod_fenicsx.synthesis.rig.identification import CLOSE, LOOSE
-from spod_fenicsx.synthesis.rig.parts import Choice, RigDesign
+from spod_fenicsx.synthesis.rig.parts import SMALL, Choice, RigDesign
 from spod_fenicsx.synthesis.selection import select, successor
 from spod_fenicsx.synthesis.train.imitation import BEHIND, quick_train
 
@@ -93,12 +93,22 @@ def design(problem: DesignProblem, name: str) -> Rig:
 
 
 def _entrants(plan: RigDesign, first: Choice) -> Iterator[_Candidate]:
-    """A train that lags its teacher may rest where a plan keeps to a cheaper orbit."""
+    """The small filter wins a tie. A train that lags its teacher may rest where a plan keeps to a cheaper orbit."""
     yield _Candidate(plan, first)
+    if larger := plan.resized():
+        yield _Candidate(larger, first)
     train = plan.problem.built.get("tt")
-    if plan.bench.settings.law == "auto" and train and train.info.get("held_out_regret", 0.0) > BEHIND:
+    if not train or train.info.get("held_out_regret", 0.0) > BEHIND:
+        yield from _planning(plan, first)
+
+
+def _planning(plan: RigDesign, choice: Choice) -> Iterator[_Candidate]:
+    """On the small model, since a plan takes hundreds of its steps."""
+    if plan.bench.settings.law == "auto" and choice.law == "train":
         with suppress(NumericalError):
-            yield _Candidate(plan, replace(first, law="predictive"))
+            yield _Candidate(
+                plan if plan.modes == SMALL else plan.with_runs([], modes=SMALL), replace(choice, law="predictive")
+            )
 
 
 def _neighbours(best: _Candidate, laws: _Laws) -> Iterator[_Candidate]:
@@ -125,9 +135,9 @@ def _remedies(plan: RigDesign, choice: Choice) -> Iterator[_Candidate]:
         yield _Candidate(plan, replace(choice, adapts=False))
     if plan.ridge == LOOSE:  # a close fit is less safe on other plants than the two that it has seen
         yield _Candidate(plan.with_runs([], CLOSE), replace(choice, inflation=choice.inflation / _STRIDE))
-    if plan.bench.settings.law == "auto" and choice.law == "train":
-        with suppress(NumericalError):
-            yield _Candidate(plan, replace(choice, law="predictive"))
+    if other := plan.resized():
+        yield _Candidate(other, choice)
+    yield from _planning(plan, choice)
 
 
 def _rivals(best: _Candidate) -> Iterator[_Candidate]:

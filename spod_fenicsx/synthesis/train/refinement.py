@@ -157,14 +157,14 @@ class Refinement:
             paths = self._loops(train, [Task(task.start, model.grid.steps, task.noise) for task in batch], 1e-5)
             held = [(task, path) for task, path in zip(batch, paths, strict=True) if path is not None]
             costs = (path.cost + (task.terminal(path.states[-1]) if task.terminal else 0.0) for task, path in held)
-            found = zip(costs, slopes(held) if gradient and held else np.zeros(len(held)), strict=True)
+            found = zip(costs, slopes(held) if gradient and held else [np.zeros(())] * len(held), strict=True)
             return [(np.inf, np.zeros(())) if path is None else next(found) for path in paths]
 
         def slopes(held: list[tuple[_Task, Trajectory]]) -> list[Array]:
             x = np.array([path_points(model, path, task.start, modes) for task, path in held])
             x[..., -modes:] += [task.noise for task, _ in held]
             free = np.array([(path.controls > bounds.lower) & (path.controls < bounds.upper) for _, path in held])
-            gains = train.train.slopes(np.vstack(x))[..., -modes:].reshape(*free.shape, modes) * free[..., None]
+            gains = train.train.slopes(np.concatenate(x))[..., -modes:].reshape(*free.shape, modes) * free[..., None]
             runs = [
                 (path, task.start.mu, gain, task.terminal.gradient(path.states[-1]) if task.terminal else 0.0)
                 for (task, path), gain in zip(held, gains, strict=True)
@@ -201,6 +201,6 @@ def _factors(law: TrainLaw, x: Array) -> tuple[Array, Array]:
 
 def _by_coefficients(law: TrainLaw, x: Array, by_control: Array) -> Array:
     """(runs, inputs, count), from the slopes (runs, steps, inputs) in the controls at x (runs, steps, len(x))."""
-    row, features = (factor.reshape(*x.shape[:2], -1) for factor in _factors(law, np.vstack(x)))
+    row, features = (factor.reshape(*x.shape[:2], -1) for factor in _factors(law, np.concatenate(x)))
     pairs = (by_control[..., None] * row[:, :, None]).reshape(*x.shape[:2], -1)
     return (pairs.mT @ features).reshape(len(x), by_control.shape[2], -1)
