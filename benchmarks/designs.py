@@ -17,6 +17,10 @@ def _row(work: str, ours: dict[str, Any], against: str, theirs: dict[str, Any], 
     return Row(work, ours["seconds"], against, theirs["seconds"], ours["megabytes"], note)
 
 
+def _agreement(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
+    return f"their costs agree to {np.abs(np.divide(ours['result'], theirs['result']) - 1).max():.0e}"
+
+
 def equation(folder: Path) -> list[Row]:
     source = checked_out(LAST_RELEASE, folder)
     for version in (None, source):
@@ -32,11 +36,10 @@ def equation(folder: Path) -> list[Row]:
 
 def trials(folder: Path) -> list[Row]:
     ours, theirs = (_work("trials", folder, source) for source in (None, checked_out(LAST_RELEASE, folder)))
-    mumps = _work("trials", folder / "mumps")
-    note = f"their costs agree to {np.abs(np.divide(ours['result'], theirs['result']) - 1).max():.0e}"
+    alone, mumps = (_work("trials", folder / name) for name in ("alone", "mumps"))
     return [
-        _row("16 trials on the jets' full model", ours, LAST_RELEASE, theirs, note),
-        _row("the same", ours, "kept MUMPS factors", mumps),
+        _row("16 trials on the jets' full model", ours, LAST_RELEASE, theirs, _agreement(ours, theirs)),
+        _row("the same, one by one", alone, "kept MUMPS factors", mumps),
     ]
 
 
@@ -63,7 +66,9 @@ def reduced_loops(folder: Path) -> list[Row]:
     """Both versions run the model and the train that the release wrote in `fit_step`."""
     sources = None, checked_out(LAST_RELEASE, folder)
     ours, theirs = (_work("reduced_loops", folder / "step-last", source) for source in sources)
-    return [_row("64 closed loops of a 48-mode model under a train", ours, LAST_RELEASE, theirs)]
+    return [
+        _row("64 closed loops of a 48-mode model under a train", ours, LAST_RELEASE, theirs, _agreement(ours, theirs))
+    ]
 
 
 def _suite(folder: Path, work: str, *parts: str) -> list[Row]:

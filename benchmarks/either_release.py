@@ -15,6 +15,12 @@ import spod_fenicsx as spod
 
 sys.path.append(str(Path(__file__).parents[1] / "suite"))
 IS_RELEASE = find_spec("spod_fenicsx.loop") is None
+if not IS_RELEASE:
+    from spod_fenicsx.loop.closed_loop import ClosedLoop
+    from spod_fenicsx.loop.plant import TRIAL_ACCURACY, Plant
+    from spod_fenicsx.loop.stepping import SideBySide, Stepping
+    from spod_fenicsx.synthesis.problem import Scenario, serial
+    from spod_fenicsx.synthesis.train.loops import closed_loops
 
 
 def equation(folder: Path, sensor: float = 0.9) -> Callable[[], object]:
@@ -37,31 +43,48 @@ def moved_sensor(folder: Path) -> Callable[[], object]:
 def reduced_loops(folder: Path) -> Callable[[], object]:
     """The first 48 modes of the step's model in `folder`, under its train."""
     model, train = spod.load_model(folder / "model.npz"), spod.load_controller(folder / "controllers/tt.npz")
-    small, lacking = model.truncated(48), np.zeros(train.modes - 48)
+    small, kept = model.truncated(48), 1 + model.parameters + 48
+    law = train.train.substituted(np.eye(1 + model.parameters + train.modes, kept))
+    train = type(train)(small.measurement, train.bounds, law, train.horizon)
     mus = [spod.draw_parameters(spod.load_case("step"), "test", index) for index in range(64)]
+    start = small.measure(small.initial_state)
 
-    def loop(mu: np.ndarray) -> float:
-        def law(k: int, z: np.ndarray) -> np.ndarray:
-            return train.reduced(np.concatenate([z, lacking]), 0.0, mu)
+    def loops() -> list[float]:
+        if IS_RELEASE:
+            laws = [lambda k, z, mu=mu: train.reduced(z, 0.0, mu) for mu in mus]
+            return [
+                spod.simulate(small.at(mu), start, law, accuracy=1e-7).cost for mu, law in zip(mus, laws, strict=True)
+            ]
+        runs = closed_loops(small, train, [Scenario(start, mu) for mu in mus], serial)
+        return [run.cost if run else np.inf for run in runs]
 
-        return spod.simulate(small.at(mu), small.measure(small.initial_state), law, accuracy=1e-7).cost
-
-    loop(mus[0])
-    return lambda: [loop(mu) for mu in mus]
+    loops()
+    return loops
 
 
 def trials(folder: Path) -> Callable[[], object]:
     """Runs of one horizon from the jets' developed wake, each version at the accuracy of its own trials."""
     petsc = {"solver.petsc": {"pc_type": "lu"}} if folder.name == "mumps" else {}
     full = spod.FullModel(spod.load_case("jet-cylinder", {"mesh.size": 0.1} | petsc))
-    start, accuracy = full.initial_state(), 1e-5 if IS_RELEASE else 3e-4
+    start, times = full.initial_state(), 0.2 * np.arange(full.grid.steps)[:, None]
+    controls = [0.005 * np.sin(times + phase) for phase in range(16)]
 
-    def trial(phase: float) -> float:
-        if not IS_RELEASE:  # which kept its factors from one trial to the next
-            full.forget()
-        return spod.simulate(full.at(), start, lambda k, _: 0.005 * np.sin([0.2 * k + phase]), accuracy=accuracy).cost
+    def side_by_side(u: np.ndarray) -> "Stepping[float]":
+        loop = ClosedLoop(Plant(full, start, np.zeros(full.case.parameters.count), TRIAL_ACCURACY), None)
+        yield from loop.running(len(u), u)
+        return loop.trajectory.cost
 
-    return lambda: [trial(phase) for phase in range(16)]
+    def run(count: int = len(controls)) -> list[float]:
+        if IS_RELEASE:
+            return [
+                spod.simulate(full.at(), start, lambda k, _, u=u: u[k], accuracy=1e-5).cost for u in controls[:count]
+            ]
+        plant = SideBySide(full, np.zeros(1))
+        driver = plant.one_by_one if folder.name == "alone" else plant
+        return [cost for _, cost in sorted(driver(enumerate(map(side_by_side, controls[:count]))))]
+
+    run(1)
+    return run
 
 
 if __name__ == "__main__":
