@@ -145,6 +145,8 @@ class RigLoop(Loop):
         self._stuck = StuckSensors(np.sqrt(rig.estimator.noise))
         dynamics, inner = rig.estimator.dynamics, rig.inner
         self._law = Plans(inner, dynamics, rig.limits) if isinstance(inner, Predictive) else _Train(inner, rig.limits)
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            self._law(rig.estimator.mean, np.zeros(len(dynamics.hessians)))  # compiles it, before time counts
         self._restart()
 
     @property
