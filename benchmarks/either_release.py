@@ -19,7 +19,7 @@ if not IS_RELEASE:
     from spod_fenicsx.loop.closed_loop import ClosedLoop
     from spod_fenicsx.loop.plant import TRIAL_ACCURACY, Plant
     from spod_fenicsx.loop.stepping import SideBySide, Stepping
-    from spod_fenicsx.synthesis.problem import Scenario, serial
+    from spod_fenicsx.synthesis.problem import ReducedStart, serial
     from spod_fenicsx.synthesis.train.loops import closed_loops
 
 
@@ -55,7 +55,7 @@ def reduced_loops(folder: Path) -> Callable[[], object]:
             return [
                 spod.simulate(small.at(mu), start, law, accuracy=1e-7).cost for mu, law in zip(mus, laws, strict=True)
             ]
-        runs = closed_loops(small, train, [Scenario(start, mu) for mu in mus], serial)
+        runs = closed_loops(small, train, [ReducedStart(start, mu) for mu in mus], serial)
         return [run.cost if run else np.inf for run in runs]
 
     loops()

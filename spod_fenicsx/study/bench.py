@@ -28,7 +28,7 @@ from spod_fenicsx.study.sensing import sensor_candidates
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.trajectory_files import read_part
 from spod_fenicsx.synthesis.problem import late_mean, long_run_score
-from spod_fenicsx.synthesis.rig.bench import Outcome, Recording, SlowDisturbance
+from spod_fenicsx.synthesis.rig.bench import Recording, SlowDisturbance, TrialResult
 
 _HORIZONS = 3
 # A release lasts until the fastest mode has grown by e to this power.
@@ -138,7 +138,7 @@ class StudyBench:
         ]
         return self._recorded(rig, scenarios, "Runs with set-points")
 
-    def trials(self, rigs: Sequence[Controller], numbers: Sequence[int]) -> list[list[Outcome]]:
+    def trials(self, rigs: Sequence[Controller], numbers: Sequence[int]) -> list[list[TrialResult]]:
         scenarios = [self._scenario(number) for number in numbers]
         floors = self._map(self._floor, scenarios, "")
         tasks = [(scenario, rig, floor) for scenario, floor in zip(scenarios, floors, strict=True) for rig in rigs]
@@ -217,12 +217,14 @@ class StudyBench:
             floor[first:last] = np.nan_to_num(steady_cost(plant, mu, controls), posinf=0.0)
         return floor
 
-    def _outcome(self, scenario: Scenario, controller: Controller, floor: Array) -> Stepping[Outcome]:
+    def _outcome(self, scenario: Scenario, controller: Controller, floor: Array) -> Stepping[TrialResult]:
         steps = self.model.grid.steps
         lowest = long_run_score(floor, steps, _LATE_HORIZONS)
         if (run := (yield from self._run(controller, scenario))) is None:
-            return Outcome(floor=lowest)
+            return TrialResult(floor=lowest)
         costs = run.trajectory.running_cost
         residual = float(late_mean(costs - floor)) / max(np.abs(costs - floor)[: 1 + steps // 8].mean(), 1e-300)
         estimates, recording = np.array(run.estimates, dtype=np.float32), self._recorders[scenario.finer](run)
-        return Outcome(long_run_score(costs, steps, _LATE_HORIZONS), lowest, residual, run.strain, estimates, recording)
+        return TrialResult(
+            long_run_score(costs, steps, _LATE_HORIZONS), lowest, residual, run.strain, estimates, recording
+        )

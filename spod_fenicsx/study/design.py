@@ -32,7 +32,7 @@ from spod_fenicsx.study.outcomes import outcome_of
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
 from spod_fenicsx.study.snapshots import mean_sample
 from spod_fenicsx.study.workspace.context import Context
-from spod_fenicsx.synthesis.problem import DesignProblem, Scenario, long_run_score, scenario_from
+from spod_fenicsx.synthesis.problem import DesignProblem, ReducedStart, long_run_score, scenario_from
 from spod_fenicsx.synthesis.rig.bench import Recording
 from spod_fenicsx.synthesis.rig.identification import calibrated
 
@@ -51,7 +51,7 @@ class StudyProblem(DesignProblem):
         return self._bench
 
     @cached_property
-    def validation(self) -> list[Scenario]:
+    def validation(self) -> list[ReducedStart]:
         indices = range(self.settings.validation_count)
         return self.map(lambda index: self._start("validation", index), indices, "Initial states for validation")
 
@@ -65,14 +65,14 @@ class StudyProblem(DesignProblem):
         found = [np.zeros(self.model.inputs), np.median(controls, axis=0), controls.mean(axis=0)]
         return [self.model.bounds.clip(reference) for reference in found]
 
-    def scenarios(self, indices: range, *, lasting: bool) -> list[Scenario]:
+    def scenarios(self, indices: range, *, lasting: bool) -> list[ReducedStart]:
         """Every third of a lasting set is a state of the full model's runs, with mu moved towards another."""
         runs = self.bench.runs if lasting or self.context.case.initial.develop else []
         covered = self._covered() if indices.start == 0 else []
         if lasting and decays_along_a_line(self.model):
             covered += self.map(self._kicked_rest, indices, "")
 
-        def scenario(index: int) -> Scenario:
+        def scenario(index: int) -> ReducedStart:
             generator = sample_generator(self.context.case, "design", 10**7 + index)
             if lasting and index % 3 == 2:
                 start = self._later_state(runs, index, generator, 1.0)
@@ -82,7 +82,7 @@ class StudyProblem(DesignProblem):
                 start = self._start("design", index)
                 if is_widened(self.context.case, index):
                     shift = generator.uniform(-1.5, 0.5) * self.model.measure(self.model.initial_state)
-                    start = Scenario(start.z + shift, start.mu)
+                    start = ReducedStart(start.z + shift, start.mu)
             # Starts beside the sampled ones stand for disturbances; without them the data would be flat.
             typical = self.model.amplitudes
             jitter = typical * min(2.0, 0.15 * float(np.linalg.norm(start.z) / np.linalg.norm(typical)))
@@ -90,12 +90,12 @@ class StudyProblem(DesignProblem):
 
         return covered + self.map(scenario, indices, "Initial states for design")
 
-    def _start(self, stream: Stream, index: int) -> Scenario:
+    def _start(self, stream: Stream, index: int) -> ReducedStart:
         mu = draw_within_reach(self.context.case, stream, index)
         full = self.context.full
         return scenario_from(self.model, self.model.measure(full.layout.whole(full.initial_state(mu)), mu), mu)
 
-    def _kicked_rest(self, index: int) -> Scenario:
+    def _kicked_rest(self, index: int) -> ReducedStart:
         """Where a run has come to rest, only kicks show a law the directions that the initial states lack."""
         generator = sample_generator(self.context.case, "design", 4 * 10**7 + index)
         push = generator.uniform(0.3, 2) * kick(self.context.full, self.model, generator)
@@ -104,7 +104,7 @@ class StudyProblem(DesignProblem):
 
     def _later_state(
         self, runs: Sequence[Recording], index: int, generator: np.random.Generator, share: float
-    ) -> Scenario:
+    ) -> ReducedStart:
         """A state from the first `share` of a run. With none of it: a start, carried on for a while without control."""
         model, split = self.model, self.model.parameters
         run = runs[int(generator.integers(len(runs)))]
@@ -117,9 +117,9 @@ class StudyProblem(DesignProblem):
         if split:
             later = mu + generator.random() ** 2 * (draw_within_reach(self.context.case, "design", index) - mu)
             mu, z = later, z - model.measurement.offset[:, 1:] @ (later - mu)
-        return Scenario(z, mu)
+        return ReducedStart(z, mu)
 
-    def _covered(self) -> list[Scenario]:
+    def _covered(self) -> list[ReducedStart]:
         """The states of `feedback.tt.cover`, and fractions of them."""
         full, model = self.context.full, self.model
         parts = (full.layout.part(full.whole.interpolate(profile)) for profile in self.settings.tt.cover)

@@ -32,7 +32,7 @@ def serial[T, R](function: Callable[[T], R], items: Sequence[T], label: str) -> 
 
 
 @dataclass(frozen=True)
-class Scenario:
+class ReducedStart:
     """A reduced initial state and its mu. A run has diverged once its running cost passes `peak`."""
 
     z: Array
@@ -40,12 +40,12 @@ class Scenario:
     peak: float = np.inf
 
 
-def scenario_from(model: ReducedModel, z: Array, mu: Array | None) -> Scenario:
-    return Scenario(z, mu, divergence_level(model, z, mu))
+def scenario_from(model: ReducedModel, z: Array, mu: Array | None) -> ReducedStart:
+    return ReducedStart(z, mu, divergence_level(model, z, mu))
 
 
 def closed_loop(
-    model: ReducedModel, controller: Controller, scenario: Scenario, steps: int | None = None
+    model: ReducedModel, controller: Controller, scenario: ReducedStart, steps: int | None = None
 ) -> Trajectory | None:
     """The reduced model under a controller of its leading modes, or None if that diverges or fails."""
     policy, modes, dt = controller.policy(), controller.modes, model.grid.dt
@@ -60,7 +60,7 @@ def closed_loop(
 
 
 def closed_loop_costs(
-    model: ReducedModel, controller: Controller, scenarios: Sequence[Scenario], steps: int | None = None
+    model: ReducedModel, controller: Controller, scenarios: Sequence[ReducedStart], steps: int | None = None
 ) -> list[float]:
     runs = (closed_loop(model, controller, scenario, steps) for scenario in scenarios)
     return [np.inf if run is None else run.cost for run in runs]
@@ -72,7 +72,7 @@ def long_run_score(running_cost: Array, horizon: int, held: int = 4) -> float:
     return float(running_cost[:horizon].sum() + held * horizon * late)
 
 
-def long_closed_loop_score(model: ReducedModel, controller: Controller, horizons: int, scenario: Scenario) -> float:
+def long_closed_loop_score(model: ReducedModel, controller: Controller, horizons: int, scenario: ReducedStart) -> float:
     run = closed_loop(model, controller, scenario, horizons * model.grid.steps)
     return np.inf if run is None else long_run_score(run.running_cost, model.grid.steps)
 
@@ -117,11 +117,11 @@ class DesignProblem(ABC):
 
     @cached_property
     @abstractmethod
-    def validation(self) -> list[Scenario]:
+    def validation(self) -> list[ReducedStart]:
         """The starts on which choices are made."""
 
     @abstractmethod
-    def scenarios(self, indices: range, *, lasting: bool) -> list[Scenario]:
+    def scenarios(self, indices: range, *, lasting: bool) -> list[ReducedStart]:
         """Starts to learn from. With `lasting` they include states that only a long run meets."""
 
     @cached_property

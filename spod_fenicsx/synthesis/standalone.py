@@ -23,7 +23,7 @@ from spod_fenicsx.feedback.registry import CONTROLLERS
 from spod_fenicsx.optimal import optimize
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.starts import state_rows
-from spod_fenicsx.synthesis.problem import DesignProblem, Scenario, closed_loop_costs, scenario_from
+from spod_fenicsx.synthesis.problem import DesignProblem, ReducedStart, closed_loop_costs, scenario_from
 from spod_fenicsx.synthesis.train.fitting import fit_train
 from spod_fenicsx.synthesis.train.training_data import is_planning
 
@@ -35,7 +35,7 @@ _ROOM = 100
 class ReducedProblem(DesignProblem):
     """A design problem on a reduced model alone, from the starts that a user gives."""
 
-    def __init__(self, model: ReducedModel, starts: list[Scenario], settings: dict[str, Any]) -> None:
+    def __init__(self, model: ReducedModel, starts: list[ReducedStart], settings: dict[str, Any]) -> None:
         seed = settings.get("seed", 0)
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"The seed must be a whole number from 0, not {brief(seed)}.")
@@ -46,10 +46,10 @@ class ReducedProblem(DesignProblem):
         self._starts, self._reference = starts, settings.get("reference")
 
     @cached_property
-    def validation(self) -> list[Scenario]:
+    def validation(self) -> list[ReducedStart]:
         return self._starts
 
-    def scenarios(self, indices: range, *, lasting: bool) -> list[Scenario]:
+    def scenarios(self, indices: range, *, lasting: bool) -> list[ReducedStart]:
         """All given starts, and perturbed copies of them beyond."""
         starts, typical = self._starts, self.model.amplitudes
         size = 0.15 * np.sqrt(np.mean([start.z @ start.z for start in starts])) / np.linalg.norm(typical)
@@ -148,7 +148,7 @@ def _feedback(settings: dict[str, Any]) -> Feedback:
         raise InputError(describe(error)) from None
 
 
-def _scenarios(model: ReducedModel, initial_states: ArrayLike, mu: ArrayLike | None) -> list[Scenario]:
+def _scenarios(model: ReducedModel, initial_states: ArrayLike, mu: ArrayLike | None) -> list[ReducedStart]:
     states = state_rows(initial_states, len(model.basis))
     given = (
         np.zeros((1, model.parameters))
@@ -163,7 +163,7 @@ def _scenarios(model: ReducedModel, initial_states: ArrayLike, mu: ArrayLike | N
     ]
 
 
-def _as_the_regulator_expects(regulator: Regulator, scenarios: list[Scenario]) -> list[Scenario]:
+def _as_the_regulator_expects(regulator: Regulator, scenarios: list[ReducedStart]) -> list[ReducedStart]:
     """A large control or transient that the stable linear loop has too is no divergence. An unstable one is warned of.
 
     A discount lets the Riccati equation overlook a slowly growing mode, and a continuous design ignores the time step.
@@ -185,7 +185,7 @@ def _as_the_regulator_expects(regulator: Regulator, scenarios: list[Scenario]) -
     return [replace(s, peak=max(s.peak, _ROOM * peak)) for s, peak in zip(scenarios, peaks, strict=True)]
 
 
-def _checked(controller: Controller, name: str, model: ReducedModel, scenarios: list[Scenario]) -> Controller:
+def _checked(controller: Controller, name: str, model: ReducedModel, scenarios: list[ReducedStart]) -> Controller:
     costs = closed_loop_costs(model, controller, scenarios)
     diverged = int(np.sum(~np.isfinite(costs)))
     if diverged == len(costs):

@@ -11,7 +11,7 @@ from toy import problem_of, random_model
 from spod_fenicsx import load_controller
 from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.laws.target import best_steady_state
-from spod_fenicsx.synthesis.problem import Scenario, closed_loop
+from spod_fenicsx.synthesis.problem import ReducedStart, closed_loop
 from spod_fenicsx.synthesis.train.refinement import Refinement
 
 REST = [(np.zeros(4), np.zeros(2))]
@@ -20,7 +20,8 @@ REST = [(np.zeros(4), np.zeros(2))]
 def starts(model, count, seed=0):
     generator = np.random.default_rng(seed)
     return [
-        Scenario(generator.uniform(-0.4, 0.4, 4), generator.uniform(-0.2, 0.2, model.parameters)) for _ in range(count)
+        ReducedStart(generator.uniform(-0.4, 0.4, 4), generator.uniform(-0.2, 0.2, model.parameters))
+        for _ in range(count)
     ]
 
 

@@ -9,7 +9,7 @@ from spod_fenicsx import InputError, NumericalError, load_controller, optimize
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.optimal import TimeGrid
-from spod_fenicsx.synthesis.problem import Scenario, closed_loop
+from spod_fenicsx.synthesis.problem import ReducedStart, closed_loop
 from spod_fenicsx.synthesis.selection import best_of
 
 
@@ -56,7 +56,7 @@ def test_an_unreachable_unstable_mode_needs_a_discount(discrete):
 def test_a_reference_law_holds_an_unstable_steady_state_of_a_forced_system(state_dependent):
     model = replace(random_model(2, parameters=1, growth=0.2, quadratic=0.05), grid=TimeGrid(0.2, 300))
     regulator = Regulator(model, state_dependent=state_dependent, reference=[0.02, -0.01])
-    run = closed_loop(model, regulator, Scenario(np.zeros(4), np.array([0.05])))
+    run = closed_loop(model, regulator, ReducedStart(np.zeros(4), np.array([0.05])))
     np.testing.assert_allclose(run.controls[-1], [0.02, -0.01], atol=1e-8)
     w = np.concatenate([[1, 0.05], run.states[-1], [0.02, -0.01]])
     np.testing.assert_allclose(model.dynamics @ w @ w, 0, atol=1e-8)
@@ -64,7 +64,7 @@ def test_a_reference_law_holds_an_unstable_steady_state_of_a_forced_system(state
 
 def test_tuning_prefers_the_discrete_design_at_long_steps():
     model = replace(random_model(1, growth=0.3, quadratic=0), grid=TimeGrid(1.0, 40))
-    regulator = problem_of(model, [Scenario(np.full(4, 0.3))]).controller("lqr")
+    regulator = problem_of(model, [ReducedStart(np.full(4, 0.3))]).controller("lqr")
     assert (regulator.discrete, regulator.discount) == (True, 0)
 
 
@@ -77,14 +77,14 @@ def test_a_planner_follows_the_optimum_and_starts_afresh(interval):
     model = random_model(4, parameters=1, growth=0.3, bound=0.4)
     planner = Planner(model, interval)
     for z, mu in ((np.full(4, 0.3), [0.1]), (np.full(4, -0.2), [0.1]), (np.full(4, -0.2), [-0.1])):
-        run = closed_loop(model, planner, Scenario(z, np.array(mu)))
+        run = closed_loop(model, planner, ReducedStart(z, np.array(mu)))
         assert run.cost == pytest.approx(optimize(model.at(mu), z).cost, rel=1e-4)
 
 
 def test_a_planner_keeps_stabilising_past_its_horizon():
     model = random_model(4, growth=0.3)
     longer = replace(model, grid=TimeGrid(0.2, 150))
-    assert np.abs(closed_loop(longer, Planner(model), Scenario(np.full(4, 0.3))).states[-1]).max() < 1e-4
+    assert np.abs(closed_loop(longer, Planner(model), ReducedStart(np.full(4, 0.3))).states[-1]).max() < 1e-4
 
 
 @pytest.mark.parametrize(

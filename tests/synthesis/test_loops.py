@@ -11,7 +11,7 @@ from toy import random_model
 
 from spod_fenicsx import FullModel, load_case, project, simulate
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
-from spod_fenicsx.synthesis.problem import Scenario, closed_loop
+from spod_fenicsx.synthesis.problem import ReducedStart, closed_loop
 from spod_fenicsx.synthesis.train.loops import Loops, Task
 
 pytestmark = pytest.mark.xdist_group("train")
@@ -39,7 +39,7 @@ def random_train(model, generator):
 
 def starts(model, generator, count):
     return [
-        Scenario(generator.uniform(-0.1, 0.1, model.modes), generator.uniform(-0.2, 0.2, model.parameters))
+        ReducedStart(generator.uniform(-0.1, 0.1, model.modes), generator.uniform(-0.2, 0.2, model.parameters))
         for _ in range(count)
     ]
 

@@ -9,7 +9,7 @@ from spod_fenicsx import InputError, NumericalError, load_controller, optimize
 from spod_fenicsx.feedback.laws.planner import Planner
 from spod_fenicsx.feedback.laws.regulator import Regulator
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw
-from spod_fenicsx.synthesis.problem import Scenario, closed_loop
+from spod_fenicsx.synthesis.problem import ReducedStart, closed_loop
 from spod_fenicsx.synthesis.train.box import Box, pole_free_boxes
 from spod_fenicsx.synthesis.train.cross_process import CrossProcess
 from spod_fenicsx.synthesis.train.fit_cross import fit_by_cross, without_drift_at_rest
@@ -29,7 +29,7 @@ def random_law(generator, width):
 def scenarios(model, count, seed):
     generator = np.random.default_rng(seed)
     return [
-        Scenario(generator.uniform(-0.4, 0.4, model.modes), generator.uniform(-0.2, 0.2, model.parameters))
+        ReducedStart(generator.uniform(-0.4, 0.4, model.modes), generator.uniform(-0.2, 0.2, model.parameters))
         for _ in range(count)
     ]
 

@@ -32,7 +32,7 @@ class Recording:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TrialResult:
     """A run's `long_run_score`, and the `floor` of that: the score of resting at the best steady state.
 
     `residual` is the share of the first excess over that state's cost that is left at the end, and is negative on a
@@ -83,5 +83,5 @@ class Bench(Protocol):
     def record_setpoints(self, rig: Controller) -> list[Recording]:
         """Runs in which the rig steps between the ends of its set-points' ranges."""
 
-    def trials(self, rigs: Sequence[Controller], numbers: Sequence[int]) -> list[list[Outcome]]:
+    def trials(self, rigs: Sequence[Controller], numbers: Sequence[int]) -> list[list[TrialResult]]:
         """For each rig, its runs in the scenarios with these numbers. Any four in a row span the family of plants."""

@@ -14,7 +14,7 @@ from spod_fenicsx.feedback.estimation.watch import Settling
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
 from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.synthesis.problem import DesignProblem
-from spod_fenicsx.synthesis.rig.bench import Bench, Outcome
+from spod_fenicsx.synthesis.rig.bench import Bench, TrialResult
 from spod_fenicsx.synthesis.rig.identification import CLOSE, LOOSE
 from spod_fenicsx.synthesis.rig.parts import SMALL, Choice, RigDesign
 from spod_fenicsx.synthesis.selection import select, successor
@@ -39,7 +39,7 @@ class _Candidate:
 
     plan: RigDesign
     choice: Choice
-    runs: list[Outcome] = field(default_factory=list)
+    runs: list[TrialResult] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.rig = self.plan.rig(self.choice)

@@ -11,7 +11,7 @@ from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import decays_along_a_line, is_unstable
-from spod_fenicsx.synthesis.problem import DesignProblem, Scenario, closed_loop, long_run_score
+from spod_fenicsx.synthesis.problem import DesignProblem, ReducedStart, closed_loop, long_run_score
 from spod_fenicsx.synthesis.selection import best_of, ranking
 from spod_fenicsx.synthesis.train.controller import as_controller, measured_part, saturated
 from spod_fenicsx.synthesis.train.loops import Loops, Task, closed_loops
@@ -174,7 +174,7 @@ def _regrets(model: ReducedModel, train: TensorTrain, items: Sequence[Demonstrat
 
 
 def _demonstrations(
-    teacher: Controller, problem: DesignProblem, scenarios: Sequence[Scenario], first: int
+    teacher: Controller, problem: DesignProblem, scenarios: Sequence[ReducedStart], first: int
 ) -> list[Demonstration]:
     model, modes = problem.model, measured_part(problem.model, problem.settings.tt).modes
 

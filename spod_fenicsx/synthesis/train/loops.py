@@ -16,7 +16,7 @@ from spod_fenicsx.optimal import Bounds, Trajectory, simulate
 from spod_fenicsx.optimal.sweeps import rate_gradient
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.program import NO_TERMS
-from spod_fenicsx.synthesis.problem import Mapper, Scenario
+from spod_fenicsx.synthesis.problem import Mapper, ReducedStart
 from spod_fenicsx.synthesis.train import sweeps
 
 
@@ -24,13 +24,13 @@ from spod_fenicsx.synthesis.train import sweeps
 class Task:
     """So many `steps` from a start. The train reads its modes with `noise` (steps, modes), if there is any."""
 
-    start: Scenario
+    start: ReducedStart
     steps: int
     noise: Array | None = None
 
 
 def closed_loops(
-    model: ReducedModel, train: TensorTrain, starts: Sequence[Scenario], mapper: Mapper, steps: int | None = None
+    model: ReducedModel, train: TensorTrain, starts: Sequence[ReducedStart], mapper: Mapper, steps: int | None = None
 ) -> list[Trajectory | None]:
     """`closed_loop` from each start. The mapper deals them out in batches."""
     loops, tasks = Loops(model), [Task(start, steps or model.grid.steps) for start in starts]

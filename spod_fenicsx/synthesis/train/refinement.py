@@ -19,7 +19,7 @@ from spod_fenicsx.optimal import Trajectory
 from spod_fenicsx.optimal.gains import design_gains
 from spod_fenicsx.optimal.model import TerminalCost
 from spod_fenicsx.reduced.facts import is_unstable
-from spod_fenicsx.synthesis.problem import DesignProblem, Scenario, closed_loop
+from spod_fenicsx.synthesis.problem import DesignProblem, ReducedStart, closed_loop
 from spod_fenicsx.synthesis.train.loops import Loops, Task
 from spod_fenicsx.synthesis.train.training_data import path_points
 
@@ -38,7 +38,7 @@ _DIVERGED = 5.0
 class _Task:
     """One horizon from a start, with the `noise` (steps, modes) on its measurements."""
 
-    start: Scenario
+    start: ReducedStart
     terminal: TerminalCost | None
     noise: Array
 

@@ -13,7 +13,7 @@ from spod_fenicsx.feedback.laws.receding import Plan, Receding
 from spod_fenicsx.optimal import Optimum, Trajectory, optimize, simulate
 from spod_fenicsx.optimal.model import TerminalCost
 from spod_fenicsx.reduced import ReducedModel
-from spod_fenicsx.synthesis.problem import Scenario, closed_loop
+from spod_fenicsx.synthesis.problem import ReducedStart, closed_loop
 
 _NEIGHBOURS = 3
 _NUDGE = 0.1
@@ -28,7 +28,7 @@ class Demonstration:
     `cost` includes the `terminal` cost, if there is one. `stake` is the most that control changes of it.
     """
 
-    scenario: Scenario
+    scenario: ReducedStart
     x: Array
     u: Array
     weights: Array
@@ -57,7 +57,7 @@ def is_planning(teacher: Controller) -> bool:
     return isinstance(teacher, Planner | Receding)
 
 
-def path_points(model: ReducedModel, run: Trajectory, scenario: Scenario, modes: int) -> Array:
+def path_points(model: ReducedModel, run: Trajectory, scenario: ReducedStart, modes: int) -> Array:
     """x = [1, t, mu, z] at the start of each step."""
     steps = len(run.controls)
     mu = np.tile(model.measurement.augmented(scenario.mu)[1:], (steps, 1))
@@ -72,7 +72,7 @@ def ask(teacher: Controller, x: Array) -> Array:
 
 
 def demonstrate(
-    model: ReducedModel, teacher: Controller, scenario: Scenario, modes: int, seed: int
+    model: ReducedModel, teacher: Controller, scenario: ReducedStart, modes: int, seed: int
 ) -> Demonstration | None:
     """One closed loop of the teacher and nudged copies of its states; None if the teacher cannot hold the state.
 
@@ -93,7 +93,7 @@ def demonstrate(
 
 
 def _by_the_clock(
-    model: ReducedModel, teacher: Planner, scenario: Scenario, modes: int, seed: int
+    model: ReducedModel, teacher: Planner, scenario: ReducedStart, modes: int, seed: int
 ) -> Demonstration | None:
     system = model.at(scenario.mu)
     starts = [run for run in system.starts(scenario.z, model.grid.steps) if run.running_cost.max() <= scenario.peak]
@@ -108,7 +108,9 @@ def _by_the_clock(
     return Demonstration(scenario, x, u, weights, len(run.controls), run.cost, abs(run.cost))
 
 
-def _without_clock(model: ReducedModel, teacher: Receding, scenario: Scenario, modes: int, seed: int) -> Demonstration:
+def _without_clock(
+    model: ReducedModel, teacher: Receding, scenario: ReducedStart, modes: int, seed: int
+) -> Demonstration:
     """Each point of a long plan starts a plan of its own, by Bellman's principle."""
     goal = teacher.goal(scenario.mu)
     steps = teacher.horizon if model.rests_at_origin else model.grid.steps
@@ -138,7 +140,7 @@ def _labels(optimum: Optimum | Plan, gains: Array, nudges: Array, scales: Array)
 
 
 def _with_neighbours(
-    model: ReducedModel, run: Trajectory, scenario: Scenario, rest: Array | float, modes: int, seed: int
+    model: ReducedModel, run: Trajectory, scenario: ReducedStart, rest: Array | float, modes: int, seed: int
 ) -> tuple[Array, Array]:
     """The path's points and nudged copies, stacked; and the nudges (1 + copies, steps, modes), the first zero."""
     path, z = path_points(model, run, scenario, modes), (run.states[:-1] - rest)[:, :modes]
