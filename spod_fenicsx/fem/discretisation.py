@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from copy import copy
 from functools import cached_property
 from typing import Any, Self
@@ -17,7 +16,8 @@ from spod_fenicsx.case.expression import evaluate_profile
 from spod_fenicsx.case.fields import Profile
 from spod_fenicsx.case.rules import dimension_problems, unknown_outputs
 from spod_fenicsx.case.schema import Case
-from spod_fenicsx.errors import InputError, NumericalError
+from spod_fenicsx.errors import InputError
+from spod_fenicsx.fem import steady
 from spod_fenicsx.fem.algebraic import Elimination, algebraic_entries, algebraic_problems
 from spod_fenicsx.fem.assembler import Assembler
 from spod_fenicsx.fem.equations.additions import with_additions
@@ -34,7 +34,6 @@ from spod_fenicsx.fem.mesh import Domain, load_domain
 from spod_fenicsx.fem.residual import Residual, residual_of
 from spod_fenicsx.fem.sizing import find_scales
 from spod_fenicsx.fem.solvers.interface import Solver, SolverFactory
-from spod_fenicsx.fem.solvers.steady import continuation
 from spod_fenicsx.optimal import Bounds, TimeGrid
 from spod_fenicsx.stack import MPI
 
@@ -215,27 +214,7 @@ class Discretisation:
 
     @cached_property
     def _mean_steady(self) -> Array:
-        """The one that is continued from rest, unless cost.target points at another and the start does not need it."""
-        data = np.eye(self.sources.shape[1])[0]
-        found = self._continued_from_rest(data)
-        if self.case.cost.target and self.case.initial.start != "steady":
-            with suppress(NumericalError):
-                other = self._solve_steady(self.layout.padded(self.completed(self.given_target)), data, 25)
-                distances = self.norms(np.column_stack([other, found])[: self.dofs] - self.given_target[:, None])
-                return other if distances[0] < distances[1] / 2 else found
-        return found
-
-    def _continued_from_rest(self, data: Array) -> Array:
-        if self.scales.levels.any():
-            with suppress(NumericalError):
-                return self._solve_steady(self.stokes[:, 0] + self._levels(~self.held), data)
-        return continuation(self._solve_steady, np.zeros(self.layout.size), 0 * data, data, self.stokes[:, 0])
-
-    def _solve_steady(self, guess: Array, data: Array, newton_steps: int = 8) -> Array:
-        self.set_parameters(data[1 : 1 + self.parameters])
-        x = guess.copy()
-        x[self.boundary.dofs] = self.boundary.values @ data
-        return self.newton.solve(x, 0.0, self.sources @ data, 1e-11, newton_steps=newton_steps)
+        return steady.at_mean(self)
 
     @cached_property
     def lifting(self) -> Array:
@@ -253,18 +232,8 @@ class Discretisation:
 
     @cached_property
     def steady_fit(self) -> Array:
-        """(dofs, 1 + parameters): the affine function of mu that is nearest to the steady state, in the mean square.
-
-        The means are taken by the two-point Gauss rule of each parameter's distribution.
-        """
-        parameters, middle = self.case.parameters, self._mean_steady[: self.dofs]
-        point = parameters.scale / (np.sqrt(3) if parameters.distribution == "uniform" else 1) or 1e-4
-        columns = [middle.copy()]
-        for step in point * np.eye(self.parameters):
-            above, below = self.steady_state(step), self.steady_state(-step)
-            columns[0] += (above + below) / 2 - middle
-            columns.append((above - below) / (2 * point))
-        return np.column_stack(columns)
+        """(dofs, 1 + parameters): the affine function of mu that is nearest to the steady state, in the mean square."""
+        return steady.affine_fit(self, self._mean_steady[: self.dofs])
 
     @cached_property
     def given_target(self) -> Array:
@@ -281,14 +250,7 @@ class Discretisation:
         if len(control) != self.bounds.inputs:
             raise InputError(f"u has {len(control)} entries. Give {self.bounds.inputs}, one for each control input.")
         data = np.concatenate([self.augmented(mu), control])
-        if guess is not None:
-            try:
-                return self._solve_steady(self.layout.padded(guess), data, 25)[: self.dofs]
-            except NumericalError:
-                raise NumericalError("No steady state was found near the guess. Give a closer one, or none.") from None
-        x, origin = self._mean_steady, np.eye(len(data))[0]
-        if data[1:].any():
-            x = continuation(self._solve_steady, x, origin, data, self.stokes @ (data - origin))
+        x = steady.continued(self, self._mean_steady, data) if guess is None else steady.near(self, guess, data)
         return x[: self.dofs].copy()
 
     def initial_fields(self, mu: Array) -> Array:
