@@ -28,6 +28,7 @@ def linear_rig(rig: Rig, mu: ArrayLike | None = None) -> dict[str, Array]:
     """s' = A s + B (readings - readings_steady) and command = u_steady + C s + D (readings - readings_steady).
 
     One step is one period of the rig. `mu` is the rig's estimate of the parameters, zero by default.
+    plant_A to plant_D are the filter's model there, from the control to the readings, in continuous time.
     """
     given = rig.measurement.augmented(mu)[1:]
     loop = _smooth(rig, np.pad(given, (0, rig.hidden))).start()
@@ -35,7 +36,7 @@ def linear_rig(rig: Rig, mu: ArrayLike | None = None) -> dict[str, Array]:
     loop._stuck = StuckSensors(np.full(rig.sensors.count, np.inf))  # the differences repeat their readings
     readings, u = _settle(loop)
     memory, covariance = _memory(loop), loop._estimate.covariance.copy()
-    sizes = _sizes(loop)
+    sizes, plant = _sizes(loop), _plant(loop)
 
     def period(point: Array) -> Array:
         _set_memory(loop, point[: len(memory)], covariance)
@@ -54,7 +55,16 @@ def linear_rig(rig: Rig, mu: ArrayLike | None = None) -> dict[str, Array]:
         for rows in (jacobian[used], jacobian[len(memory) :])
         for columns in (used, slice(len(memory), None))
     )
-    return {"A": A, "B": B, "C": C, "D": D, "readings_steady": readings, "u_steady": u}
+    return {"A": A, "B": B, "C": C, "D": D, "readings_steady": readings, "u_steady": u} | plant
+
+
+def _plant(loop: RigLoop) -> dict[str, Array]:
+    estimator, estimate = loop._rig.estimator, loop._estimate
+    w, inputs = np.concatenate([[1.0], estimate.x, estimate.u]), len(estimate.u)
+    rates, readings = estimator.dynamics.jacobian(w) / estimator.dynamics.dt, estimator.sensing @ w
+    parts = slice(-len(rates) - inputs, -inputs), slice(-inputs, None)
+    blocks = (rows[:, part] for rows in (rates, readings) for part in parts)
+    return {f"plant_{name}": block for name, block in zip("ABCD", blocks, strict=True)}
 
 
 def _felt(A: Array, C: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from processes import ROOT
 
-from spod_fenicsx import InputError, NumericalError, export, load_controller, state_space
+from spod_fenicsx import FullModel, InputError, NumericalError, export, load_case, load_controller, replay, state_space
 from spod_fenicsx.feedback.estimation.predictive import Predictive
 from spod_fenicsx.feedback.timing import Actuator
 from spod_fenicsx.optimal import Bounds
@@ -45,6 +45,18 @@ def test_it_gives_the_commands_of_the_real_loop_for_small_errors(kind, tmp_path)
         assert system.dt == 0.5 * rig.timing.hold
         commands = control.forced_response(system, U=rows[:, :2].T).outputs[0]
         assert commands == pytest.approx(rows[:, 2], abs=0.01 * np.abs(rows[:, 2]).max())
+
+
+def test_the_rigs_own_model_answers_a_step_as_the_full_model_does(tmp_path):
+    module, rig = (
+        runpy.run_path(export(RELEASED, tmp_path, format="control", controller="rig").files[0]),
+        load_controller(RELEASED / "controllers/rig.npz"),
+    )
+    with FullModel(load_case(RELEASED / "case.toml")) as full:
+        run = replay(full.at(), np.zeros(full.dofs), np.full((full.grid.steps, 1), 1e-4))
+        plant = module["plant"].sample(full.grid.dt, "backward_diff")
+    readings, expected = control.forced_response(plant, U=run.controls.T).outputs.T, run.states[1:, rig.sensors.entries]
+    assert np.linalg.norm(readings - expected) < 0.1 * np.linalg.norm(expected)
 
 
 def test_a_run_folder_gives_the_rig_on_request_and_the_model_otherwise(tmp_path):
