@@ -100,6 +100,13 @@ def assess(
     }
 
 
+def is_undecided(found: Mapping[str, Any]) -> bool:
+    """Whether the rig fails only because its lead varies too much between the starts."""
+    shares = {name: run["share"] for name, run in found["runs"].items() if run["share"] is not None}
+    leads = [shares.get("rig", -np.inf) - shares[name] for name in OPEN_LOOPS if name in shares]
+    return found["verdict"] == "fails" and min(leads, default=0.0) > _LEAD
+
+
 def figures(runs: Runs) -> dict[str, Any]:
     """Means over the starts, for a JSON file: null stands for a run that diverged."""
     finished = all(np.isfinite(run.late) for run in runs)

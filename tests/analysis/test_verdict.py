@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from spod_fenicsx.analysis.verdict import assess
+from spod_fenicsx.analysis.verdict import assess, is_undecided
 from spod_fenicsx.loop.long_run import LongRun
 from spod_fenicsx.study.judging.challenge import largest
 from spod_fenicsx.synthesis.search import search
@@ -40,6 +40,11 @@ def judged(rig, own=None, convergence=CONVERGED, **others):
 def test_the_word(rig, verdict):
     found = judged(rig)
     assert found["verdict"] == verdict and verdict in found["summary"]
+
+
+def test_only_a_lead_within_its_error_asks_for_more_starts():
+    fields = runs(3.0, 3.2), runs(3.0, 3.0), runs(3.148, 3.148), runs(3.1, 3.3), runs(2.9, np.inf)
+    assert [is_undecided(judged(rig)) for rig in fields] == [True, False, False, False, False]
 
 
 def test_noise_is_named_where_it_keeps_any_controller_from_settling():

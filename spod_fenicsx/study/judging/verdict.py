@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spod_fenicsx.analysis.refinement import describe_refinement, refined_case
-from spod_fenicsx.analysis.verdict import STATE_LAW, Measure, assess, costs_of, measure_for
+from spod_fenicsx.analysis.verdict import STATE_LAW, Measure, assess, costs_of, is_undecided, measure_for
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.digest import key_of
 from spod_fenicsx.errors import NumericalError
@@ -28,7 +28,7 @@ from spod_fenicsx.synthesis.search import search
 _STARTS, _THOROUGH_STARTS = 2, 6
 _FINALISTS = 2
 # Raise it when the rules change. The stored runs still serve.
-_VERSION = 2
+_VERSION = 3
 
 type _Cost = Callable[[Ground, Controller, Start, Measure], Stepping[float]]
 
@@ -48,6 +48,8 @@ def judge(problem: StudyProblem, controllers: Mapping[str, Controller], converge
     rig.info = {name: value for name, value in rig.info.items() if name not in ("verdict", "assessment")}
     try:
         found = _assessment(problem, rig, list(laws.values()), count, convergence)
+        if is_undecided(found) and count < _THOROUGH_STARTS:
+            found = _assessment(problem, rig, list(laws.values()), _THOROUGH_STARTS, convergence)
         rig.info |= {"verdict": found["verdict"], "assessment": found | {"key": key}}
     except NumericalError as error:
         context.workers.say("The rig has no verdict, so do not rely on it. %s", error, level=logging.WARNING)
