@@ -125,7 +125,8 @@ _define("fmul", operator.mul, operator.imul)
 _define("fdiv", operator.truediv)
 
 
-@register_jitable(_nrt=False, forceinline=True, fastmath={"contract"})  # counting references would cost more than it
+# Without reference counts, which would cost more than a small product does.
+@register_jitable(_nrt=False, forceinline=True, fastmath={"contract"})
 def multiply(
     numbers: Array,
     start: int,

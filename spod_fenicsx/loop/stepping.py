@@ -62,10 +62,10 @@ class _Lane[R]:
 
     def next_step(self, y: Array | None, rate: float) -> Step:
         """The next one for the chords, which have this rate. Raises StopIteration at the end of the run."""
-        if self.waiting:
-            self.pause, self.next_pause = (
-                (min(self.next_pause, _LONGEST_PAUSE), 2 * self.next_pause) if y is None else (0, 1)
-            )
+        if y is not None:
+            self.next_pause = 1
+        elif self.waiting:
+            self.pause, self.next_pause = self.next_pause, min(2 * self.next_pause, _LONGEST_PAUSE)
         step = self.run.send(y)
         while step.rate != rate or self.pause:
             step, self.pause = next(self.run), max(0, self.pause - 1)
@@ -76,7 +76,7 @@ class SideBySide:
     """Runs on the model `full`, whose chord steps share the factors at the steady state under the control `held`.
 
     A run whose step does not converge on those solves it by Newton's method. No run's result depends on the others.
-    Equations with other nonlinear terms than a convection, and models on several ranks, take their runs one by one.
+    Models with other nonlinear terms than a convection, on several ranks, or short of memory take runs one by one.
     """
 
     def __init__(self, full: FullModel, held: Array) -> None:

@@ -46,7 +46,7 @@ class KeptFactors:
     """Factors for each rate, with a few entries of their states as signatures. `memory` is in GB."""
 
     def __init__(self, layout: Layout, memory: float, sizes: Array) -> None:
-        self._budget, self._sum, states = memory * 1e9, layout.sum, layout.state_size
+        self.budget, self._sum, states = memory * 1e9, layout.sum, layout.state_size
         self._watched = np.random.default_rng(0).choice(states, min(states, _SIGNATURE_LENGTH), replace=False)
         self._sizes = sizes[layout.components[self._watched]]
         self._start()
@@ -61,7 +61,7 @@ class KeptFactors:
     def share(self, count: int) -> Self:
         """An empty store for one of so many that share the budget."""
         other = copy(self)
-        other._budget /= count
+        other.budget /= count
         other._start()
         return other
 
@@ -78,12 +78,12 @@ class KeptFactors:
         # Steady solves move on and do not come back.
         if (not self.has_room or rate == 0) and (nearest := self.nearest(x, rate)) is not None:
             self.remove(nearest)
-        while len(self._kept) > 1 and self._bytes + factors.nbytes > self._budget:
+        while len(self._kept) > 1 and self._bytes + factors.nbytes > self.budget:
             self.remove(self._kept[0])
         self._kept.append(factors)
         self._rates = np.append(self._rates, rate)
         self._signatures = np.vstack([self._signatures, x[self._watched]])
-        self.has_room = len(self._kept) < _MOST_FACTORS and self._bytes + factors.nbytes <= self._budget
+        self.has_room = len(self._kept) < _MOST_FACTORS and self._bytes + factors.nbytes <= self.budget
         self.factorisations += 1
 
     def remove(self, factors: Factors) -> None:

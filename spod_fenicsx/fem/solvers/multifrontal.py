@@ -47,6 +47,11 @@ class Multifrontal:
         kinds = np.where(np.arange(self.size) < self.states, np.arange(self.size) % width, width).astype(np.uint16)
         return fronts, fronts.positions(*entries, self.size), (width + 1) * kinds[rows] + kinds[columns]
 
+    @property
+    def nbytes(self) -> int:
+        """Of one set of factors in single precision."""
+        return 4 * int(self._analysis[0].offsets[-1])
+
     def factorise(self, x: Array, rate: float, precision: type = np.float32) -> "FrontalFactors":
         """A singular front leaves factors that are not finite."""
         fronts, positions, kinds = self._analysis

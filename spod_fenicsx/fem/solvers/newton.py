@@ -21,6 +21,7 @@ from spod_fenicsx.fem.solvers.multifrontal import Multifrontal
 from spod_fenicsx.fem.solvers.neutral import neutral_shift
 from spod_fenicsx.fem.solvers.petsc import PetscFactoriser
 from spod_fenicsx.fem.solvers.scaling import Scaling
+from spod_fenicsx.lanes import LANES
 
 # Error reduction a chord step must reach. While memory lasts, new factors are an investment in later sweeps.
 _EAGER_RATE, _PATIENT_RATE, _FRESH_RATE = 0.25, 0.45, 0.9
@@ -145,7 +146,10 @@ class Newton:
 
     @property
     def has_chords(self) -> bool:
-        return self._multifrontal is not None and isinstance(self.residual, CachedResidual)
+        """Each of the runs may keep two sets of factors for itself, and solver.memory must hold them all."""
+        if self._multifrontal is None or not isinstance(self.residual, CachedResidual):
+            return False
+        return 2 * LANES * self._multifrontal.nbytes <= self.factors.budget
 
     def chords(self, x: Array, rate: float) -> Chords:
         """With the factors at x, for the time steps of several runs at once."""
