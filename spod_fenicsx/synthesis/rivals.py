@@ -121,7 +121,8 @@ class Rivals:
             setting = f"period {1 / frequency:.3g}, amplitude {_numbers(amplitude)}, about {_numbers(mean)}"
             return Rival(self._rig, lambda: law, setting)
 
-        grid = np.log(list(product(np.maximum(slowest, (0.4, 0.6, 0.85, 1.25, 2, 3.2)), (0.7, 2))))
+        # A wake locks on to a forcing only very near its own frequency.
+        grid = np.log(list(product(np.maximum(slowest, (0.4, 0.6, 0.85, 1, 1.25, 2, 3.2)), (0.7, 2))))
         return Family(member, grid, np.array([0.15, 0.5]), np.log([1, 0.01]))
 
     def proportional(self) -> Family:

@@ -28,7 +28,7 @@ from spod_fenicsx.synthesis.search import search
 _STARTS, _THOROUGH_STARTS = 2, 6
 _FINALISTS = 2
 # Raise it when the rules change. The stored runs still serve.
-_VERSION = 3
+_VERSION = 4
 
 type _Cost = Callable[[Ground, Controller, Start, Measure], Stepping[float]]
 
@@ -111,7 +111,7 @@ def _tuned(
             finalists = np.unique(np.vstack([tried[:_FINALISTS], family.gentlest]), axis=0)
             return list(finalists[np.argmin(costs(list(finalists), _long_cost))])
 
-        key = key_of(shared, name, identity)
+        key = key_of(shared, name, identity, family.grid)
         point = np.array(kept(context, f"rival-{key}", best))
         with suppress(NumericalError):
             found[name] = family.member(point)
