@@ -26,7 +26,6 @@ def named_operators(model: ReducedModel, mu: ArrayLike | None = None) -> dict[st
     split = 1 + model.parameters
     m, z, u = slice(split), slice(split, split + model.modes), slice(split + model.modes, None)
     given, cost = model.measurement.augmented(mu), model.cost
-    symmetric = model.dynamics + model.dynamics.transpose(0, 2, 1)
     entries = model.operators(mu) | {
         "Q": cost[z, z],
         "N": cost[z, u],
@@ -36,8 +35,8 @@ def named_operators(model: ReducedModel, mu: ArrayLike | None = None) -> dict[st
         "c": given @ cost[m, m] @ given,
         "mu": given[1:],
         "f_mu": model.dynamics[:, m, m],
-        "C_mu": symmetric[:, z, m] * (np.arange(split) > 0),
-        "B_mu": symmetric[:, u, m],
+        "C_mu": model.hessians[:, z, m] * (np.arange(split) > 0),
+        "B_mu": model.hessians[:, u, m],
         "q_mu": cost[z, m],
         "r_mu": cost[u, m],
         "c_mu": cost[m, m],

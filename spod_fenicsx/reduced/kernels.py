@@ -9,6 +9,8 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.compiled import kernel
 from spod_fenicsx.reduced.program import Terms, run
 
+NEWTON_STEPS = 15  # at most, in one time step
+
 
 @kernel
 def linearise(affine: Array, hessians: Array, terms: Terms, z: Array, u: Array) -> tuple[Array, Array]:

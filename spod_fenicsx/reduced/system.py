@@ -114,15 +114,15 @@ class ReducedSystem:
         return f, jacobian
 
     def step(self, rate: float, past: Array, u: Array, guess: Array, accuracy: float) -> Array:
-        small, anchors = max(1e-14, 1e-2 * accuracy), self._anchors
+        (small, floor), anchors = newton_tolerances(accuracy, self.size), self._anchors
         if anchors and rate == anchors.rate and (found := anchors.step(past, u, guess, small)) is not None:
             return found
         z, past, u, previous = np.array(guess, dtype=float), _plain(past), _plain(u), np.inf
         with suppress(np.linalg.LinAlgError):
-            for _ in range(15):
+            for _ in range(kernels.NEWTON_STEPS):
                 change, size = self._newton_step(float(rate), past, u, z, accuracy)
                 # Newton squares the error: what is left is about `change`.
-                if change <= small * size + 1e-28 * self.size**2 < np.inf:
+                if change <= small * size + floor < np.inf:
                     return z
                 # A growing correction leads nowhere, or to a spurious root.
                 if not change < previous:
@@ -277,6 +277,11 @@ class ReducedSystem:
             return simulate(self, y0, law, steps=steps, accuracy=1e-4, ceiling=ceiling)
         except NumericalError:
             return None
+
+
+def newton_tolerances(accuracy: float, size: float) -> tuple[float, float]:
+    """A step is solved once its squared change is below this share of z's square, plus this floor."""
+    return max(1e-14, 1e-2 * accuracy), 1e-28 * size**2
 
 
 def _plain(values: Array) -> Array:

@@ -53,7 +53,7 @@ class Iteration:
         given = measure.units, measure.levels, past if accuracy > _ROUNDING else None
         self._norm: tuple[Any, ...] = measure.coupling, *(_NONE if values is None else values for values in given)
         self._images, self._residuals = np.empty((_DEPTH, len(x))), np.empty((_DEPTH, measure.count))
-        self._gram = np.empty((_DEPTH, _DEPTH))
+        self._cholesky = np.empty((_DEPTH, _DEPTH))
         self._sizes: list[float] = []
 
     def goes_on(self, correction: Array) -> bool:
@@ -71,7 +71,7 @@ class Iteration:
         if size <= min(sizes, default=inf):
             self._best = x
         sizes.append(size)
-        self.x = _mixture(self._gram, products[: count + 1], images)
+        self.x = _mixture(self._cholesky, products[: count + 1], images)
         if count == 0:
             return True
         span = min(count, 3)

@@ -16,6 +16,7 @@ from spod_fenicsx.optimal import Bounds, Trajectory, simulate
 from spod_fenicsx.optimal.sweeps import rate_gradient
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.program import NO_TERMS
+from spod_fenicsx.reduced.system import newton_tolerances
 from spod_fenicsx.synthesis.problem import Mapper, ReducedStart
 from spod_fenicsx.synthesis.train import sweeps
 
@@ -77,7 +78,7 @@ class Loops:
             noise[lane, : task.steps], done[lane] = 0.0 if task.noise is None else task.noise, task.steps
         bounds = Bounds(model.bounds.clip(train.bounds.lower), model.bounds.clip(train.bounds.upper))
         law = *train.train.packed(bounds, train.horizon), model.inputs, model.grid.dt, noise
-        small = max(1e-14, 1e-2 * accuracy), 1e-28 * model.state_size**2
+        small = newton_tolerances(accuracy, model.state_size)
         sweeps.forward(*self._tables, self._stencils(steps), law, small, w, *self._room, done)
         runs = [self._trajectory(w[: 1 + done[lane], :, lane].copy(), task) for lane, task in enumerate(tasks)]
         return [

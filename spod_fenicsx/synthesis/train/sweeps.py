@@ -9,10 +9,8 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.compiled import kernel
 from spod_fenicsx.feedback.surrogate.evaluation import evaluate
 from spod_fenicsx.lanes import LANES, load, multiply, nothing, store
-from spod_fenicsx.reduced.kernels import add_terms
+from spod_fenicsx.reduced.kernels import NEWTON_STEPS, add_terms
 from spod_fenicsx.reduced.program import Terms
-
-_NEWTON_STEPS = 15
 
 
 @kernel
@@ -54,7 +52,7 @@ def forward(
                 evaluate(numbers, sizes, k * dt, mu, z, u)
                 for j in range(inputs):
                     point[n - inputs + j, lane] = u[j]
-        for count in range(_NEWTON_STEPS):
+        for count in range(NEWTON_STEPS):
             if not last.any():
                 break
             _linearise(hessians, terms, point, last, jacobian, f)
@@ -68,7 +66,7 @@ def forward(
                         point[first + i, lane] += f[i, lane]
                         change, size = change + f[i, lane] ** 2, size + point[first + i, lane] ** 2
                     solved = change <= small[0] * size + small[1] < np.inf
-                    fails = not solved and (not change < last[lane] or count == _NEWTON_STEPS - 1)
+                    fails = not solved and (not change < last[lane] or count == NEWTON_STEPS - 1)
                     last[lane], done[lane] = 0.0 if solved or fails else change, k if fails else done[lane]
 
 
