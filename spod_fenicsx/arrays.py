@@ -1,4 +1,4 @@
-"""The array type of the package, and vectors as users write them."""
+"""The array type of the package, vectors as users write them, and stacks of vectors."""
 
 from typing import Any
 
@@ -17,3 +17,13 @@ def as_vector(values: ArrayLike) -> Array:
     except (TypeError, ValueError):
         raise InputError("A state or its readings must be real numbers. Pass a list or an array of them.") from None
     return array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix (..., m, n) times its vector (..., n)."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def joined(*parts: Array) -> Array:
+    """[1, *parts] along the last axis."""
+    return np.concatenate([np.ones((*parts[0].shape[:-1], 1)), *parts], axis=-1)

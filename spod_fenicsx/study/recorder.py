@@ -74,7 +74,8 @@ class Recorder:
         entries = self.plant.layout.entries(states, self._entries) @ self._weights.T
         readings = np.hstack([entries, self._outputs(run, end)]).astype(np.float32)
         d = None if run.d is None else run.d[:end, [slow.column for slow in slow_disturbances(self.plant.case)]]
-        return Recording(np.hstack([mus, self.measure(states, mus)]), path.controls[:end], readings, self._finer, d)
+        x = np.hstack([mus, self.measure(states, mus)])
+        return Recording(x, path.controls[:end], readings, self._finer, d, path.running_cost[:end])
 
     def _outputs(self, run: Run, end: int) -> Array:
         """As sensors read them: once the spike from the control's last jump is over."""

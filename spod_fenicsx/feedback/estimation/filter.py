@@ -1,6 +1,6 @@
 """An extended Kalman filter for x = [mu, z] on the reduced model. Unknown parameters are states that do not move.
 
-exporters/templates/rig.c.in does the same arithmetic in C.
+Vectors may have a leading axis, for many runs at once. exporters/templates/rig.c.in does the same arithmetic in C.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -9,8 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from spod_fenicsx.arrays import Array
+from spod_fenicsx.arrays import Array, joined, times
 from spod_fenicsx.compiled import shared
+from spod_fenicsx.reduced.quadratic import inverses
 from spod_fenicsx.storage import StoredArrays
 
 # Readings whose mean squared innovation passes this are a surprise: something has changed that the model lacks.
@@ -19,6 +20,8 @@ SURPRISE = 9.0
 MEMORY = 0.2
 # So many hidden parameters come before the sensors' biases: the plant's fineness, and the actuator's three errors.
 BEFORE_BIASES = 4
+# The Jacobians of so many points stay in the processor's cache.
+_CHUNK = 128
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,8 @@ class Dynamics:
         """The change of z in the step from x, given that in the last; M = (I - theta dt df/dz)^-1; dt df/dw."""
         guess = self._iterated(x, change, u, self.iterations - 1)
         matrix, jacobian, defect = self._newton(x, change, u, guess)
-        resolvent = np.linalg.inv(matrix)
-        return guess + resolvent @ defect, resolvent, jacobian
+        resolvent = np.linalg.inv(matrix) if matrix.ndim == 2 else inverses(matrix)
+        return guess + times(resolvent, defect), resolvent, jacobian
 
     def next_change(self, x: Array, change: Array, u: Array) -> Array:
         """The first result of `step` alone, which needs no inverse."""
@@ -53,20 +56,21 @@ class Dynamics:
         guess = change
         for _ in range(count):
             matrix, _, defect = self._newton(x, change, u, guess)
-            guess = guess + np.linalg.solve(matrix, defect)
+            guess = guess + np.linalg.solve(matrix, defect[..., None])[..., 0]
         return guess
 
     def _newton(self, x: Array, change: Array, u: Array, guess: Array) -> tuple[Array, Array, Array]:
-        w = np.concatenate([[1.0], x[: -len(change)], x[-len(change) :] + guess, u])
+        modes, inputs = change.shape[-1], u.shape[-1]
+        w = joined(x[..., :-modes], x[..., -modes:] + guess, u)
         jacobian = self.jacobian(w)
-        matrix, defect = newton_system(jacobian, w, self.theta, len(u), change, guess)
+        by_state = jacobian[..., -modes - inputs : -inputs]
+        matrix, defect = newton_system(by_state, times(jacobian, w) / 2, self.theta, change, guess)
         return matrix, jacobian, defect
 
     def jacobian(self, w: Array) -> Array:
-        """dt df/dw (modes, len(w))."""
-        (used, rows), jacobian = self._used_rows, np.zeros(self.hessians.shape[:2])
-        jacobian[:, used] = (rows @ w[used]).reshape(len(jacobian), -1)
-        return jacobian
+        """dt df/dw (..., modes, len(w))."""
+        used, columns = self._used_columns
+        return (w[..., used] @ columns).reshape(*w.shape[:-1], *self.hessians.shape[:2])
 
     def rows_at(self, mu: Array) -> Array:
         """(modes * n, n): times v = [1, z, u] these give dt df/dv, as if the model had no parameters."""
@@ -79,16 +83,16 @@ class Dynamics:
 
     def rates(self, w: Array) -> Array:
         """dz/dt (points, modes) at w (points, len(w))."""
-        used, rows = self._used_rows
-        slopes = (w[:, used] @ rows.T).reshape(len(w), len(self.hessians), len(used))
-        return np.einsum("pij,pj->pi", slopes, w[:, used]) / (2 * self.dt)
+        chunks = np.array_split(w, 1 + len(w) // _CHUNK)
+        return np.vstack([times(self.jacobian(chunk), chunk) for chunk in chunks]) / (2 * self.dt)
 
     def transition(self, resolvent: Array, jacobian: Array, size: int) -> Array:
         """dx after the step / dx before, for x of this size."""
-        split = size - len(resolvent)
-        transition = np.eye(size)
-        transition[split:, :split] = resolvent @ jacobian[:, 1 : 1 + split]
-        transition[split:, split:] = self.by_state_and_control(resolvent, jacobian[:, :0])
+        split = size - resolvent.shape[-1]
+        transition = np.zeros((*resolvent.shape[:-2], size, size))
+        transition[..., :split, :split] = np.eye(split)
+        transition[..., split:, :split] = resolvent @ jacobian[..., 1 : 1 + split]
+        transition[..., split:, split:] = self.by_state_and_control(resolvent, jacobian[..., :0])
         return transition
 
     def by_state_and_control(self, resolvent: Array, by_control: Array) -> Array:
@@ -103,19 +107,16 @@ class Dynamics:
         return np.concatenate([by_state, 1.25 * by_control - 0.25 * resolvent @ by_control], axis=-1)
 
     @cached_property
-    def _used_rows(self) -> tuple[Array, Array]:
-        """The entries of w that the rates depend on, and dt times the Hessians' rows in those alone."""
+    def _used_columns(self) -> tuple[Array, Array]:
+        """The entries of w that the rates depend on, and dt times the Hessians' columns for those alone."""
         used = np.flatnonzero(self.hessians.any(axis=(0, 1)))
-        return used, self.dt * self.hessians[:, used][:, :, used].reshape(len(self.hessians) * len(used), len(used))
+        return used, self.dt * self.hessians.reshape(-1, self.hessians.shape[2]).T[used]
 
 
 @shared
-def newton_system(
-    jacobian: Array, w: Array, theta: float, inputs: int, change: Array, guess: Array
-) -> tuple[Array, Array]:
-    """I - theta dt df/dz, and what the `guess` of a step's change lacks, from the `jacobian` dt df/dw at its end w."""
-    matrix = np.eye(len(change)) - theta * jacobian[:, -len(change) - inputs : -inputs]
-    return matrix, theta * (jacobian @ w / 2 - change) + (change - guess)
+def newton_system(by_state: Array, rates: Array, theta: float, change: Array, guess: Array) -> tuple[Array, Array]:
+    """I - theta dt df/dz, and what the `guess` of a step's change lacks, from dt df/dz and dt f at its end."""
+    return np.eye(change.shape[-1]) - theta * by_state, theta * (rates - change) + (change - guess)
 
 
 @dataclass
@@ -132,8 +133,8 @@ class Estimate:
     jump: Array
     step: Array
     swing: Array
-    surprise: float = 0.0
-    strain: float = 0.0
+    surprise: Any = 0.0
+    strain: Any = 0.0
 
 
 @dataclass(frozen=True)
@@ -174,56 +175,59 @@ class Filter:
     def usable(self, readings: Array) -> Array:
         return (readings >= self.plausible[0]) & (readings <= self.plausible[1])
 
-    def correct(self, estimate: Estimate, readings: Array) -> None:
-        """A missing reading is left out."""
-        used, level = np.flatnonzero(self.usable(readings)), self._level(estimate.x)
-        errors, parts = self.actuation @ estimate.x, np.array([estimate.u, -estimate.step])
-        w = np.concatenate([[1.0], estimate.x, estimate.u + errors[:2] @ parts])
-        rows, spikes = self.sensing @ w, self.spikes @ estimate.swing
-        innovations = readings - rows @ w / 2 - self.feedthrough @ estimate.jump - errors[2] * spikes
-        by_errors = np.column_stack([rows[:, 1 + len(estimate.x) :] @ parts.T, spikes])
-        rows = rows[:, 1 : 1 + len(estimate.x)] + by_errors @ self.actuation
-        spreads = rows @ estimate.covariance
-        variances = spreads @ rows.T + np.diag(self.noise) + level * self.unresolved
-        variances, innovations, spreads = variances[used][:, used], innovations[used], spreads[used]
+    def correct(self, estimate: Estimate, readings: Array) -> tuple[Array, Array]:
+        """A missing reading is left out. Returns the Kalman gain, and the predicted readings' derivatives in (x, u)."""
+        x, used, size = estimate.x, self.usable(readings), len(self.mean)
+        errors, parts = x @ self.actuation.T, np.stack([estimate.u, -estimate.step], axis=-1)
+        w = joined(x, estimate.u + times(parts, errors[..., :2]))
+        slopes, spikes = times(self.sensing, w[..., None, :]), estimate.swing @ self.spikes.T
+        innovations = readings - times(slopes, w) / 2 - estimate.jump @ self.feedthrough.T - errors[..., 2:] * spikes
+        slopes = slopes[..., 1:] * used[..., None]
+        by_errors = np.concatenate([slopes[..., size:] @ parts, (spikes * used)[..., None]], axis=-1)
+        slopes[..., :size] += by_errors @ self.actuation
+        spreads = slopes[..., :size] @ estimate.covariance
+        variances = spreads @ slopes[..., :size].mT + np.diag(self.noise) + self._level(x) * self.unresolved
+        variances = np.where(used[..., None] & used[..., None, :], variances, np.eye(len(self.noise)))
         try:
             whitening = np.linalg.inv(np.linalg.cholesky(variances))
         except np.linalg.LinAlgError:  # the estimate is lost
             whitening = variances * np.nan
-        innovations, spreads = whitening @ innovations, whitening @ spreads
-        estimate.x = estimate.x + innovations @ spreads
-        estimate.covariance -= spreads.T @ spreads
-        estimate.surprise = float(innovations @ innovations) / max(1, len(used))
-        estimate.strain += MEMORY * (estimate.surprise - estimate.strain)
+        innovations, spreads = times(whitening, np.where(used, innovations, 0.0)), whitening @ spreads
+        estimate.x = x + times(spreads.mT, innovations)
+        estimate.covariance = estimate.covariance - spreads.mT @ spreads
+        estimate.surprise = np.sum(innovations**2, axis=-1) / np.maximum(1, used.sum(axis=-1))
+        estimate.strain = estimate.strain + MEMORY * (estimate.surprise - estimate.strain)
+        return spreads.mT @ whitening, slopes
 
-    def predict(self, estimate: Estimate, u: Array) -> None:
+    def predict(self, estimate: Estimate, u: Array) -> tuple[Array, Array, Array]:
+        """Returns M and dt df/dw of the step, and the delivered control's derivative in x."""
         level, step = self._level(estimate.x), u - estimate.u
-        by_state = np.array([u, -step]).T @ self.actuation[:2]
-        delivered = u + by_state @ estimate.x
+        by_state = np.stack([u, -step], axis=-1) @ self.actuation[:2]
+        delivered = u + times(by_state, estimate.x)
         estimate.x, estimate.change, (resolvent, jacobian) = self.ahead(estimate.x, estimate.change, delivered)
-        transition = self.dynamics.transition(resolvent, jacobian, len(estimate.x))
-        transition[-len(resolvent) :] += resolvent @ jacobian[:, -len(u) :] @ by_state
-        spread = transition @ estimate.covariance @ transition.T
-        shocked = min(
-            1.0, max(0.0, estimate.surprise / SURPRISE - 1) / SURPRISE + self.doubt * max(0.0, estimate.strain - 1)
-        )
-        estimate.covariance = (spread + spread.T) / 2 + self.wander + level * self.process + shocked * self.shock
+        transition = self.dynamics.transition(resolvent, jacobian, len(self.mean))
+        transition[..., -resolvent.shape[-1] :, :] += resolvent @ jacobian[..., -u.shape[-1] :] @ by_state
+        spread = transition @ estimate.covariance @ transition.mT
+        sudden, lasting = np.maximum(0.0, estimate.surprise / SURPRISE - 1), np.maximum(0.0, estimate.strain - 1)
+        shocked = np.minimum(1.0, sudden / SURPRISE + self.doubt * lasting)[..., None, None]
+        estimate.covariance = (spread + spread.mT) / 2 + self.wander + level * self.process + shocked * self.shock
         estimate.u, estimate.jump, estimate.step = u, step, step
+        return resolvent, jacobian, by_state
 
     def ahead(self, x: Array, change: Array, u: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         """x and the change of z after one step, and what `Dynamics.transition` takes."""
         change, resolvent, jacobian = self.dynamics.step(x, change, u)
         x = x.copy()
-        x[-len(change) :] += change
+        x[..., -change.shape[-1] :] += change
         return x, change, (resolvent, jacobian)
 
     def with_actuator_as_stated(self) -> Self:
         return replace(self, actuation=np.zeros_like(self.actuation))
 
-    def allowances(self, x: Array) -> tuple[float, float]:
+    def allowances(self, x: Array) -> tuple[Array, Array]:
         """The actuator's further gain and delay that a law makes up for: their estimates, within `reach`."""
-        (gain, delay), (most_gain, most_delay) = self.actuation[:2] @ x, self.reach
-        return min(max(1 + gain, 1 / most_gain), most_gain), min(max(delay, 0.0), most_delay)
+        (gain, delay), (most_gain, most_delay) = self.actuation[:2] @ x.T, self.reach
+        return np.minimum(np.maximum(1 + gain, 1 / most_gain), most_gain), np.minimum(np.maximum(delay, 0), most_delay)
 
     @cached_property
     def reach(self) -> tuple[float, float]:
@@ -231,8 +235,8 @@ class Filter:
         gain, delay = np.sqrt(np.diag(self.actuation @ self.covariance @ self.actuation.T)[:2]).tolist()
         return (1 + gain) ** 2, 2 * delay
 
-    def _level(self, x: Array) -> float:
-        return float(self.distance(x) + self.floor)
+    def _level(self, x: Array) -> Array:
+        return (self.distance(x) + self.floor)[..., None, None]
 
     def distance(self, x: Array) -> Array:
         """The squared distance of x (..., size) from rest, as a share of its mean in the design's runs."""

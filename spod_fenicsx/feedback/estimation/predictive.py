@@ -153,7 +153,8 @@ def _follow(
         u, guess = np.minimum(np.maximum(offsets[k] + gains[k] @ z, lower), upper), change
         for _ in range(iterations):
             v = np.concatenate((np.ones(1), z + guess, u))
-            matrix, defect = newton_system((rows @ v).reshape(len(z), len(v)), v, theta, len(u), change, guess)
+            jacobian = (rows @ v).reshape(len(z), len(v))
+            matrix, defect = newton_system(jacobian[:, 1 : 1 + len(z)], jacobian @ v / 2, theta, change, guess)
             guess = guess + np.linalg.solve(matrix, defect)
         z, change = z + guess, guess
         points[k] = np.concatenate((z, u))

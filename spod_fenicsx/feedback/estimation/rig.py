@@ -211,7 +211,7 @@ class RigLoop(Loop):
     def _judge(self, readings: Array, stuck: Array) -> None:
         rig, trust, usable = self._rig, self._trust, self._rig.estimator.usable(readings)
         x = np.concatenate([[1.0], self._estimate.x])
-        self.strain = self._estimate.strain
+        self.strain = float(self._estimate.strain)
         self._silence = 0 if usable.any() else self._silence + 1
         trust.judge(x)
         if not self.strain <= rig.most_strain or (np.isfinite(readings) & ~usable).any():

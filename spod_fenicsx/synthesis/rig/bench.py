@@ -17,13 +17,15 @@ from spod_fenicsx.feedback.timing import Timing
 class Recording:
     """A run of the full model: x = [mu, z] (steps + 1, n), the controls (steps, inputs), and what each of the
     bench's candidates and then its outputs read without noise (steps + 1, count).
-    A `finer` run had the design's second mesh and time step. `d` (steps, count) has the bench's disturbances."""
+    A `finer` run had the design's second mesh and time step. `d` (steps, count) has the bench's disturbances,
+    and `costs` (steps,) the running cost after each step."""
 
     x: Array
     u: Array
     readings: Array
     finer: bool = False
     d: Array | None = None
+    costs: Array | None = None
 
     def calm(self, parameters: int) -> Array:
         """(steps,): no jump of mu in a step or the one before. That is no error of a model."""

@@ -209,11 +209,10 @@ class FilterModel:
             # A step is made with the disturbance at its end.
             x = np.hstack([run.x[1:, :split], run.x[:-1, split:]])
             steps += [(x[k], changes[k, split:], run.u[k], changes[k + 1, split:]) for k in chosen]
-        true = np.array([step[3] for step in steps])
+        *before, true = map(np.array, zip(*steps, strict=True))
 
         def predicted(iterations: int) -> Array:
-            dynamics = replace(self.dynamics, iterations=iterations)
-            return np.array([dynamics.next_change(*step[:3]) for step in steps])
+            return replace(self.dynamics, iterations=iterations).next_change(*before)
 
         exact = predicted(_MOST_ITERATIONS + 1)
         allowed = np.linalg.norm(exact - true)
