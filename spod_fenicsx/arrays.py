@@ -20,8 +20,8 @@ def as_vector(values: ArrayLike) -> Array:
 
 
 def times(matrices: Array, vectors: Array) -> Array:
-    """Each matrix (..., m, n) times its vector (..., n)."""
-    return (matrices @ vectors[..., None])[..., 0]
+    """Each matrix (..., m, n) times its vector (..., n), in the precision of the matrices."""
+    return (matrices @ vectors[..., None].astype(matrices.dtype, copy=False))[..., 0]
 
 
 def joined(*parts: Array) -> Array:

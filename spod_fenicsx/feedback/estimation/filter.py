@@ -11,7 +11,6 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array, joined, times
 from spod_fenicsx.compiled import shared
-from spod_fenicsx.reduced.quadratic import inverses
 from spod_fenicsx.storage import StoredArrays
 
 # Readings whose mean squared innovation passes this are a surprise: something has changed that the model lacks.
@@ -45,7 +44,7 @@ class Dynamics:
         """The change of z in the step from x, given that in the last; M = (I - theta dt df/dz)^-1; dt df/dw."""
         guess = self._iterated(x, change, u, self.iterations - 1)
         matrix, jacobian, defect = self._newton(x, change, u, guess)
-        resolvent = np.linalg.inv(matrix) if matrix.ndim == 2 else inverses(matrix)
+        resolvent = self._inverse(matrix)
         return guess + times(resolvent, defect), resolvent, jacobian
 
     def next_change(self, x: Array, change: Array, u: Array) -> Array:
@@ -56,8 +55,14 @@ class Dynamics:
         guess = change
         for _ in range(count):
             matrix, _, defect = self._newton(x, change, u, guess)
-            guess = guess + np.linalg.solve(matrix, defect[..., None])[..., 0]
+            guess = guess + self._solve(matrix, defect)
         return guess
+
+    def _inverse(self, matrix: Array) -> Array:
+        return np.linalg.inv(matrix)
+
+    def _solve(self, matrix: Array, defect: Array) -> Array:
+        return np.linalg.solve(matrix, defect[..., None])[..., 0]
 
     def _newton(self, x: Array, change: Array, u: Array, guess: Array) -> tuple[Array, Array, Array]:
         modes, inputs = change.shape[-1], u.shape[-1]
@@ -70,7 +75,7 @@ class Dynamics:
     def jacobian(self, w: Array) -> Array:
         """dt df/dw (..., modes, len(w))."""
         used, columns = self._used_columns
-        return (w[..., used] @ columns).reshape(*w.shape[:-1], *self.hessians.shape[:2])
+        return (w[..., used].astype(columns.dtype) @ columns).reshape(*w.shape[:-1], *self.hessians.shape[:2])
 
     def rows_at(self, mu: Array) -> Array:
         """(modes * n, n): times v = [1, z, u] these give dt df/dv, as if the model had no parameters."""
@@ -89,7 +94,7 @@ class Dynamics:
     def transition(self, resolvent: Array, jacobian: Array, size: int) -> Array:
         """dx after the step / dx before, for x of this size."""
         split = size - resolvent.shape[-1]
-        transition = np.zeros((*resolvent.shape[:-2], size, size))
+        transition = np.zeros((*resolvent.shape[:-2], size, size), resolvent.dtype)
         transition[..., :split, :split] = np.eye(split)
         transition[..., split:, :split] = resolvent @ jacobian[..., 1 : 1 + split]
         transition[..., split:, split:] = self.by_state_and_control(resolvent, jacobian[..., :0])
@@ -103,7 +108,8 @@ class Dynamics:
         by_control = resolvent @ by_control
         if not self.second_order:
             return np.concatenate([resolvent, by_control], axis=-1)
-        by_state = 2.25 * resolvent - 0.375 * resolvent @ resolvent - 0.875 * np.eye(resolvent.shape[-1])
+        identity = np.eye(resolvent.shape[-1], dtype=resolvent.dtype)
+        by_state = 2.25 * resolvent - 0.375 * resolvent @ resolvent - 0.875 * identity
         return np.concatenate([by_state, 1.25 * by_control - 0.25 * resolvent @ by_control], axis=-1)
 
     @cached_property
@@ -116,7 +122,8 @@ class Dynamics:
 @shared
 def newton_system(by_state: Array, rates: Array, theta: float, change: Array, guess: Array) -> tuple[Array, Array]:
     """I - theta dt df/dz, and what the `guess` of a step's change lacks, from dt df/dz and dt f at its end."""
-    return np.eye(change.shape[-1]) - theta * by_state, theta * (rates - change) + (change - guess)
+    matrix = np.eye(change.shape[-1], dtype=by_state.dtype) - theta * by_state
+    return matrix, theta * (rates - change) + (change - guess)
 
 
 @dataclass
@@ -180,16 +187,17 @@ class Filter:
         x, used, size = estimate.x, self.usable(readings), len(self.mean)
         errors, parts = x @ self.actuation.T, np.stack([estimate.u, -estimate.step], axis=-1)
         w = joined(x, estimate.u + times(parts, errors[..., :2]))
-        slopes, spikes = times(self.sensing, w[..., None, :]), estimate.swing @ self.spikes.T
+        slopes, spikes = np.tensordot(w, self.sensing, (-1, -1)), estimate.swing @ self.spikes.T
         innovations = readings - times(slopes, w) / 2 - estimate.jump @ self.feedthrough.T - errors[..., 2:] * spikes
         slopes = slopes[..., 1:] * used[..., None]
         by_errors = np.concatenate([slopes[..., size:] @ parts, (spikes * used)[..., None]], axis=-1)
         slopes[..., :size] += by_errors @ self.actuation
-        spreads = slopes[..., :size] @ estimate.covariance
-        variances = spreads @ slopes[..., :size].mT + np.diag(self.noise) + self._level(x) * self.unresolved
+        rows = slopes[..., :size].astype(estimate.covariance.dtype)
+        spreads = rows @ estimate.covariance
+        variances = spreads @ rows.mT + np.diag(self.noise) + self._level(x)[..., None, None] * self.unresolved
         variances = np.where(used[..., None] & used[..., None, :], variances, np.eye(len(self.noise)))
         try:
-            whitening = np.linalg.inv(np.linalg.cholesky(variances))
+            whitening = np.linalg.inv(np.linalg.cholesky(variances)).astype(rows.dtype)
         except np.linalg.LinAlgError:  # the estimate is lost
             whitening = variances * np.nan
         innovations, spreads = times(whitening, np.where(used, innovations, 0.0)), whitening @ spreads
@@ -209,8 +217,9 @@ class Filter:
         transition[..., -resolvent.shape[-1] :, :] += resolvent @ jacobian[..., -u.shape[-1] :] @ by_state
         spread = transition @ estimate.covariance @ transition.mT
         sudden, lasting = np.maximum(0.0, estimate.surprise / SURPRISE - 1), np.maximum(0.0, estimate.strain - 1)
-        shocked = np.minimum(1.0, sudden / SURPRISE + self.doubt * lasting)[..., None, None]
-        estimate.covariance = (spread + spread.mT) / 2 + self.wander + level * self.process + shocked * self.shock
+        shares = joined(np.stack([level, np.minimum(1.0, sudden / SURPRISE + self.doubt * lasting)], axis=-1))
+        added = shares.astype(spread.dtype) @ self._added
+        estimate.covariance = (spread + spread.mT) / 2 + added.reshape(spread.shape)
         estimate.u, estimate.jump, estimate.step = u, step, step
         return resolvent, jacobian, by_state
 
@@ -236,7 +245,11 @@ class Filter:
         return (1 + gain) ** 2, 2 * delay
 
     def _level(self, x: Array) -> Array:
-        return (self.distance(x) + self.floor)[..., None, None]
+        return self.distance(x) + self.floor
+
+    @cached_property
+    def _added(self) -> Array:
+        return np.reshape([self.wander, self.process, self.shock], (3, -1)).astype(self.dynamics.hessians.dtype)
 
     def distance(self, x: Array) -> Array:
         """The squared distance of x (..., size) from rest, as a share of its mean in the design's runs."""

@@ -108,7 +108,8 @@ def affine_law(linear: Array) -> TrainLaw:
 
 def extend_row(row: Array, polynomials: Array, core: Array) -> Array:
     """row (points, r) times the core (r, n, r') evaluated through polynomials (points, n)."""
-    return (row[:, :, None] * polynomials[:, None, :]).reshape(len(row), -1) @ core.reshape(-1, core.shape[2])
+    mixed = (row @ core.reshape(len(core), -1)).reshape(len(row), *core.shape[1:])
+    return np.einsum("pn,pnr->pr", polynomials, mixed)
 
 
 class TensorTrain(Controller):

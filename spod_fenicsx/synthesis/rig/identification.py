@@ -11,12 +11,13 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from spod_fenicsx.arrays import Array
+from spod_fenicsx.arrays import Array, joined
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.estimation.filter import BEFORE_BIASES, Dynamics
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.synthesis.rig.balancing import balanced_axes
 from spod_fenicsx.synthesis.rig.bench import Recording
+from spod_fenicsx.synthesis.rig.shooting import Closure, Stretches, shot
 
 # In regressions a state counts with 1 / (its squared distance from rest + this share of the mean).
 _NEAR = 1e-3
@@ -155,14 +156,14 @@ class FilterModel:
             x[1:, self._given : self._given + self.disturbances] = run.d[:, : self.disturbances]
         return x
 
-    def corrected(self, ridge: float) -> Self:
+    def corrected(self, ridge: float, steps: int = 0) -> Self:
         """With the terms that best explain what the dynamics and the readings miss along the runs.
 
         They are linear in w, with coefficients that vary with the fineness and along the shift mode: a wake lacks
         other modes than the flow at rest does.
         """
         given, modes = 1 + self.parameters, len(self.rest)
-        w, defects, misses = self._defects()
+        w, defects, misses = self.defects()
         # On the distance from rest, so that the ridge treats all directions alike.
         states, centring = slice(given, given + modes), np.eye(w.shape[1])
         centring[states, :given] = -self.rest
@@ -178,23 +179,31 @@ class FilterModel:
         scale[states] = np.sqrt(np.mean(scale[states] ** 2))
         terms = np.delete(centring / np.where(scale > 0, scale, 1.0)[:, None], np.s_[given - self.hidden : given], 0)
 
-        def regressors(points: Array) -> Array:
-            return np.einsum("pj,pk->pjk", points @ factors.T, points @ terms.T * weights).reshape(len(points), -1)
-
-        observed = regressors(w)
+        closure = Closure(factors, terms)
+        observed = closure.regressors(w) * weights
 
         def fit(values: Array, instruments: Array) -> Array:
-            """(values, factors, len(w))"""
             gram = instruments.T @ observed + ridge * len(w) * np.eye(observed.shape[1])
-            found = np.linalg.solve(gram, (instruments * weights).T @ values).T
-            return found.reshape(len(found), len(factors), len(terms)) @ terms
+            return np.linalg.solve(gram, (instruments * weights).T @ values).T
 
-        half = np.einsum("tj,itk->ijk", factors, fit(defects, regressors(predicted)))
-        # Single precision halves the largest table of the C code, whose speed is that of reading it.
-        hessians = (self.dynamics.hessians + half + half.transpose(0, 2, 1)).astype(np.float32).astype(float)
-        rows = fit(misses, observed)
+        dynamics = closure.added_to(self.dynamics, fit(defects, closure.regressors(predicted) * weights))
+        rows = closure.rows(fit(misses, observed))
         rows[:, :1] += self.rows
-        return replace(self, dynamics=replace(self.dynamics, hessians=hessians), factors=factors, rows=rows)
+        fitted = replace(self, dynamics=dynamics, factors=factors, rows=rows)
+        if steps:
+            fitted = fitted.converged()
+            closure = Closure(factors * [[1], [10], [1]], terms)
+            observed = closure.regressors(w) * weights
+            starts = [(run, k) for run in self.recordings for k in range(2, len(run.u) - steps) if (run.x[k - 1, : self._given] == run.x[k + steps, : self._given]).all()]
+            near = _NEAR * np.sum(offsets**2) / len(offsets)
+
+            def draw(generator, count):
+                picked = [starts[index] for index in generator.integers(len(starts), size=count)]
+                x, u = np.array([run.x[k - 1 : k + steps + 1] for run, k in picked]), np.array([run.u[k : k + steps] for run, k in picked])
+                return Stretches(x, u, 1 / (np.mean(np.sum((joined(x) @ centring[states, : given + modes].T) ** 2, axis=2), axis=1) + near))
+
+            fitted = replace(fitted, dynamics=shot(fitted.dynamics, closure, observed.T @ observed / len(w), np.linalg.norm(scale[states]), draw, steps))
+        return fitted
 
     def converged(self) -> Self:
         """With the fewest Newton iterations that leave less of a step's error than the model itself does.
@@ -221,7 +230,7 @@ class FilterModel:
 
     def errors(self) -> "ModelErrors":
         split, modes = self.parameters, len(self.rest)
-        w, defects, misses = self._defects()
+        w, defects, misses = self.defects()
         activity = np.column_stack([-self.rest, np.eye(modes)])
         squares = np.sum((w[:, : 1 + split + modes] @ activity.T) ** 2, axis=1)
         errors = self._step_errors(defects)
@@ -255,7 +264,7 @@ class FilterModel:
         resolvent = dynamics.step(self.at_rest, np.zeros(len(self.rest)), np.zeros(inputs))[1]
         return dynamics.theta * dynamics.dt * defects @ resolvent.T
 
-    def _defects(self) -> tuple[Array, Array, Array]:
+    def defects(self) -> tuple[Array, Array, Array]:
         """w after each step of the runs, what the scheme's equation misses there, and what the readings do."""
         dynamics, split = self.dynamics, self.parameters
         points, slopes, readings = [], [], []

@@ -57,7 +57,7 @@ class RigDesign:
     def __init__(self, problem: DesignProblem, receding: Receding, law: TensorTrain | None = None) -> None:
         self.problem, self.bench, self.recordings = problem, problem.bench, problem.bench.recordings
         model = self.model = problem.model
-        self.ridge, self.modes = LOOSE, SMALL
+        self.ridge, self.modes, self.stretch, self.balanced = LOOSE, SMALL, 0.0, True
         self._gradients = gradient_covariance(model, self.recordings) if model.modes > SMALL else None
         self._scenarios = problem.scenarios(range(_STARTS), lasting=False)
         self.reduced_starts = np.array(
@@ -112,7 +112,7 @@ class RigDesign:
         entries, settings, slow = self.bench.candidates, self.bench.settings, len(self.bench.disturbances)
         pool = len(entries) + len(settings.among)
         biases = min(settings.to_place or pool, pool) + len(settings.outputs)
-        gradients = self._gradients if self.modes == SMALL else None
+        gradients = self._gradients if self.modes == SMALL and self.balanced else None
         plain = FilterModel.compressed(
             self.model,
             entries,
@@ -124,7 +124,7 @@ class RigDesign:
             slow,
             gradients,
         )
-        return plain.corrected(self.ridge).converged()
+        return plain.corrected(self.ridge, int(self.stretch * self.model.grid.steps)).converged()
 
     @cached_property
     def errors(self) -> ModelErrors:
