@@ -141,7 +141,7 @@ class Budget(Section):
     samples: Annotated[PositiveCount, Field(le=10**5)] | None = None
     modes: Annotated[PositiveCount, Field(le=1000)] | None = None
     tt_samples: Annotated[PositiveCount, Field(le=10**5)] | None = None
-    rounds: Annotated[PositiveCount, Field(le=1000)] = 5  # of trials in the design of the rig
+    rounds: Annotated[PositiveCount, Field(le=1000)] = 10  # of trials in the design of the rig
 
 
 class Evaluation(Section):

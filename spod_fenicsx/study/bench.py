@@ -28,17 +28,14 @@ from spod_fenicsx.study.sensing import sensor_candidates
 from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.study.workspace.trajectory_files import read_part
 from spod_fenicsx.synthesis.problem import late_mean, long_run_score
-from spod_fenicsx.synthesis.rig.bench import Recording, SlowDisturbance, TrialResult
+from spod_fenicsx.synthesis.rig.bench import HORIZONS, LATE_HORIZONS, SCENARIOS, Recording, SlowDisturbance, TrialResult
 
-_HORIZONS = 3
 # A release lasts until the fastest mode has grown by e to this power.
 _GROWTH = 3.0
 # The size of the second plant's cells, as a share of the model's. The verdict's plant is finer still.
 _FINER = 0.8
 # As shares of the control's usual size: away from the steady state, and at it.
 _DITHER, _FAINT_DITHER = 0.3, 0.1
-# A rig is meant to run for long, so its late cost counts for this many horizons beside the first.
-_LATE_HORIZONS = 40
 # The first of the design stream's samples that scenarios draw.
 _FIRST_DRAW = 2 * 10**7
 
@@ -117,17 +114,19 @@ class StudyBench:
             yield
         self._recorders = []
 
-    def explore(self, law: Controller) -> list[Recording]:
-        """On each plant, one run from the start with a jump of mu, and one from the steady state."""
+    def explore(self, controller: Controller, number: int) -> list[Recording]:
+        """On each plant, one run from the start with a jump of mu, and one from the steady state. That is short once
+        there are trials to learn from."""
         steps, scenarios = self.model.grid.steps, []
-        for number, like in ((-1, self._scenario(0)), (-3, self._scenario(3))):
-            far = Trial(like.trial.mu, 2 * steps, steps, self._draw(number), dither=_DITHER)
-            near = Trial(self._draw(number - 1), _HORIZONS * steps, dither=_FAINT_DITHER)
-            scenarios += [Scenario(number, far, like.finer), Scenario(number - 1, near, like.finer, from_rest=True)]
-        return self._recorded(law, scenarios, "Runs for the filter to learn from")
+        for index, kind in ((-1 - 10 * number, 0), (-3 - 10 * number, 3)):
+            like = self._scenario(SCENARIOS * number + kind)
+            far = Trial(like.trial.mu, 2 * steps, steps, self._draw(index), dither=_DITHER)
+            near = Trial(self._draw(index - 1), steps if number else HORIZONS * steps, dither=_FAINT_DITHER)
+            scenarios += [Scenario(index, far, like.finer), Scenario(index - 1, near, like.finer, from_rest=True)]
+        return self._recorded(controller, scenarios, "Runs for the filter to learn from")
 
     def record_setpoints(self, rig: Controller) -> list[Recording]:
-        horizon, steps = self.context.case.time.end, _HORIZONS * self.model.grid.steps
+        horizon, steps = self.context.case.time.end, HORIZONS * self.model.grid.steps
         scenarios = [
             Scenario(
                 number,
@@ -159,7 +158,7 @@ class StudyBench:
 
         Each kind runs on the finer plant with biased sensors, and on the model's own with another actuator.
         """
-        case, steps, (turn, kind) = self.context.case, self.model.grid.steps, divmod(number, 4)
+        case, steps, (turn, kind) = self.context.case, self.model.grid.steps, divmod(number, SCENARIOS)
         most = self._most
         gain = most.gain if turn % 2 else 2 - most.gain
         biased, late = Hardware(bias=most.bias), Hardware(delay=most.delay, lag=most.lag)
@@ -167,11 +166,11 @@ class StudyBench:
         # To develop a flow takes as long as a trial, and leaves little of its start. So those starts are used again.
         first = 2 * (kind if case.initial.develop else number)
         mu, later = (draw_parameters(case, "design", _FIRST_DRAW + index) for index in (first, 2 * number + 1))
-        trial = Trial(mu, _HORIZONS * steps, steps, later if self.model.parameters else mu, kicked=True)
+        trial = Trial(mu, HORIZONS * steps, steps, later if self.model.parameters else mu, kicked=True)
         if kind in (0, 3):
             mu = self._draw(first)
             mu = at_end_of_range(case, mu, upper=(kind + turn) % 2 == 0) if self.model.parameters else mu
-            trial = Trial(mu, _HORIZONS * steps)
+            trial = Trial(mu, HORIZONS * steps)
         return Scenario(1 + number, trial, kind % 2 == 0, hardware)
 
     def _draw(self, number: int) -> Array:
@@ -219,12 +218,12 @@ class StudyBench:
 
     def _outcome(self, scenario: Scenario, controller: Controller, floor: Array) -> Stepping[TrialResult]:
         steps = self.model.grid.steps
-        lowest = long_run_score(floor, steps, _LATE_HORIZONS)
+        lowest = long_run_score(floor, steps, LATE_HORIZONS)
         if (run := (yield from self._run(controller, scenario))) is None:
             return TrialResult(floor=lowest)
         costs = run.trajectory.running_cost
         residual = float(late_mean(costs - floor)) / max(np.abs(costs - floor)[: 1 + steps // 8].mean(), 1e-300)
         estimates, recording = np.array(run.estimates, dtype=np.float32), self._recorders[scenario.finer](run)
         return TrialResult(
-            long_run_score(costs, steps, _LATE_HORIZONS), lowest, residual, run.strain, estimates, recording
+            long_run_score(costs, steps, LATE_HORIZONS), lowest, residual, run.strain, estimates, recording
         )

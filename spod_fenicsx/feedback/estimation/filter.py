@@ -207,7 +207,7 @@ class Filter:
         estimate.strain = estimate.strain + MEMORY * (estimate.surprise - estimate.strain)
         return spreads.mT @ whitening, slopes
 
-    def predict(self, estimate: Estimate, u: Array) -> tuple[Array, Array, Array]:
+    def predict(self, estimate: Estimate, u: Array) -> tuple[tuple[Array, Array], Array]:
         """Returns M and dt df/dw of the step, and the delivered control's derivative in x."""
         level, step = self._level(estimate.x), u - estimate.u
         by_state = np.stack([u, -step], axis=-1) @ self.actuation[:2]
@@ -221,7 +221,7 @@ class Filter:
         added = shares.astype(spread.dtype) @ self._added
         estimate.covariance = (spread + spread.mT) / 2 + added.reshape(spread.shape)
         estimate.u, estimate.jump, estimate.step = u, step, step
-        return resolvent, jacobian, by_state
+        return (resolvent, jacobian), by_state
 
     def ahead(self, x: Array, change: Array, u: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         """x and the change of z after one step, and what `Dynamics.transition` takes."""

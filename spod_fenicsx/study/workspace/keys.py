@@ -78,7 +78,7 @@ _NEWER = {
     "disturbance": (),
     "convection": "standard",
     "grad_div": 0.0,
-    "budget.rounds": 5,
+    "budget.rounds": 10,
     "control.lag": 0.0,
     "control.gain": 1.0,
     **{f"mismatch.{key}": value for key, value in Mismatch().model_dump().items()},

@@ -12,6 +12,11 @@ from spod_fenicsx.case.settings import Sensors
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.timing import Timing
 
+# So many scenarios in a row span the family of plants, and each lasts so many horizons.
+SCENARIOS, HORIZONS = 4, 3
+# A rig is meant to run for long, so its late cost counts for this many horizons beside the first.
+LATE_HORIZONS = 40
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -79,11 +84,11 @@ class Bench(Protocol):
     def plants(self) -> AbstractContextManager[None]:
         """The methods below need this context, which keeps the finer plant open."""
 
-    def explore(self, law: Controller) -> list[Recording]:
-        """Runs under a law of the state, with a random signal added to the control."""
+    def explore(self, controller: Controller, number: int) -> list[Recording]:
+        """The runs of this round with a random signal added to the control."""
 
     def record_setpoints(self, rig: Controller) -> list[Recording]:
         """Runs in which the rig steps between the ends of its set-points' ranges."""
 
     def trials(self, rigs: Sequence[Controller], numbers: Sequence[int]) -> list[list[TrialResult]]:
-        """For each rig, its runs in the scenarios with these numbers. Any four in a row span the family of plants."""
+        """For each rig, its runs in the scenarios with these numbers."""

@@ -11,18 +11,14 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from spod_fenicsx.arrays import Array, joined
+from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.estimation.filter import BEFORE_BIASES, Dynamics
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.synthesis.rig.balancing import balanced_axes
 from spod_fenicsx.synthesis.rig.bench import Recording
-from spod_fenicsx.synthesis.rig.shooting import Closure, Stretches, shot
+from spod_fenicsx.synthesis.rig.closure import Closure, weights_of
 
-# In regressions a state counts with 1 / (its squared distance from rest + this share of the mean).
-_NEAR = 1e-3
-# The ridge holds terms along the shift mode back much harder. They conserve no energy, and could blow an estimate up.
-_SHIFT = 0.03
 # An adjoint eigenmode counts as this share of all that the runs do.
 _RECEPTIVE = 0.1
 _KEPT_MISSES = 2000
@@ -30,9 +26,8 @@ _KEPT_MISSES = 2000
 _INDEPENDENT = 0.003
 _FLOORS = (3e-4, 3e-3, 3e-2, 0.3, 3.0)
 _MOST_ITERATIONS = 4
-# A model is fitted loosely or closely. A loose fit is safer far from the runs, where a law's model is run. A filter
-# needs a close one where the sensors hardly see what grows.
-LOOSE, CLOSE = 1e-4, 1e-6
+# Ridges. A loose fit is safer far from the runs, where a law's model is run. A filter needs a close one.
+LOOSE, CLOSE = 1e-4, 1e-5
 
 
 @dataclass(frozen=True)
@@ -83,7 +78,7 @@ class FilterModel:
         given, rest = 1 + model.parameters, target[: model.modes]
         x = np.vstack([np.insert(run.x, 0, 1.0, axis=1) for run in recordings])
         offsets = x[:, given:] - x[:, :given] @ rest.T
-        weights = _weights(offsets)[:, None]
+        weights = weights_of(offsets)
         spread = (offsets * weights).T @ (offsets * weights)
         receptive = receptive_directions(model)
         if gradients is None:
@@ -157,53 +152,29 @@ class FilterModel:
         return x
 
     def corrected(self, ridge: float, steps: int = 0) -> Self:
-        """With the terms that best explain what the dynamics and the readings miss along the runs.
-
-        They are linear in w, with coefficients that vary with the fineness and along the shift mode: a wake lacks
-        other modes than the flow at rest does.
-        """
-        given, modes = 1 + self.parameters, len(self.rest)
+        """With the `Closure` that best explains what the dynamics and the readings miss in each step of the runs, and
+        then what the dynamics miss over stretches of so many `steps`."""
         w, defects, misses = self.defects()
-        # On the distance from rest, so that the ridge treats all directions alike.
-        states, centring = slice(given, given + modes), np.eye(w.shape[1])
-        centring[states, :given] = -self.rest
-        # A disturbance moves the state after a step along with the defect, and a fit would take that for growth.
-        # So the predicted state, which it has not moved, sets the weights and serves as the instrument.
-        predicted = w.copy()
-        predicted[:, states] -= self._step_errors(defects)
-        offsets = predicted @ centring[states].T
-        weights = _weights(offsets)[:, None]
-        shift = _SHIFT * _shift_mode(offsets, weights[:, 0]) @ centring[states]
-        factors = np.array([centring[0], shift, centring[given - self.hidden]])
-        scale = np.sqrt(np.mean((w @ centring.T * weights) ** 2, axis=0))
-        scale[states] = np.sqrt(np.mean(scale[states] ** 2))
-        terms = np.delete(centring / np.where(scale > 0, scale, 1.0)[:, None], np.s_[given - self.hidden : given], 0)
-
-        closure = Closure(factors, terms)
-        observed = closure.regressors(w) * weights
-
-        def fit(values: Array, instruments: Array) -> Array:
-            gram = instruments.T @ observed + ridge * len(w) * np.eye(observed.shape[1])
-            return np.linalg.solve(gram, (instruments * weights).T @ values).T
-
-        dynamics = closure.added_to(self.dynamics, fit(defects, closure.regressors(predicted) * weights))
-        rows = closure.rows(fit(misses, observed))
+        closure, predicted = self.closure(w, defects)
+        dynamics = closure.added_to(self.dynamics, closure.fit(defects, ridge, predicted))
+        rows = closure.fit(misses, ridge)
         rows[:, :1] += self.rows
-        fitted = replace(self, dynamics=dynamics, factors=factors, rows=rows)
-        if steps:
-            fitted = fitted.converged()
-            closure = Closure(factors * [[1], [10], [1]], terms)
-            observed = closure.regressors(w) * weights
-            starts = [(run, k) for run in self.recordings for k in range(2, len(run.u) - steps) if (run.x[k - 1, : self._given] == run.x[k + steps, : self._given]).all()]
-            near = _NEAR * np.sum(offsets**2) / len(offsets)
+        fitted = replace(self, dynamics=dynamics, factors=closure.factors, rows=rows)
+        calm = [(run, run.calm(self._given)) for run in self.recordings]
+        stretches = [(run, k) for run, mask in calm for k in range(2, len(mask) - steps) if mask[k : k + steps].all()]
+        if not (steps and stretches):
+            return fitted
+        return replace(fitted, dynamics=closure.shot(fitted.converged().dynamics, stretches, steps))
 
-            def draw(generator, count):
-                picked = [starts[index] for index in generator.integers(len(starts), size=count)]
-                x, u = np.array([run.x[k - 1 : k + steps + 1] for run, k in picked]), np.array([run.u[k : k + steps] for run, k in picked])
-                return Stretches(x, u, 1 / (np.mean(np.sum((joined(x) @ centring[states, : given + modes].T) ** 2, axis=2), axis=1) + near))
+    def closure(self, w: Array, defects: Array) -> tuple[Closure, Array]:
+        """On the points of the runs, and those points as the model predicts them.
 
-            fitted = replace(fitted, dynamics=shot(fitted.dynamics, closure, observed.T @ observed / len(w), np.linalg.norm(scale[states]), draw, steps))
-        return fitted
+        A disturbance moves the state after a step along with the defect, and a fit would take that for growth.
+        So the predicted state, which it has not moved, serves as an instrumental variable.
+        """
+        predicted = w.copy()
+        predicted[:, 1 + self.parameters : -len(self.held)] -= self._step_errors(defects)
+        return Closure.on(w, predicted, self.rest, self.hidden), predicted
 
     def converged(self) -> Self:
         """With the fewest Newton iterations that leave less of a step's error than the model itself does.
@@ -264,20 +235,21 @@ class FilterModel:
         resolvent = dynamics.step(self.at_rest, np.zeros(len(self.rest)), np.zeros(inputs))[1]
         return dynamics.theta * dynamics.dt * defects @ resolvent.T
 
+    def of_steps(self, values: Sequence[Array]) -> Array:
+        """Of each run's rows (steps, ...), those that a fit can use: not the first, and none near a jump of mu."""
+        masks = (run.calm(self._given)[1:] for run in self.recordings)
+        return np.concatenate([rows[1:][mask] for rows, mask in zip(values, masks, strict=True)])
+
     def defects(self) -> tuple[Array, Array, Array]:
         """w after each step of the runs, what the scheme's equation misses there, and what the readings do."""
-        dynamics, split = self.dynamics, self.parameters
-        points, slopes, readings = [], [], []
-        for run in self.recordings:
-            changes, calm = np.diff(run.x, axis=0), run.calm(self._given)[1:]
-            points.append(np.column_stack([np.ones(len(run.u)), run.x[1:], run.u])[1:][calm])
-            slopes.append((changes[1:] - (1 - dynamics.theta) * changes[:-1])[calm, split:])
-            readings.append(run.readings[2:][calm])
-        w = np.vstack(points)
+        dynamics, runs = self.dynamics, self.recordings
+        w = self.of_steps([np.column_stack([np.ones(len(run.u)), run.x[1:], run.u]) for run in runs])
         if not len(w):
             raise NumericalError("The runs are too short to learn a filter from. Raise time.steps.")
-        defects = np.vstack(slopes) / (dynamics.theta * dynamics.dt) - dynamics.rates(w)
-        misses = np.vstack(readings)
+        changes = [np.diff(run.x[:, self.parameters :], axis=0) for run in runs]
+        slopes = self.of_steps([change - (1 - dynamics.theta) * np.roll(change, 1, axis=0) for change in changes])
+        defects = slopes / (dynamics.theta * dynamics.dt) - dynamics.rates(w)
+        misses = self.of_steps([run.readings[1:] for run in runs])
         for index, factor in enumerate(self.factors):
             misses -= (w * (w @ factor)[:, None]) @ self.rows[:, index].T
         misses[:, len(self.rows) - len(self.forms) :] -= np.einsum("ipj,pj->pi", w @ self.forms, w)
@@ -331,16 +303,3 @@ def calibrated(model: ReducedModel, target: Array, recordings: Sequence[Recordin
 def receptive_directions(model: ReducedModel) -> Array:
     """(count, modes): the adjoints of the full model's growing modes, as far as a study has found them."""
     return np.array(model.provenance.get("receptive") or np.zeros((0, model.modes)))[:, : model.modes]
-
-
-def _shift_mode(offsets: Array, weights: Array) -> Array:
-    """The linear function of the offsets from rest that best follows their squared norm, of a size near one."""
-    squares, weighted = np.sum(offsets**2, axis=1), offsets * weights[:, None]
-    gram = weighted.T @ weighted
-    gram += (0.01 * gram.diagonal().mean() or 1.0) * np.eye(len(gram))
-    return np.linalg.solve(gram, weighted.T @ (squares * weights)) / (np.sqrt(np.mean(squares**2)) or 1.0)
-
-
-def _weights(offsets: Array) -> Array:
-    squares = np.sum(offsets**2, axis=1)
-    return (squares / (squares.mean() or 1.0) + _NEAR) ** -0.5

@@ -1,9 +1,8 @@
 """A rig from its parts: the model and the covariances of its filter, its sensors and its law."""
 
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +14,12 @@ from spod_fenicsx.feedback.estimation.rig import Regulation, Rig
 from spod_fenicsx.feedback.estimation.sensors import Sensors, entry_scales, for_each_sensor, output_scales
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.feedback.laws.target import convex_weights
-from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw, affine_law
 from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.synthesis.problem import DesignProblem
 from spod_fenicsx.synthesis.rig.balancing import gradient_covariance
 from spod_fenicsx.synthesis.rig.bench import Recording
-from spod_fenicsx.synthesis.rig.identification import LOOSE, FilterModel, ModelErrors
+from spod_fenicsx.synthesis.rig.identification import CLOSE, FilterModel, ModelErrors
 from spod_fenicsx.synthesis.rig.laws import predictive_law, train_law
 from spod_fenicsx.synthesis.rig.sensing import enough_sensors, places_for
 from spod_fenicsx.synthesis.rig.setpoints import design_setpoints
@@ -33,31 +32,25 @@ _STARTS = 24
 _FINENESS = 1.0, 0.7
 # Within a horizon, a parameter may wander by this share of its variance.
 _WANDER = 1e-3
-
-
-@dataclass(frozen=True)
-class Choice:
-    """The filter takes its model's errors as these multiples of those on the runs that it was fitted to: `inflation`
-    for a step, and `caution` for the readings, whose errors persist. More caution makes it slower.
-    The `law` on its estimate is the design's "train", or a "predictive" one. A rig that `adapts` estimates the
-    actuator's gain."""
-
-    inflation: float = 10.0
-    caution: float = 30.0
-    law: Literal["train", "predictive"] = "train"
-    adapts: bool = True
+# Its model is fitted to stretches of this share of a horizon.
+_STRETCH = 0.25
 
 
 class RigDesign:
-    """Rigs about one `law` of the state, which is the LQR about the target if none is given.
+    """Rigs that begin with one `law` of the state, which is the LQR about the target if none is given.
 
-    The filter's model is fitted to `recordings` when it is first used.
+    The filter's model is fitted to `recordings` when it is first used. A law that has been `learnt` for the filter
+    comes with the model in whose coordinates it is.
     """
+
+    # The filter takes its model's errors as these multiples of those on the runs that it was fitted to: in a step, and
+    # in the readings, whose errors persist.
+    inflation, caution = 3.0, 30.0
 
     def __init__(self, problem: DesignProblem, receding: Receding, law: TensorTrain | None = None) -> None:
         self.problem, self.bench, self.recordings = problem, problem.bench, problem.bench.recordings
         model = self.model = problem.model
-        self.ridge, self.modes, self.stretch, self.balanced = LOOSE, SMALL, 0.0, True
+        self.modes, self.plans = SMALL, self.bench.settings.law == "predictive"
         self._gradients = gradient_covariance(model, self.recordings) if model.modes > SMALL else None
         self._scenarios = problem.scenarios(range(_STARTS), lasting=False)
         self.reduced_starts = np.array(
@@ -65,7 +58,7 @@ class RigDesign:
         )
         self.target = receding.linear_targets(self.reduced_starts[:, : model.parameters])
         self.receding, self.law = receding, self._limited(receding, law)
-        self._plain = receding.with_effort(1.0)
+        self.learnt: tuple[TrainLaw, FilterModel] | None = None
 
     @classmethod
     def first(cls, problem: DesignProblem) -> Self:
@@ -76,23 +69,20 @@ class RigDesign:
         receding = Receding.about(model, steady_guesses(model, problem.references), effort, problem.settings.discount)
         return cls(problem, receding, law)
 
-    def with_law(self, receding: Receding, law: TensorTrain | None) -> Self:
-        """The same filter and sensors, for another law."""
+    def with_law(self, law: TrainLaw) -> Self:
+        """The same filter and sensors, for this law of the estimate."""
         other = copy(self)
-        other.receding, other.law = receding, self._limited(receding, law)
+        other.learnt, other.plans = (law, self.plant), False
         return other
 
-    def with_runs(self, runs: list[Recording], ridge: float | None = None, modes: int | None = None) -> Self:
-        """The same law, with a filter that has learnt from these runs too, and its sensors placed anew."""
+    def with_runs(self, runs: list[Recording], modes: int | None = None) -> Self:
+        """The same law, with a filter that has learnt from these runs too. Until the law has learnt to do with its
+        sensors, they are placed anew."""
         other = copy(self)
-        for name in ("plant", "errors", "spread", "jumps", "places"):
+        for name in ("plant", "errors", "spread", "jumps", *["places"] * (self.learnt is None)):
             vars(other).pop(name, None)
-        other.recordings, other.ridge, other.modes = [*self.recordings, *runs], ridge or self.ridge, modes or self.modes
+        other.recordings, other.modes = [*self.recordings, *runs], modes or self.modes
         return other
-
-    def resized(self) -> Self | None:
-        """With a filter of the other size, if the reduced model is large enough for two."""
-        return None if self._gradients is None else self.with_runs([], modes=SMALL + LARGE - self.modes)
 
     def _limited(self, receding: Receding, law: TensorTrain | None) -> TensorTrain:
         """A wrong estimate must not ask for more than the law ever needs."""
@@ -112,7 +102,7 @@ class RigDesign:
         entries, settings, slow = self.bench.candidates, self.bench.settings, len(self.bench.disturbances)
         pool = len(entries) + len(settings.among)
         biases = min(settings.to_place or pool, pool) + len(settings.outputs)
-        gradients = self._gradients if self.modes == SMALL and self.balanced else None
+        gradients = self._gradients if self.modes == SMALL else None
         plain = FilterModel.compressed(
             self.model,
             entries,
@@ -124,7 +114,7 @@ class RigDesign:
             slow,
             gradients,
         )
-        return plain.corrected(self.ridge, int(self.stretch * self.model.grid.steps)).converged()
+        return plain.corrected(CLOSE, int(_STRETCH * self.model.grid.steps)).converged()
 
     @cached_property
     def errors(self) -> ModelErrors:
@@ -187,10 +177,10 @@ class RigDesign:
     @cached_property
     def places(self) -> list[int]:
         """Indices of the bench's readings, with the case's own outputs last."""
-        return places_for(self, Choice.inflation, Choice.caution)
+        return places_for(self)
 
     def enough_sensors(self) -> list[int]:
-        return enough_sensors(self, Choice.inflation, Choice.caution)
+        return enough_sensors(self)
 
     def cost_weights(self, law: Receding | None = None) -> Array:
         """W, for the law's running cost d' W d in the distance d of the filter's (z, u) from the target."""
@@ -211,18 +201,18 @@ class RigDesign:
             rows.append([1.0, *estimate.x])
         return np.array(rows)
 
-    def _mismatch(self, deviations: Array, choice: Choice) -> Array:
+    def _mismatch(self, deviations: Array) -> Array:
         """The covariance of x that the parameters beside mu add. A drift counts as the bias that a horizon brings."""
         settings, grid = self.bench.settings, self.model.grid
         bias, drift = (for_each_sensor(getattr(settings, key), len(deviations), key) for key in ("bias", "drift"))
         biases = (self.bench.bias * deviations) ** 2 + bias**2 + (drift * grid.dt * grid.steps) ** 2 / _WANDER
         # A lag leaves at most this share of a change of the command to the last step of a period.
         spike = min(0.75 * self.bench.delay / self.bench.timing.hold**2, 1.0)
-        actuator = np.array([self.bench.gain * choice.adapts, self.bench.delay, spike])
+        actuator = np.array([self.bench.gain, self.bench.delay, spike])
         slow = [disturbance.deviation**2 for disturbance in self.bench.disturbances]
         return self._beside_mu([*slow, _FINENESS[1] ** 2 * self._sees_two_meshes, *actuator**2, *biases])
 
-    def rig(self, choice: Choice) -> Rig:
+    def rig(self) -> Rig:
         model, bench, errors, dynamics, places = self.model, self.bench, self.errors, self.plant.dynamics, self.places
         plain = len(bench.candidates)
         names = tuple(bench.settings.read_outputs[place - plain] for place in places if place >= plain)
@@ -231,18 +221,18 @@ class RigDesign:
         room = 30 * np.maximum(np.ptp(readings, axis=0), sensors.scales)
         sensing, feedthrough = self.plant.sensing(places)
         deviations = sensors.deviations(bench.settings)
-        mismatch = self._mismatch(deviations, choice)
+        mismatch = self._mismatch(deviations)
         estimator = Filter(
             dynamics,
             sensing,
             # Without a lag, the pressure's spike at a jump of the control is over by the next reading.
             feedthrough * bool(bench.timing.lag),
             noise=deviations**2,
-            unresolved=choice.caution * errors.unresolved(places),
+            unresolved=self.caution * errors.unresolved(places),
             plausible=np.array([readings.min(axis=0) - room, readings.max(axis=0) + room]),
             activity=errors.activity,
             floor=errors.floor,
-            process=choice.inflation * errors.process,
+            process=self.inflation * errors.process,
             wander=self.wander + _WANDER * mismatch / model.grid.steps,
             shock=self.jumps + 0.1 * (self.spread + self._any_direction),
             mean=self.starts.mean(axis=0),
@@ -252,13 +242,13 @@ class RigDesign:
             doubt=0.01,
         )
         measurement = sensors.measurement(len(model.basis), 0, model.measurement.space)
-        planning = choice.law == "predictive"
-        inner, limits = (predictive_law(self), model.bounds) if planning else (train_law(self), self.law.bounds)
+        inner, limits = (predictive_law(self), model.bounds) if self.plans else (train_law(self), self.law.bounds)
         rig = Rig(measurement, model.bounds, sensors, estimator, inner, limits, bench.timing)
         rig.hidden = self.plant.parameters - model.parameters
         rig.setpoints = design_setpoints(self, estimator) if bench.setpoints else None
-        rig.regulation = Regulation(self.plant.target, self.cost_weights(self._plain))
+        rig.regulation = Regulation(self.plant.target, self.cost_weights(self.receding.with_effort(1.0)))
         rig.info = sensors.describe(model) | {"period": bench.timing.hold * model.grid.dt, "noise": deviations.tolist()}
-        rig.info |= {"modes": len(self.plant.rest), "effort": self.receding.effort, "ridge": self.ridge, **vars(choice)}
+        rig.info |= {"modes": len(self.plant.rest), "effort": self.receding.effort, "inflation": self.inflation}
+        rig.info |= {"caution": self.caution, "law": "predictive" if self.plans else "train"}
         rig.info |= {"listening": rig.listening, "lead": rig.lead, "iterations": dynamics.iterations}
         return rig

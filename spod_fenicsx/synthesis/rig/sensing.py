@@ -14,21 +14,20 @@ if TYPE_CHECKING:
     from spod_fenicsx.synthesis.rig.parts import RigDesign
 
 
-def places_for(plan: "RigDesign", inflation: float, caution: float) -> list[int]:
-    """For a filter with these factors on its model's errors."""
+def places_for(plan: "RigDesign") -> list[int]:
     settings, total = plan.bench.settings, len(plan.scales)
     if not settings.to_place:
         return list(range(total))
     given = list(range(total - len(settings.outputs), total))
-    return place(_regimes(plan, inflation, caution), settings.to_place, given)
+    return place(_regimes(plan), settings.to_place, given)
 
 
-def enough_sensors(plan: "RigDesign", inflation: float, caution: float) -> list[int]:
+def enough_sensors(plan: "RigDesign") -> list[int]:
     """The fewest of the rig's own readings that tell nearly as much as all of them, the most telling first."""
-    return [plan.places.index(index) for index in fewest(_regimes(plan, inflation, caution), plan.places)]
+    return [plan.places.index(index) for index in fewest(_regimes(plan), plan.places)]
 
 
-def _regimes(plan: "RigDesign", inflation: float, caution: float) -> list[Regime]:
+def _regimes(plan: "RigDesign") -> list[Regime]:
     """At rest and at the start: a calm wake shows its waves far downstream, and a developed one near the body."""
     plant, errors, prior = plan.plant, plan.errors, plan.spread + plan.jumps
     modes, size, u = len(plant.rest), len(prior), plant.held[:, 0]
@@ -41,8 +40,8 @@ def _regimes(plan: "RigDesign", inflation: float, caution: float) -> list[Regime
     def regime(x: Array, level: float) -> Regime:
         transition = plant.dynamics.transition(*plant.dynamics.step(x, np.zeros(modes), u)[1:], size)
         rows = plant.slopes(np.concatenate([[1.0], x, u]))[:, 1 : 1 + size]
-        process = plan.wander + inflation * level * errors.process
-        return Regime(transition, process, weight, rows, noise + caution * level * unresolved)
+        process = plan.wander + plan.inflation * level * errors.process
+        return Regime(transition, process, weight, rows, noise + plan.caution * level * unresolved)
 
     return [regime(plant.at_rest, errors.typical_level), regime(plan.starts.mean(axis=0), 1.0)]
 

@@ -1,8 +1,7 @@
-"""The design loop of a rig: fit its filter to all runs, try it on fresh scenarios, and repeat while that helps."""
+"""The design loop of a rig: fit its filter to all runs, improve its law on that model, try it, and repeat."""
 
 import logging
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,24 +10,26 @@ from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback.estimation.filter import SURPRISE
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.estimation.watch import Settling
-from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
 from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.synthesis.problem import DesignProblem
-from spod_fenicsx.synthesis.rig.bench import Bench, TrialResult
-from spod_fenicsx.synthesis.rig.identification import CLOSE, LOOSE
-from spod_fenicsx.synthesis.rig.parts import SMALL, Choice, RigDesign
+from spod_fenicsx.synthesis.rig.bench import SCENARIOS, Bench, TrialResult
+from spod_fenicsx.synthesis.rig.descent import Descent
+from spod_fenicsx.synthesis.rig.emulator import Emulator
+from spod_fenicsx.synthesis.rig.laws import constant_law, scheduled, train_law
+from spod_fenicsx.synthesis.rig.parts import LARGE, RigDesign
+from spod_fenicsx.synthesis.rig.rehearsal import Rehearsal
 from spod_fenicsx.synthesis.selection import select, successor
-from spod_fenicsx.synthesis.train.imitation import BEHIND, quick_train
 
 logger = logging.getLogger(__name__)
 
-_SCENARIOS = 4
 # Shares of a run's first excess cost that are left at its end: the design is done; and the run has calmed the plant.
 _SETTLED, _CALMED = 0.005, 0.03
 # Costs within this share of each other are a tie.
 _TIE = 0.03
-# The factor by which a neighbour's covariances differ, and the multiples of the train's weight on the control.
-_STRIDE, _EFFORTS = 10.0, (1.0, 20.0, 400.0)
+# The design ends after so many rounds that brought no better rig, and so many rigs meet in its last race.
+_PATIENCE, _FINALISTS = 3, 3
+# Of the descent's first steps, as a share of the control's usual size.
+_LENGTH = 0.3
 # A loop loses trust at this multiple of the largest strain in its trials, and a relapse waits this much longer.
 _STRAIN_MARGIN, _BACKOFF = 4.0, 4
 
@@ -38,48 +39,32 @@ class _Candidate:
     """A rig, and its runs so far."""
 
     plan: RigDesign
-    choice: Choice
     runs: list[TrialResult] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.rig = self.plan.rig(self.choice)
+        self.rig = self.plan.rig()
 
     def ends_within(self, share: float) -> bool:
         return all(abs(run.residual) <= share for run in self.runs)
 
-
-class _Laws:
-    """The design's law at each of its efforts. A gentler train is fitted when it is first asked for."""
-
-    def __init__(self, plan: RigDesign) -> None:
-        self._problem, self._first = plan.problem, plan.receding
-        self.efforts = [factor * plan.receding.effort for factor in _EFFORTS]
-        self._trains = {plan.receding.effort: plan.law}
-
-    def at(self, effort: float, plan: RigDesign, choice: Choice) -> _Candidate:
-        teacher = self._first.with_effort(effort)
-        if choice.law == "train" and effort not in self._trains:
-            self._trains[effort] = quick_train(teacher, self._problem)
-        return _Candidate(plan.with_law(teacher, self._trains.get(effort)), choice)
+    @property
+    def residual(self) -> float:
+        """The mean, in which a run that diverged counts as a bad one."""
+        return float(np.mean([min(run.residual, 2.0) for run in self.runs]))
 
 
 def design(problem: DesignProblem, name: str) -> Rig:
-    bench, plan = problem.bench, RigDesign.first(problem.calibrated)
-    first = Choice(law="predictive" if bench.settings.law == "predictive" else "train")
-    laws = _Laws(plan)
+    bench = problem.bench
     with bench.plants():
-        plan = plan.with_runs(bench.explore(plan.law))
-        if bench.setpoints:
-            plan = plan.with_runs(bench.record_setpoints(plan.rig(first)))
-        best = _race(bench, list(_entrants(plan, first)), 0)
-        for number in range(1, bench.rounds):
-            if best.ends_within(_SETTLED):
-                break
-            earlier, best = best, _race(bench, [best, *_neighbours(best, laws)], number)
-            if best is earlier:
-                break
-        if first.law == "train" and not best.ends_within(_CALMED):
-            best = _race(bench, [best, *_rivals(best)], bench.rounds)
+        tried = list(_rounds(RigDesign.first(problem.calibrated)))
+        best = tried[-1]
+        if bench.rounds > 1 and not best.ends_within(_SETTLED):
+            # Each has met other scenarios, and a lucky round would flatter it.
+            leaders = sorted(tried, key=lambda each: each.residual)[:_FINALISTS]
+            finalists = [each for each in tried if any(each is leader for leader in leaders)]
+            if not leaders[0].residual <= _CALMED:
+                finalists.append(_Candidate(best.plan.with_law(constant_law(best.plan))))
+            best = _race(bench, finalists, len(tried))
     if not any(np.isfinite(run.score) for run in best.runs):
         raise NumericalError(
             "No filter on these sensors holds the full model. Raise sensors.count, or allow other places for them."
@@ -92,74 +77,53 @@ def design(problem: DesignProblem, name: str) -> Rig:
     return best.rig
 
 
-def _entrants(plan: RigDesign, first: Choice) -> Iterator[_Candidate]:
-    """The small filter wins a tie. A train that lags its teacher may rest where a plan keeps to a cheaper orbit."""
-    yield _Candidate(plan, first)
-    if larger := plan.resized():
-        yield _Candidate(larger, first)
-    train = plan.problem.built.get("tt")
-    if not train or train.info.get("held_out_regret", 0.0) > BEHIND:
-        yield from _planning(plan, first)
+def _rounds(plan: RigDesign) -> Iterator[_Candidate]:
+    """The rig of each round, with its trials. The first has the small filter and the law of the state."""
+    bench, residuals, length = plan.bench, [], _LENGTH
+    plan = plan.with_runs(bench.explore(plan.law, 0))
+    if bench.setpoints:
+        plan = plan.with_runs(bench.record_setpoints(plan.rig()))
+    for number in range(bench.rounds):
+        candidate = _Candidate(plan)
+        (candidate.runs,) = bench.trials([candidate.rig], range(SCENARIOS * number, SCENARIOS * (number + 1)))
+        logger.debug("Round %d, %s: %s", number, candidate.rig.info, candidate.runs)
+        plan.problem.say(f"In round {number + 1}, the rig leaves {candidate.residual:.1%} of the excess cost")
+        yield candidate
+        residuals.append(candidate.residual)
+        if candidate.ends_within(_SETTLED) or number + 1 == bench.rounds or number - np.argmin(residuals) >= _PATIENCE:
+            return
+        runs = [run.recording for run in candidate.runs if run.recording is not None]
+        plan = plan.with_runs(runs + bench.explore(candidate.rig, number + 1), plan.modes if plan.plans else LARGE)
+        if not plan.plans:
+            plan, length = _rehearsed(plan, length, number)
 
 
-def _planning(plan: RigDesign, choice: Choice) -> Iterator[_Candidate]:
-    """On the small model, since a plan takes hundreds of its steps."""
-    if plan.bench.settings.law == "auto" and choice.law == "train":
-        with suppress(NumericalError):
-            yield _Candidate(
-                plan if plan.modes == SMALL else plan.with_runs([], modes=SMALL), replace(choice, law="predictive")
-            )
+def _rehearsed(plan: RigDesign, length: float, number: int) -> tuple[RigDesign, float]:
+    """With the law that does best on the emulator, and the length for the next descent's steps.
 
-
-def _neighbours(best: _Candidate, laws: _Laws) -> Iterator[_Candidate]:
-    """All have learnt from its runs, since a rig goes where no law of the state does. All but the first also have one
-    change. A delay undoes a sharp law and a fast filter alike, so a gentler law comes with a slower filter."""
-    plan, choice = best.plan.with_runs([run.recording for run in best.runs if run.recording is not None]), best.choice
-    slower = replace(choice, inflation=choice.inflation / _STRIDE, caution=choice.caution * _STRIDE)
-    yield _Candidate(plan, choice)
-    yield _Candidate(plan, replace(choice, inflation=choice.inflation * _STRIDE))
-    yield _Candidate(plan, slower)
-    for effort in laws.efforts:
-        if effort != plan.receding.effort:
-            with suppress(NumericalError):
-                yield laws.at(effort, plan, slower if effort > plan.receding.effort else choice)
-    if plan.ridge == CLOSE:
-        yield _Candidate(plan.with_runs([], LOOSE), choice)
-    if not best.ends_within(_CALMED):
-        yield from _remedies(plan, choice)
-
-
-def _remedies(plan: RigDesign, choice: Choice) -> Iterator[_Candidate]:
-    """Each has a price that the trials do not show, so none is tried on a rig that calms the plant."""
-    if choice.adapts:  # it may take a lag for a weak actuator
-        yield _Candidate(plan, replace(choice, adapts=False))
-    if plan.ridge == LOOSE:  # a close fit is less safe on other plants than the two that it has seen
-        yield _Candidate(plan.with_runs([], CLOSE), replace(choice, inflation=choice.inflation / _STRIDE))
-    if other := plan.resized():
-        yield _Candidate(other, choice)
-    yield from _planning(plan, choice)
-
-
-def _rivals(best: _Candidate) -> Iterator[_Candidate]:
-    """A linear law and a constant come last, since either might beat a rig that has not yet learnt."""
-    plan, choice, model = best.plan, replace(best.choice, law="train"), best.plan.model
-    with suppress(NumericalError):
-        yield _Candidate(plan.with_law(plan.receding, None), choice)
-    with suppress(NumericalError):
-        u = plan.problem.controller("constant").reduced(np.zeros(model.modes))
-        gain = np.pad(u[:, None], ((0, 0), (0, model.parameters + model.modes)))
-        constant = TensorTrain(model.measurement, model.bounds, affine_law(gain), 0.0)
-        yield _Candidate(plan.with_law(plan.receding, constant), choice)
+    A law that was made for the state may be too sharp for any estimate, and then no small change mends it.
+    So at first one also starts from a constant.
+    """
+    emulator = Emulator(plan.plant, plan.model, plan.places)
+    rehearsal = Rehearsal(emulator, plan.rig(), plan.bench, plan.model.rate_weight, plan.reduced_starts[:, : plan.model.parameters])
+    descent = Descent(plan.problem, rehearsal, [plan.problem.seed, number])
+    starts = (
+        [train_law(plan)] if plan.learnt else [scheduled(plan, law) for law in (train_law(plan), constant_law(plan))]
+    )
+    laws = [starts[0], *(descent.improved(law, length) for law in starts)]
+    best = descent.best(laws)
+    logger.debug("Law %d of %d is best on the emulator, at steps of %g", best, len(laws), length)
+    return plan.with_law(laws[best]), length if best else length / 2
 
 
 def _race(bench: Bench, candidates: list[_Candidate], number: int) -> _Candidate:
     """The winner in this round's fresh scenarios. The first candidate runs in all of them, and wins a tie. The others
     sit out the second half if they are beaten in the first."""
-    numbers, count = range(_SCENARIOS * number, _SCENARIOS * (number + 1)), 0
+    numbers, count = range(SCENARIOS * number, SCENARIOS * (number + 1)), 0
     for half in numbers[:2], numbers[2:]:
         for candidate, runs in zip(candidates, bench.trials([each.rig for each in candidates], half), strict=True):
             candidate.runs += runs
-            logger.debug("Round %d, %s: %s", number, candidate.rig.info, runs)
+            logger.debug("Race, %s: %s", candidate.rig.info, runs)
         count += len(half)
         table = [each.runs[-count:] for each in candidates]
         costs = [[run.score for run in runs] for runs in table]
