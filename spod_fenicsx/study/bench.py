@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -70,12 +71,12 @@ class StudyBench:
         """The finished runs that the basis was built from."""
         recorder, folder, names = self._recorder, self.context.folder.snapshots, self.model.provenance["files"]
 
-        def recording(name: str) -> Recording | None:
+        def recording(name: str) -> list[Recording]:
             stored = read_part(self.context.full, folder / name)
-            return None if stored is None else recorder(run_of(stored))
+            return [] if stored is None else recorder(run_of(stored))
 
         found = self._map(recording, names[:: -(-len(names) // 40)], "Reading runs")
-        return [run for run in found if run is not None]
+        return list(chain(*found))
 
     @cached_property
     def recordings(self) -> list[Recording]:
@@ -89,16 +90,16 @@ class StudyBench:
         growth, rest = max(real for real, _ in known["eigenvalues"]), held_control(model)
         steps = int(np.clip(_GROWTH / (growth * model.grid.dt), 4, model.grid.steps))
 
-        def run(index: int) -> Recording | None:
+        def run(index: int) -> list[Recording]:
             trial = Trial(draw_within_reach(self.context.case, "design", 3 * 10**7 + index), steps)
             dither = _FAINT_DITHER * np.array(known["control_rms"]) * dither_for(trial, model.inputs, model.grid.steps)
             with suppress(NumericalError):
                 y = full.steady_state(trial.mu, rest)
                 path = simulate(full.at(trial.mu), y, lambda k, _: rest + dither[k], steps=steps, accuracy=1e-7)
                 return self._recorder(Run(trial, path))
-            return None
+            return []
 
-        return [found for found in self._map(run, range(4), "Runs from the steady state") if found is not None]
+        return list(chain(*self._map(run, range(4), "Runs from the steady state")))
 
     @contextmanager
     def plants(self) -> Iterator[None]:
@@ -177,11 +178,11 @@ class StudyBench:
         return draw_within_reach(self.context.case, "design", _FIRST_DRAW + number)
 
     def _recorded(self, controller: Controller, scenarios: Sequence[Scenario], label: str) -> list[Recording]:
-        def recording(scenario: Scenario) -> Stepping[Recording | None]:
+        def recording(scenario: Scenario) -> Stepping[list[Recording]]:
             run = yield from self._run(controller, scenario)
-            return self._recorders[scenario.finer](run) if run else None
+            return self._recorders[scenario.finer](run) if run else []
 
-        return [run for run in self._map_runs(recording, [(each,) for each in scenarios], label) if run is not None]
+        return list(chain(*self._map_runs(recording, [(each,) for each in scenarios], label)))
 
     def _run(self, controller: Controller, scenario: Scenario) -> Stepping[Run | None]:
         """None unless it finishes."""
@@ -223,7 +224,7 @@ class StudyBench:
             return TrialResult(floor=lowest)
         costs = run.trajectory.running_cost
         residual = float(late_mean(costs - floor)) / max(np.abs(costs - floor)[: 1 + steps // 8].mean(), 1e-300)
-        estimates, recording = np.array(run.estimates, dtype=np.float32), self._recorders[scenario.finer](run)
+        estimates, recordings = np.array(run.estimates, dtype=np.float32), self._recorders[scenario.finer](run)
         return TrialResult(
-            long_run_score(costs, steps, LATE_HORIZONS), lowest, residual, run.strain, estimates, recording
+            long_run_score(costs, steps, LATE_HORIZONS), lowest, residual, run.strain, estimates, recordings
         )

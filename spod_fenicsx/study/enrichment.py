@@ -32,6 +32,8 @@ from spod_fenicsx.synthesis.problem import late_mean
 _EXCESS, _INACCURACIES = 0.005, 2.5
 # A round that leaves this share of the last one's excess was not worth its optima.
 _STALLED = 0.7
+# Plans that lose this share come from a model that a few more runs will not mend.
+_HOPELESS = 0.5
 # A long run has settled if its late running cost is within these shares of the target's, and of its own peak.
 _PROMISE, _SETTLED = 0.01, 2e-3
 _HORIZONS = 3
@@ -54,6 +56,10 @@ class Round:
         stalled = _STALLED * earlier.excess if earlier and earlier.excess else np.inf
         allowed = max(_EXCESS, _INACCURACIES * (self.accuracy or 0))
         return all(self.settled) and (self.excess is None or not allowed < self.excess < stalled)
+
+    @property
+    def is_hopeless(self) -> bool:
+        return not any(self.settled) and (self.excess or 0.0) > _HOPELESS
 
     def __str__(self) -> str:
         text = f"{sum(self.settled)} of {len(self.settled)} long closed loops settled"

@@ -65,25 +65,32 @@ class Recorder:
         given = np.insert(mu[..., : self._model.parameters], 0, 1.0, axis=-1)
         return self.plant.layout.sum(states @ self._projector) - given @ self._offset.T
 
-    def __call__(self, run: Run) -> Recording | None:
-        """It ends at a kick: the basis does not hold what follows, and a fit would take that for the dynamics."""
+    def __call__(self, run: Run) -> list[Recording]:
+        """Of a finished run, all but the horizon after a kick. The basis does not hold that, and a fit would take it
+        for the dynamics. The rest shows whether the loop has recovered."""
+        trial = run.trial
         if run.status != "finished":
-            return None
-        end, path = run.trial.legs[0 if run.trial.kicked else -1][1], run.trajectory
-        states, mus = path.states[: end + 1], run.parameters(self._model.parameters)[: end + 1]
-        entries = self.plant.layout.entries(states, self._entries) @ self._weights.T
-        readings = np.hstack([entries, self._outputs(run, end)]).astype(np.float32)
-        d = None if run.d is None else run.d[:end, [slow.column for slow in slow_disturbances(self.plant.case)]]
-        x = np.hstack([mus, self.measure(states, mus)])
-        return Recording(x, path.controls[:end], readings, self._finer, d, path.running_cost[:end])
+            return []
+        kick, steps = trial.legs[0][1], trial.steps
+        spans = [(0, kick), (kick + self._model.grid.steps, steps)] if trial.kicked else [(0, steps)]
+        return [self._part(run, first, last) for first, last in spans if first < last]
 
-    def _outputs(self, run: Run, end: int) -> Array:
+    def _part(self, run: Run, first: int, last: int) -> Recording:
+        path, steps, times = run.trajectory, slice(first, last), slice(first, last + 1)
+        states, mus = path.states[times], run.parameters(self._model.parameters)[times]
+        entries = self.plant.layout.entries(states, self._entries) @ self._weights.T
+        readings = np.hstack([entries, self._outputs(run, first, last)]).astype(np.float32)
+        d = None if run.d is None else run.d[steps, [slow.column for slow in slow_disturbances(self.plant.case)]]
+        x = np.hstack([mus, self.measure(states, mus)])
+        return Recording(x, path.controls[steps], readings, self._finer, d, path.running_cost[steps])
+
+    def _outputs(self, run: Run, start: int, end: int) -> Array:
         """As sensors read them: once the spike from the control's last jump is over."""
         plant, path = self.plant, run.trajectory
         if not (read := [plant.output_names.index(name) for name in plant.case.sensors.read_outputs]):
-            return np.zeros((end + 1, 0))
+            return np.zeros((end + 1 - start, 0))
         controls, rows = np.insert(path.controls, 0, 0.0, axis=0), []
         for first, last, mu in run.trial.legs:
-            system, steps = plant.at(mu), range(first + (first > 0), min(last, end) + 1)
+            system, steps = plant.at(mu), range(max(start, first + (first > 0)), min(last, end) + 1)
             rows += [system.outputs(path.states[k], controls[k], controls[k]) for k in steps]
         return np.array(rows)[:, read]

@@ -51,7 +51,7 @@ class TrialResult:
     residual: float = np.inf
     strain: float = 0.0
     estimates: Array = field(default_factory=lambda: np.zeros((0, 0)), repr=False)
-    recording: Recording | None = field(default=None, repr=False)
+    recordings: Sequence[Recording] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ _MOMENTUM, _AVERAGING, _DAMPING = 0.7, 0.15, 0.003
 _NEAR = 0.1
 # The size of the features that are not the state, beside the state's.
 _OTHERS = 0.3
+KICKS = False
 
 
 class Descent:
@@ -83,6 +84,11 @@ class Descent:
         """The runs after a window, their costs' derivatives (runs, inputs, unknowns), and the regressors' Gramian."""
         rehearsal, generator = self._rehearsal, np.random.default_rng(seed)
         fresh = rehearsal.started(_RUNS, generator)
+        if KICKS and runs is not None:
+            first, last = rehearsal.emulator.fineness, rehearsal.emulator.plant.parameters
+            y = fresh.y.copy()
+            y[:, first:last] = runs.y[:, first:last]
+            fresh = fresh.where(generator.random(_RUNS) < 0.5, replace(runs, y=y, change=fresh.change))
         runs = fresh if runs is None else runs.where(generator.random(_RUNS) < 1 / HORIZONS, fresh)
         with np.errstate(all="ignore"):
             # Late costs count more, in the place of those after the window.

@@ -9,14 +9,13 @@ import numpy as np
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.feedback.estimation.filter import Estimate
-from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.surrogate.tensor_train import TrainLaw
 from spod_fenicsx.feedback.timing import Actuator, Timing
 from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.synthesis.rig.adjoint import Adjoint
 from spod_fenicsx.synthesis.rig.batch import BatchDynamics
-from spod_fenicsx.synthesis.rig.bench import Bench
 from spod_fenicsx.synthesis.rig.emulator import Emulator
+from spod_fenicsx.synthesis.rig.parts import RigDesign
 
 # A run follows one recording for so many steps, and then looks for the nearest again.
 _FOLLOWED = 8
@@ -65,13 +64,13 @@ class Window:
 
 
 class Rehearsal:
-    """Of a rig's filter and timing, under any train. The cost has `rate_weight` times |du/dt|^2."""
+    """Of a design's filter and timing, under any train."""
 
-    def __init__(self, emulator: Emulator, rig: Rig, bench: Bench, rate_weight: float, mus: Array) -> None:
-        self._mus = mus
-        self.emulator, self.rig, self._bench, timing = emulator, rig, bench, rig.timing
-        self._estimator = replace(rig.estimator, dynamics=BatchDynamics.of(rig.estimator.dynamics))
-        self._rate_weight = rate_weight / emulator.dynamics.dt**2
+    def __init__(self, plan: RigDesign) -> None:
+        model, bench, timing = plan.model, plan.bench, plan.bench.timing
+        self.emulator, self.rig, self._bench = Emulator(plan.plant, model, plan.places), plan.rig(), bench
+        self.estimator = replace(self.rig.estimator, dynamics=BatchDynamics.of(self.rig.estimator.dynamics))
+        self._mus, self._rate_weight = plan.reduced_starts[:, : model.parameters], model.rate_weight / model.grid.dt**2
         self._memory = 3 + ceil(timing.delay + bench.delay + 6 * (timing.lag + bench.delay / 2))
         self._stated = _responses(timing, self._memory)
 
@@ -106,12 +105,12 @@ class Rehearsal:
 
     def window(self, law: TrainLaw, runs: Runs, weights: Array, generator: np.random.Generator) -> Window:
         """A step for each of the `weights` on the running cost. They are a whole number of control periods."""
-        emulator, estimator, timing, memory = self.emulator, self._estimator, self.rig.timing, self._memory
+        emulator, estimator, timing, memory = self.emulator, self.estimator, self.rig.timing, self._memory
         count, steps, control = len(runs.y), len(weights), law.bounded(self.rig.limits, np.inf)
         runs, spare = replace(runs, y=runs.y.copy(), estimate=replace(runs.estimate)), self.started(count, generator)
         noise = np.sqrt(estimator.noise) * generator.standard_normal((steps, count, len(estimator.noise)))
         costs, points, alive = np.full((count, steps), np.inf), [], np.ones(count, dtype=bool)
-        commands = np.pad(runs.commands, ((0, 0), (0, steps), (0, 0)))  # row memory + k is that of step k
+        commands = np.pad(runs.commands, ((0, 0), (0, steps + memory), (0, 0)))  # row memory + k is that of step k
         adjoint = Adjoint(runs.y, runs.change, commands, self._stated[0], runs.responses[:, 0], emulator.dynamics.theta)
         analogues, (u, slope) = emulator.analogues(runs.y), (runs.responses @ runs.commands).swapaxes(0, 1)
         values, by_plant = emulator.read(runs.y, u, slope, analogues)
@@ -136,7 +135,7 @@ class Rehearsal:
             if (lost := ~(far <= emulator.farthest)).any():  # it goes on from elsewhere, so that all stays finite
                 runs, alive = runs.where(lost, spare), alive & ~lost
             costs[alive, k] = (values[:, -1] + self._rate_weight * np.sum((u - earlier) ** 2, axis=1))[alive]
-        runs.commands, x = commands[:, -memory:], np.stack(points, axis=1)
+        runs.commands, x = commands[:, steps : steps + memory], np.stack(points, axis=1)
         gains = law.slopes(x.reshape(-1, x.shape[2]))[..., 2:].reshape(*x.shape[:2], commands.shape[2], -1)
         return Window(runs, costs, x, adjoint.sweep(gains))
 
@@ -146,11 +145,11 @@ class Rehearsal:
         """Fill in the commands of the period from step k, and return the law's points. It is asked once, for the middle
         of the time in which the command will act."""
         rig, timing, memory, x, change = self.rig, self.rig.timing, self._memory, estimate.x, estimate.change
-        (gain, delay), ahead = self._estimator.allowances(x), []
+        (gain, delay), ahead = self.estimator.allowances(x), []
         for later in range(int(timing.delay) + (timing.hold - 1) // 2):
             known = k + min(later, int(timing.delay) - 1)
             told = self._stated[0] @ commands[:, known + 1 : known + 1 + memory]
-            x, change, step = self._estimator.ahead(x, change, told)
+            x, change, step = self.estimator.ahead(x, change, told)
             ahead.append((known, step))
         lead = (timing.lag + delay + (timing.hold - 1) % 2 / 2)[:, None]
         x = np.hstack([np.tile([1.0, 0.0], (len(x), 1)), x])

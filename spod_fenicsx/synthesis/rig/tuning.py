@@ -14,7 +14,6 @@ from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.synthesis.problem import DesignProblem
 from spod_fenicsx.synthesis.rig.bench import SCENARIOS, Bench, TrialResult
 from spod_fenicsx.synthesis.rig.descent import Descent
-from spod_fenicsx.synthesis.rig.emulator import Emulator
 from spod_fenicsx.synthesis.rig.laws import constant_law, scheduled, train_law
 from spod_fenicsx.synthesis.rig.parts import LARGE, RigDesign
 from spod_fenicsx.synthesis.rig.rehearsal import Rehearsal
@@ -30,6 +29,7 @@ _TIE = 0.03
 _PATIENCE, _FINALISTS = 3, 3
 # Of the descent's first steps, as a share of the control's usual size.
 _LENGTH = 0.3
+TRIALS = 8
 # A loop loses trust at this multiple of the largest strain in its trials, and a relapse waits this much longer.
 _STRAIN_MARGIN, _BACKOFF = 4.0, 4
 
@@ -48,6 +48,10 @@ class _Candidate:
         return all(abs(run.residual) <= share for run in self.runs)
 
     @property
+    def settles(self) -> bool:
+        return self.ends_within(_CALMED) and np.mean([abs(run.residual) for run in self.runs]) <= _SETTLED
+
+    @property
     def residual(self) -> float:
         """The mean, in which a run that diverged counts as a bad one."""
         return float(np.mean([min(run.residual, 2.0) for run in self.runs]))
@@ -58,7 +62,7 @@ def design(problem: DesignProblem, name: str) -> Rig:
     with bench.plants():
         tried = list(_rounds(RigDesign.first(problem.calibrated)))
         best = tried[-1]
-        if bench.rounds > 1 and not best.ends_within(_SETTLED):
+        if bench.rounds > 1 and not best.settles:
             # Each has met other scenarios, and a lucky round would flatter it.
             leaders = sorted(tried, key=lambda each: each.residual)[:_FINALISTS]
             finalists = [each for each in tried if any(each is leader for leader in leaders)]
@@ -85,14 +89,15 @@ def _rounds(plan: RigDesign) -> Iterator[_Candidate]:
         plan = plan.with_runs(bench.record_setpoints(plan.rig()))
     for number in range(bench.rounds):
         candidate = _Candidate(plan)
-        (candidate.runs,) = bench.trials([candidate.rig], range(SCENARIOS * number, SCENARIOS * (number + 1)))
+        (candidate.runs,) = bench.trials([candidate.rig], range(TRIALS * number, TRIALS * (number + 1)))
         logger.debug("Round %d, %s: %s", number, candidate.rig.info, candidate.runs)
         plan.problem.say(f"In round {number + 1}, the rig leaves {candidate.residual:.1%} of the excess cost")
         yield candidate
         residuals.append(candidate.residual)
-        if candidate.ends_within(_SETTLED) or number + 1 == bench.rounds or number - np.argmin(residuals) >= _PATIENCE:
+        done = candidate.settles and (number > 0 or plan.model.rests_at_origin)
+        if done or number + 1 == bench.rounds or number - np.argmin(residuals) >= _PATIENCE:
             return
-        runs = [run.recording for run in candidate.runs if run.recording is not None]
+        runs = [recording for run in candidate.runs for recording in run.recordings]
         plan = plan.with_runs(runs + bench.explore(candidate.rig, number + 1), plan.modes if plan.plans else LARGE)
         if not plan.plans:
             plan, length = _rehearsed(plan, length, number)
@@ -104,9 +109,7 @@ def _rehearsed(plan: RigDesign, length: float, number: int) -> tuple[RigDesign, 
     A law that was made for the state may be too sharp for any estimate, and then no small change mends it.
     So at first one also starts from a constant.
     """
-    emulator = Emulator(plan.plant, plan.model, plan.places)
-    rehearsal = Rehearsal(emulator, plan.rig(), plan.bench, plan.model.rate_weight, plan.reduced_starts[:, : plan.model.parameters])
-    descent = Descent(plan.problem, rehearsal, [plan.problem.seed, number])
+    descent = Descent(plan.problem, Rehearsal(plan), [plan.problem.seed, number])
     starts = (
         [train_law(plan)] if plan.learnt else [scheduled(plan, law) for law in (train_law(plan), constant_law(plan))]
     )
@@ -119,8 +122,8 @@ def _rehearsed(plan: RigDesign, length: float, number: int) -> tuple[RigDesign, 
 def _race(bench: Bench, candidates: list[_Candidate], number: int) -> _Candidate:
     """The winner in this round's fresh scenarios. The first candidate runs in all of them, and wins a tie. The others
     sit out the second half if they are beaten in the first."""
-    numbers, count = range(SCENARIOS * number, SCENARIOS * (number + 1)), 0
-    for half in numbers[:2], numbers[2:]:
+    numbers, count = range(TRIALS * number, TRIALS * (number + 1)), 0
+    for half in numbers[: TRIALS // 2], numbers[TRIALS // 2 :]:
         for candidate, runs in zip(candidates, bench.trials([each.rig for each in candidates], half), strict=True):
             candidate.runs += runs
             logger.debug("Race, %s: %s", candidate.rig.info, runs)
