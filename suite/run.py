@@ -34,7 +34,7 @@ def designed(name, seed, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "names", nargs="*", choices=[*PLANTS, "quick", "long", "aside"], help="quick and long by default"
+        "names", nargs="*", choices=[*PLANTS, "quick", "long", "published", "aside"], help="quick and long by default"
     )
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("-o", "--output", type=Path, default=Path("runs/suite"))

@@ -15,7 +15,10 @@ from spod_fenicsx.synthesis.standalone import ReducedProblem
 
 def closed_loop(model, rig, timing, z, steps, dither=0.0, seed=0):
     """Under a rig that reads the state's entries without noise, or under a law of the state."""
-    actuator, pushes = Actuator(timing, model.bounds), np.random.default_rng(seed).normal(0, dither, (steps, model.inputs))
+    actuator, pushes = (
+        Actuator(timing, model.bounds),
+        np.random.default_rng(seed).normal(0, dither, (steps, model.inputs)),
+    )
     loop = rig.start()
 
     def law(k, z):
@@ -29,7 +32,7 @@ def closed_loop(model, rig, timing, z, steps, dither=0.0, seed=0):
 class ToyBench:
     """`floor` is the running cost of the best steady state."""
 
-    setpoints, disturbances, bias, gain, delay = {}, (), 0.0, 0.0, 0.0  # noqa: RUF012
+    setpoints, disturbances, bias, gain, delay = {}, (), 0.0, 0.0, 0.0
 
     def __init__(self, model, entries, timing, rounds, floor):
         self.model, self.candidates, self.timing, self.rounds = model, np.array(entries), timing, rounds

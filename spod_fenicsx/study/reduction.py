@@ -99,6 +99,9 @@ def _enriched(context: Context, contents: _Contents) -> ReducedModel:
         if enough:
             contents.note = f"The study stopped adding samples and modes once {found}."
             return model
+        if found.is_hopeless:
+            contents.note = f"The study gave up adding samples and modes, since {found}."
+            return model
     contents.note = f"At the end of the budget, {found}. To go on, raise feedback.enrich and the keys of [budget]."
     return model
 
@@ -113,7 +116,7 @@ def _verdicts(enough: bool, short_of_modes: bool) -> dict[str, Any]:
         samples = "Closed loops on new samples settled, and further rounds had little to gain."
         modes = "Those closed loops needed no more modes than the basis has."
     else:
-        samples = "Closed loops on new samples had not settled, or were still improving, when the budget ended."
+        samples = "Closed loops on new samples had not settled, or were still improving, when the rounds ended."
         modes = f"The basis misses {'more' if short_of_modes else 'less'} than {_ENOUGH:.1%} of the snapshots."
     return {
         "enough_samples": enough,

@@ -30,7 +30,7 @@ class Recording:
     readings: Array
     finer: bool = False
     d: Array | None = None
-    costs: Array | None = None
+    costs: Array = field(default_factory=lambda: np.zeros(0))
 
     def calm(self, parameters: int) -> Array:
         """(steps,): no jump of mu in a step or the one before. That is no error of a model."""

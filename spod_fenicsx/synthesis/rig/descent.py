@@ -1,7 +1,8 @@
 """Lower a rig's mean cost on the emulator, by natural-gradient descent in the linear part and the head of its train.
 
 Runs go on from one step of the descent to the next, so the law learns where its own loop takes the plant: to a steady
-state, to an orbit or to neither. A gradient reaches back over one window, since that of a long run may explode.
+state, to an orbit or to neither. A gradient reaches back over a window of one horizon, since that of
+a long run may explode.
 """
 
 from collections.abc import Sequence
@@ -23,7 +24,6 @@ _MOMENTUM, _AVERAGING, _DAMPING = 0.7, 0.15, 0.003
 _NEAR = 0.1
 # The size of the features that are not the state, beside the state's.
 _OTHERS = 0.3
-KICKS = False
 
 
 class Descent:
@@ -59,7 +59,8 @@ class Descent:
         law = replace(law, head=law.head @ law.features, features=np.eye(law.linear.shape[1]))
         count = (1 + len(law.head)) * len(self._features)
         position, velocity, mean = np.zeros((3, len(self._units), count))
-        gram, typical, groups = np.zeros((count, count)), 0.0, [None] * _GROUPS
+        gram, typical = np.zeros((count, count)), 0.0
+        groups: Sequence[Runs | None] = [None] * _GROUPS
 
         def changed(step: Array) -> TrainLaw:
             change = (self._units * step).reshape(len(step), -1, len(self._features)) @ self._features
@@ -84,11 +85,6 @@ class Descent:
         """The runs after a window, their costs' derivatives (runs, inputs, unknowns), and the regressors' Gramian."""
         rehearsal, generator = self._rehearsal, np.random.default_rng(seed)
         fresh = rehearsal.started(_RUNS, generator)
-        if KICKS and runs is not None:
-            first, last = rehearsal.emulator.fineness, rehearsal.emulator.plant.parameters
-            y = fresh.y.copy()
-            y[:, first:last] = runs.y[:, first:last]
-            fresh = fresh.where(generator.random(_RUNS) < 0.5, replace(runs, y=y, change=fresh.change))
         runs = fresh if runs is None else runs.where(generator.random(_RUNS) < 1 / HORIZONS, fresh)
         with np.errstate(all="ignore"):
             # Late costs count more, in the place of those after the window.

@@ -20,11 +20,8 @@ class Emulator:
     """
 
     def __init__(self, plant: FilterModel, model: ReducedModel, places: list[int]) -> None:
-        self.plant, self.dynamics, self.fineness = (
-            plant,
-            BatchDynamics.of(plant.dynamics),
-            plant.parameters - plant.hidden,
-        )
+        self.plant, self.dynamics = plant, BatchDynamics.of(plant.dynamics)
+        self.fineness = plant.parameters - plant.hidden  # its place in y
         w, defects, misses = plant.defects()
         self.states, self._defects = w[:, 1 : -model.inputs], plant.dynamics.theta * plant.dynamics.dt * defects
 
@@ -32,9 +29,8 @@ class Emulator:
         form, self._squares = 2 * whole.T @ model.cost @ whole, model.outputs.remainder(whole)
         rates = [np.diff(run.u, axis=0, prepend=run.u[:1]) / model.grid.dt for run in plant.recordings]
         costs = plant.of_steps([run.costs for run in plant.recordings])
-        costs -= model.rate_weight * np.sum(plant.of_steps(rates) ** 2, axis=1) + (
-            self._squares(w) if self._squares else 0
-        )
+        costs -= model.rate_weight * np.sum(plant.of_steps(rates) ** 2, axis=1)
+        costs -= self._squares(w) if self._squares else 0.0
         closure = plant.closure(w, defects)[0]
         form += closure.hessians(closure.fit((costs - np.sum(w @ form * w, axis=1) / 2)[:, None], CLOSE))[0]
         sensing, spikes = plant.sensing(places)

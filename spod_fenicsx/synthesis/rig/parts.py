@@ -75,6 +75,12 @@ class RigDesign:
         other.learnt, other.plans = (law, self.plant), False
         return other
 
+    def planning(self) -> Self:
+        """With a predictive law. It begins with the small filter, since a plan takes hundreds of that model's steps."""
+        other = copy(self)
+        other.learnt, other.plans = None, True
+        return other.with_runs([], SMALL)
+
     def with_runs(self, runs: list[Recording], modes: int | None = None) -> Self:
         """The same law, with a filter that has learnt from these runs too. Until the law has learnt to do with its
         sensors, they are placed anew."""

@@ -22,7 +22,7 @@ _FOLLOWED = 8
 # A run is lost at these multiples of the largest recorded squared distance from rest: of its state, or of its estimate.
 _LOST = 2.0, 8.0
 # Runs on the second mesh get a fineness in this range, since a real plant is finer still.
-_FINENESS = 0.8, 1.3
+_FINENESS = 0.8, 1.6
 
 
 @dataclass
@@ -168,9 +168,7 @@ class Rehearsal:
         first = self.emulator.fineness - len(self._bench.disturbances)
         for column, slow in enumerate(self._bench.disturbances, first):
             kept = np.exp(-self.emulator.dynamics.dt / slow.correlation_time)
-            y[:, column] = kept * y[:, column] + slow.deviation * np.sqrt(1 - kept**2) * generator.standard_normal(
-                len(y)
-            )
+            y[:, column] = generator.normal(kept * y[:, column], slow.deviation * np.sqrt(1 - kept**2))
 
 
 def _responses(timing: Timing, memory: int) -> Array:

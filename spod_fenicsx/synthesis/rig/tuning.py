@@ -1,7 +1,7 @@
 """The design loop of a rig: fit its filter to all runs, improve its law on that model, try it, and repeat."""
 
 import logging
-from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -29,7 +29,7 @@ _TIE = 0.03
 _PATIENCE, _FINALISTS = 3, 3
 # Of the descent's first steps, as a share of the control's usual size.
 _LENGTH = 0.3
-TRIALS = 8
+_TRIALS = 2 * SCENARIOS
 # A loop loses trust at this multiple of the largest strain in its trials, and a relapse waits this much longer.
 _STRAIN_MARGIN, _BACKOFF = 4.0, 4
 
@@ -48,27 +48,19 @@ class _Candidate:
         return all(abs(run.residual) <= share for run in self.runs)
 
     @property
-    def settles(self) -> bool:
-        return self.ends_within(_CALMED) and np.mean([abs(run.residual) for run in self.runs]) <= _SETTLED
-
-    @property
     def residual(self) -> float:
         """The mean, in which a run that diverged counts as a bad one."""
         return float(np.mean([min(run.residual, 2.0) for run in self.runs]))
 
 
 def design(problem: DesignProblem, name: str) -> Rig:
-    bench = problem.bench
+    bench, plan = problem.bench, RigDesign.first(problem.calibrated)
     with bench.plants():
-        tried = list(_rounds(RigDesign.first(problem.calibrated)))
-        best = tried[-1]
-        if bench.rounds > 1 and not best.settles:
-            # Each has met other scenarios, and a lucky round would flatter it.
-            leaders = sorted(tried, key=lambda each: each.residual)[:_FINALISTS]
-            finalists = [each for each in tried if any(each is leader for leader in leaders)]
-            if not leaders[0].residual <= _CALMED:
-                finalists.append(_Candidate(best.plan.with_law(constant_law(best.plan))))
-            best = _race(bench, finalists, len(tried))
+        plan = plan.with_runs(bench.explore(plan.law, 0))
+        if bench.setpoints:
+            plan = plan.with_runs(bench.record_setpoints(plan.rig()))
+        tried = _rounds(plan, [])
+        best = tried[-1] if bench.rounds == 1 or tried[-1].ends_within(_SETTLED) else _final(tried)
     if not any(np.isfinite(run.score) for run in best.runs):
         raise NumericalError(
             "No filter on these sensors holds the full model. Raise sensors.count, or allow other places for them."
@@ -81,26 +73,33 @@ def design(problem: DesignProblem, name: str) -> Rig:
     return best.rig
 
 
-def _rounds(plan: RigDesign) -> Iterator[_Candidate]:
-    """The rig of each round, with its trials. The first has the small filter and the law of the state."""
-    bench, residuals, length = plan.bench, [], _LENGTH
-    plan = plan.with_runs(bench.explore(plan.law, 0))
-    if bench.setpoints:
-        plan = plan.with_runs(bench.record_setpoints(plan.rig()))
-    for number in range(bench.rounds):
-        candidate = _Candidate(plan)
-        (candidate.runs,) = bench.trials([candidate.rig], range(TRIALS * number, TRIALS * (number + 1)))
+def _rounds(plan: RigDesign, earlier: list[_Candidate]) -> list[_Candidate]:
+    """The rigs of the `earlier` rounds, and of at least one more. Each round has scenarios of its own."""
+    bench, tried, length = plan.bench, list(earlier), _LENGTH
+    while True:
+        number, candidate = len(tried), _Candidate(plan)
+        (candidate.runs,) = bench.trials([candidate.rig], range(_TRIALS * number, _TRIALS * (number + 1)))
         logger.debug("Round %d, %s: %s", number, candidate.rig.info, candidate.runs)
-        plan.problem.say(f"In round {number + 1}, the rig leaves {candidate.residual:.1%} of the excess cost")
-        yield candidate
-        residuals.append(candidate.residual)
-        done = candidate.settles and (number > 0 or plan.model.rests_at_origin)
-        if done or number + 1 == bench.rounds or number - np.argmin(residuals) >= _PATIENCE:
-            return
+        plan.problem.say(f"In round {number + 1}, the rig leaves {candidate.residual:z.1%} of the excess cost")
+        tried.append(candidate)
+        # Unless rest is free, an orbit may be cheaper, and only a descent finds one.
+        settled = candidate.ends_within(_SETTLED) and (number > 0 or plan.model.rests_at_origin)
+        if settled or len(tried) >= bench.rounds or number - np.argmin([each.residual for each in tried]) >= _PATIENCE:
+            return tried
         runs = [recording for run in candidate.runs for recording in run.recordings]
-        plan = plan.with_runs(runs + bench.explore(candidate.rig, number + 1), plan.modes if plan.plans else LARGE)
+        plan = plan.with_runs(runs + bench.explore(candidate.rig, number + 1), LARGE)
         if not plan.plans:
             plan, length = _rehearsed(plan, length, number)
+
+
+def _final(tried: list[_Candidate]) -> _Candidate:
+    """The leaders race, since a lucky round flatters a rig. If none has calmed the plant, they get rivals."""
+    plan, rivals = tried[-1].plan, []
+    if not any(each.ends_within(_CALMED) for each in tried):
+        rivals.append(_Candidate(plan.with_law(constant_law(plan))))
+        with suppress(NumericalError):
+            tried = _rounds(plan.planning(), tried) if plan.bench.settings.law == "auto" else tried
+    return _race(plan.bench, sorted(tried, key=lambda each: each.residual)[:_FINALISTS] + rivals, len(tried))
 
 
 def _rehearsed(plan: RigDesign, length: float, number: int) -> tuple[RigDesign, float]:
@@ -116,19 +115,18 @@ def _rehearsed(plan: RigDesign, length: float, number: int) -> tuple[RigDesign, 
     laws = [starts[0], *(descent.improved(law, length) for law in starts)]
     best = descent.best(laws)
     logger.debug("Law %d of %d is best on the emulator, at steps of %g", best, len(laws), length)
-    return plan.with_law(laws[best]), length if best else length / 2
+    return plan.with_law(laws[best]), min(_LENGTH, length * (1.5 if best else 0.5))
 
 
 def _race(bench: Bench, candidates: list[_Candidate], number: int) -> _Candidate:
     """The winner in this round's fresh scenarios. The first candidate runs in all of them, and wins a tie. The others
     sit out the second half if they are beaten in the first."""
-    numbers, count = range(TRIALS * number, TRIALS * (number + 1)), 0
-    for half in numbers[: TRIALS // 2], numbers[TRIALS // 2 :]:
+    numbers = range(_TRIALS * number, _TRIALS * (number + 1))
+    for half in numbers[:SCENARIOS], numbers[SCENARIOS:]:
         for candidate, runs in zip(candidates, bench.trials([each.rig for each in candidates], half), strict=True):
             candidate.runs += runs
             logger.debug("Race, %s: %s", candidate.rig.info, runs)
-        count += len(half)
-        table = [each.runs[-count:] for each in candidates]
+        table = [each.runs[numbers.start - half.stop :] for each in candidates]
         costs = [[run.score for run in runs] for runs in table]
         floors = [run.floor for run in table[0]]
         winner = candidates[successor(costs, floors, _TIE)]

@@ -10,7 +10,7 @@ from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.laws.receding import Receding
 from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
 from spod_fenicsx.reduced import ReducedModel
-from spod_fenicsx.reduced.facts import decays_along_a_line, is_unstable
+from spod_fenicsx.reduced.facts import is_unstable
 from spod_fenicsx.synthesis.problem import DesignProblem, ReducedStart, closed_loop, long_run_score
 from spod_fenicsx.synthesis.selection import best_of, ranking
 from spod_fenicsx.synthesis.train.controller import as_controller, measured_part, saturated
@@ -23,18 +23,8 @@ _HELD_OUT_EVERY = 6
 # Long runs of the reduced model that screen the rounds of a refinement: how many, how long, and their first start.
 _SCREENED, _SCREENED_HORIZONS, _FIRST_SCREENED = 32, 3, 10**5
 # A train is behind if it loses the first share of what is at stake, and has failed at the second of the whole cost.
-BEHIND, _LOST = 0.03, 0.5
+_BEHIND, _LOST = 0.03, 0.5
 _FEWEST_ROUNDS, _MOST_ROUNDS, _SMALLEST_FALL = 2, 4, 1e-3
-
-
-def quick_train(teacher: Receding, problem: DesignProblem) -> TensorTrain:
-    """One shape on half the usual runs, unchecked: for a caller who tries it on the full model."""
-    scenarios = problem.scenarios(range(max(_HELD_OUT_EVERY, problem.settings.tt.samples // 2)), lasting=True)
-    if not (shown := _demonstrations(teacher, problem, scenarios, 0)):
-        raise NumericalError("The teacher holds none of the design states.")
-    # A filter's estimates stray from a line of runs, so there the gains must vary more gently.
-    count, ridge = (3, 1e-4) if decays_along_a_line(problem.model) else (5, 1e-5)
-    return _ranked_fits(teacher, problem, shown, [], [(min(count, problem.model.modes), ridge)])[0].train
 
 
 def by_regression(teacher: Controller, problem: DesignProblem) -> tuple[TensorTrain, list[Demonstration]]:
@@ -54,9 +44,9 @@ def by_regression(teacher: Controller, problem: DesignProblem) -> tuple[TensorTr
     training = [item for index, item in enumerate(shown, 1) if index % _HELD_OUT_EVERY]
     shapes = sorted({(min(count, model.modes), ridge) for count, ridge in SHAPES if count or teacher.uses_time})
     fits = _ranked_fits(teacher, problem, training, held_out, shapes)
-    if isinstance(teacher, Receding) and np.mean(fits[0].regrets) > BEHIND:
+    if isinstance(teacher, Receding) and np.mean(fits[0].regrets) > _BEHIND:
         fits, asked = _refined(teacher, problem, fits[0], training, held_out, asked)
-    while not lasting and np.mean(fits[0].regrets) > BEHIND and (more := min(asked, problem.most_runs - asked)) > 0:
+    while not lasting and np.mean(fits[0].regrets) > _BEHIND and (more := min(asked, problem.most_runs - asked)) > 0:
         training += _demonstrations(
             teacher, problem, problem.scenarios(range(asked, asked + more), lasting=False), asked
         )
@@ -157,7 +147,7 @@ def _refined(
         fits.insert(0, _Fit(imitation.shape, train, regrets))
         problem.say(f"A round of refinement changed the cost of tt by {-fall:+.2%}")
         hopeless = len(fits) > _FEWEST_ROUNDS and _has_failed(regrets, held_out)
-        if np.mean(regrets) <= BEHIND or abs(fall) < _SMALLEST_FALL or hopeless:
+        if np.mean(regrets) <= _BEHIND or abs(fall) < _SMALLEST_FALL or hopeless:
             break
     for fit in fits[:-1]:
         fit.train.info = imitation.train.info | {"refined": True}
