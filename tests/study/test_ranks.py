@@ -18,7 +18,7 @@ def assert_same_basis(first, second, tolerance):
 
 
 def test_two_fresh_studies_of_a_flow_on_one_and_two_ranks_give_the_same_rig_to_the_bit(tmp_path):
-    few = {"feedback.controllers": ["mpc"], "sensors.count": 4, "mismatch.mesh": True}
+    few = {"feedback.controllers": ["mpc"], "sensors.count": 4, "mismatch.mesh": True, "budget.rounds": 2}
     for ranks in (1, 2):
         fit(tmp_path / str(ranks), {"case": "step", "overrides": TINY_STEP | few}, ranks=ranks)
     assert (tmp_path / "1/controllers/rig.npz").exists()

@@ -88,3 +88,11 @@ def test_the_verdicts_on_samples_and_modes_are_the_studys_own(used, change, enou
 @pytest.mark.parametrize("accuracy", [0.01, None])
 def test_plans_that_match_their_optima_lose_nothing(excess, accuracy):
     assert str(Round([], [], [True], excess, accuracy)).endswith("plans were as good as their optima")
+
+
+@pytest.mark.parametrize(
+    ("settled", "excess", "hopeless"),
+    [([False, False], 0.7, True), ([False, True], 0.7, False), ([False, False], 0.1, False), ([False], None, False)],
+)
+def test_enrichment_is_hopeless_only_if_no_long_run_settles_and_plans_lose_most_of_the_gain(settled, excess, hopeless):
+    assert Round([], [], settled, excess, 0.01).is_hopeless == hopeless
