@@ -82,8 +82,8 @@ def _rounds(plan: RigDesign, earlier: list[_Candidate]) -> list[_Candidate]:
         logger.debug("Round %d, %s: %s", number, candidate.rig.info, candidate.runs)
         plan.problem.say(f"In round {number + 1}, the rig leaves {candidate.residual:z.1%} of the excess cost")
         tried.append(candidate)
-        # Unless rest is free, an orbit may be cheaper, and only a descent finds one.
-        settled = candidate.ends_within(_SETTLED) and (number > 0 or plan.model.rests_at_origin)
+        # A learnt law that has only just settled has no margin yet. And unless rest is free, an orbit may be cheaper.
+        settled = all(each.ends_within(_SETTLED) for each in tried[-2:]) and (number or plan.model.rests_at_origin)
         if settled or len(tried) >= bench.rounds or number - np.argmin([each.residual for each in tried]) >= _PATIENCE:
             return tried
         runs = [recording for run in candidate.runs for recording in run.recordings]
