@@ -25,6 +25,7 @@ SLOTS = {"mesh.size": 0.1, "time.end": 2.5, "time.steps": 100, "initial.develop"
 LIFT = {"name": "lift", "force": {"group": "cylinder", "direction": [0, 1]}, "scale": 20}
 STEP = {"mesh.file": "builtin:step.geo", "mesh.size": 0.18, "viscosity": 0.004}
 GUSTS = {"group": "inlet", "velocity": ["4*y*(1 - y)", "0"], "deviation": 0.1, "correlation_time": 4}
+FEW = {"sampling.count": 2}  # where an optimum takes minutes
 PINBALL_100 = {"mesh.size": 2.8, "viscosity": 0.01, "parameters.count": 0, "sensors.count": 9}
 
 PLANTS = {
@@ -45,7 +46,7 @@ PLANTS = {
         overrides=SLOTS | {"outputs": [LIFT], "sensors.outputs": "lift", "setpoint.lift": [-0.2, 0.2]},
     ),
     "jets": Plant("long", "jet-cylinder"),
-    "square": Plant("long", FLOWS / "square.toml", overrides={"sampling.count": 2}),  # an optimum takes minutes
+    "square": Plant("long", FLOWS / "square.toml", overrides=FEW),
     "spring": Plant("long", SPRING, spring),
     "pinball": Plant("long", "pinball", overrides={"mesh.size": 2.8}),
     "step": Plant("long", "step", overrides=STEP),
@@ -53,8 +54,8 @@ PLANTS = {
     "convection": Plant("long", "convection", overrides={"mesh.size": 0.32}),
     "rotating": Plant("long", FLOWS / "rotating.toml"),
     "lid": Plant("aside", FLOWS / "lid.toml"),
-    "four-jets": Plant("published", "four-jets"),
-    "four-jets-400": Plant("published", "four-jets", overrides={"viscosity": 0.00025}),
+    "four-jets": Plant("published", "four-jets", overrides=FEW | {"feedback.enrich": 2}),
+    "four-jets-400": Plant("published", "four-jets", overrides=FEW | {"feedback.enrich": 2, "viscosity": 0.00025}),
     "one-tap": Plant("published", "jet-cylinder", overrides={"sensors.outputs": "upper-tap"}),
     "pinball-100": Plant("published", "pinball", overrides=PINBALL_100),
 }
