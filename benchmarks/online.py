@@ -87,12 +87,14 @@ def mpc(folder: Path) -> list[Row]:
 
 
 def rig(folder: Path) -> list[Row]:
-    """The step's rig and a predictive one in its place. It reuses the run of `fit_step`."""
+    """The step's rig with each law. It reuses the run of `fit_step`."""
     if not (folder / "step/controllers/rig.npz").exists():
         spod("fit", "step", "-o", folder / "step", NO_VERDICT, ranks=2)
-    shutil.copytree(folder / "step", folder / "step-predictive", dirs_exist_ok=True)
-    spod("fit", "step", "-o", folder / "step-predictive", "--set=sensors.law=predictive", NO_VERDICT, ranks=2)
-    return [_rig_row(folder / name) for name in ("step", "step-predictive")]
+    copies = {law: folder / f"step-{law}" for law in ("train", "predictive")}
+    for law, copy in copies.items():
+        shutil.copytree(folder / "step", copy, dirs_exist_ok=True)
+        spod("fit", "step", "-o", copy, f"--set=sensors.law={law}", NO_VERDICT, ranks=2)
+    return [_rig_row(copy) for copy in copies.values()]
 
 
 def _rig_row(folder: Path) -> Row:
