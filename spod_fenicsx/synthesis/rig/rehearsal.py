@@ -22,9 +22,7 @@ _FOLLOWED = 8
 # A run is lost at these multiples of the largest recorded squared distance from rest: of its state, or of its estimate.
 _LOST = 2.0, 8.0
 # Runs on the second mesh get a fineness in this range, since a real plant is finer still.
-_FINENESS = 0.8, 1.6
-# Half of the runs are more unstable than the model, by up to this share. Or a law would only just hold the plant.
-_GROWTH = 0.3
+_FINENESS = 0.8, 1.3
 
 
 @dataclass
@@ -73,7 +71,6 @@ class Rehearsal:
         self.emulator, self.rig, self._bench = Emulator(plan.plant, model, plan.places), plan.rig(), bench
         self.estimator = replace(self.rig.estimator, dynamics=BatchDynamics.of(self.rig.estimator.dynamics))
         self._mus, self._rate_weight = plan.reduced_starts[:, : model.parameters], model.rate_weight / model.grid.dt**2
-        self._growth = _GROWTH * max([0.0, *(real for real, _ in model.provenance.get("eigenvalues", []))])
         self._memory = 3 + ceil(timing.delay + bench.delay + 6 * (timing.lag + bench.delay / 2))
         self._stated = _responses(timing, self._memory)
 
@@ -90,7 +87,6 @@ class Rehearsal:
         moves = generator.uniform(-1, 1, (count, 1)).clip(0) * (drawn - y[:, :given])
         y += moves @ np.vstack([np.eye(split), emulator.plant.rest[:, 1:]])[:, :given].T
         y[:, emulator.fineness] *= generator.uniform(*_FINENESS, count)
-        y[:, emulator.growth] = self._growth * generator.uniform(-1, 1, count).clip(0)
         biases = bench.bias * np.sqrt(rig.estimator.noise) * generator.uniform(-1, 1, (count, rig.sensors.count))
         y[:, split - rig.sensors.count : split] = biases
         rest = rig.bounds.clip(np.zeros(rig.bounds.inputs))
