@@ -1,7 +1,7 @@
 """The manual's measured tables, from the records in docs/results. Each record names the commit that made it.
 
 python suite/results.py              rewrites the tables
-python suite/results.py NAME FOLDER  first renews one record from a run folder, such as jet-cylinder from runs/jets
+python suite/results.py NAME FOLDER  first renews one record from a run folder, such as step from runs/step
 """
 
 import json
@@ -28,8 +28,10 @@ _KEPT = (
 )
 # The flows of the README: a title, and the output that is shown in place of the cost.
 FLOWS = {
-    "jet-cylinder": ("jet cylinder", "drag"),
-    "square": ("square cylinder", None),
+    "suite-jets-0": ("jet cylinder", "drag"),
+    "suite-four-jets-0": ("four jets, Re 200", "drag"),
+    "suite-square-0": ("square cylinder", None),
+    "suite-rotating-0": ("rotating cylinder", None),
     "suite-spring-0": ("cylinder on a spring", None),
     "suite-pinball-0": ("pinball", None),
     "suite-convection-0": ("convection", "nusselt"),
