@@ -57,5 +57,5 @@ PLANTS = {
     "four-jets": Plant("published", "four-jets", overrides=FEW | {"feedback.enrich": 2}),
     "four-jets-400": Plant("published", "four-jets", overrides=FEW | {"feedback.enrich": 2, "viscosity": 0.00025}),
     "one-tap": Plant("published", "jet-cylinder", overrides={"sensors.outputs": "upper-tap"}),
-    "pinball-100": Plant("published", "pinball", overrides=PINBALL_100),
+    "pinball-100": Plant("aside", "pinball", overrides=PINBALL_100),
 }

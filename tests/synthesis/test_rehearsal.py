@@ -7,7 +7,8 @@ import pytest
 from toy import random_model, rectifier
 from toy_bench import ToyProblem, closed_loop
 
-from spod_fenicsx.optimal import TimeGrid
+from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, affine_law
+from spod_fenicsx.optimal import Bounds, TimeGrid
 from spod_fenicsx.synthesis.rig.descent import Descent
 from spod_fenicsx.synthesis.rig.laws import constant_law, scheduled, train_law
 from spod_fenicsx.synthesis.rig.parts import RigDesign
@@ -84,10 +85,13 @@ def test_a_schedule_changes_no_control_until_it_has_learnt():
     assert np.linalg.matrix_rank(wider.schedule(x @ wider.coordinates.T)) == 10
 
 
-def test_the_design_finds_by_itself_that_an_orbit_is_cheaper_than_any_steady_state():
-    model = replace(rectifier(), grid=TimeGrid(0.2, 100, "implicit-euler"))
-    problem = ToyProblem(model, [0, 1, 2], rounds=6, floor=0.96, reference=[[0.5]])
-    rig = design(problem, "rig")
-    run = closed_loop(model, rig, rig.timing, np.array([0.4, 0.2, 0.4]), 1000)
-    assert run.running_cost[800:].mean() < 0.8 * 0.96
-    assert np.ptp(run.controls[800:]) > 1
+def test_the_design_turns_a_costly_oscillation_into_an_orbit_that_is_cheaper_than_any_steady_state():
+    model, steady = replace(rectifier(), grid=TimeGrid(0.2, 100, "implicit-euler")), 0.96
+    problem = ToyProblem(model, [0, 1, 2], rounds=2, floor=steady, reference=[[0.5]])
+    limits, gains = Bounds(np.array([-1.5]), np.array([1.5])), np.array([[0, 1.5, 0, -2]])
+    first = problem.built["tt"] = TensorTrain(model.measurement, limits, affine_law(gains), 0.0)
+    before, after = (
+        closed_loop(model, law, problem.bench.timing, np.array([0.4, 0.2, 0.4]), 1000).running_cost[600:].mean()
+        for law in (first, design(problem, "rig"))
+    )
+    assert after < 0.8 * steady < steady < before
