@@ -1,8 +1,8 @@
 """Lower a rig's mean cost on the emulator, by natural-gradient descent in the linear part and the head of its train.
 
 Runs go on from one step of the descent to the next, so the law learns where its own loop takes the plant: to a steady
-state, to an orbit or to neither. A gradient reaches back over a window of one horizon, since that of
-a long run may explode.
+state, to an orbit or to neither. A gradient reaches back over a window of one horizon, since that of a long run may
+explode.
 """
 
 from collections.abc import Sequence

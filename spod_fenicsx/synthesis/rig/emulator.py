@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from spod_fenicsx.arrays import Array, joined, times
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.synthesis.rig.batch import BatchDynamics
-from spod_fenicsx.synthesis.rig.identification import CLOSE, FilterModel
+from spod_fenicsx.synthesis.rig.identification import CLOSE, FilterModel, ModelErrors
 
 
 class Emulator:
@@ -19,7 +19,7 @@ class Emulator:
     `states` (count, len(y)) are the recorded ones, in the order of time, and an *analogue* is an index into them.
     """
 
-    def __init__(self, plant: FilterModel, model: ReducedModel, places: list[int]) -> None:
+    def __init__(self, plant: FilterModel, errors: ModelErrors, model: ReducedModel, places: list[int]) -> None:
         self.plant, self.dynamics = plant, BatchDynamics.of(plant.dynamics)
         self.fineness = plant.parameters - plant.hidden  # its place in y
         w, defects, misses = plant.defects()
@@ -37,7 +37,6 @@ class Emulator:
         self._forms, self._spikes = np.concatenate([sensing, [form]]), np.pad(spikes, ((0, 1), (0, 0)))
         self._misses = np.column_stack([misses[:, places], costs - np.sum(w @ form * w, axis=1) / 2])
 
-        errors = plant.errors()
         self._activity, self._floor = errors.activity, errors.floor
         self._levels = self.distance(self.states) + self._floor
         self.farthest = float(self._levels.max())

@@ -68,7 +68,8 @@ class Rehearsal:
 
     def __init__(self, plan: RigDesign) -> None:
         model, bench, timing = plan.model, plan.bench, plan.bench.timing
-        self.emulator, self.rig, self._bench = Emulator(plan.plant, model, plan.places), plan.rig(), bench
+        self.emulator = Emulator(plan.plant, plan.errors, model, plan.places)
+        self.rig, self._bench = plan.rig(), bench
         self.estimator = replace(self.rig.estimator, dynamics=BatchDynamics.of(self.rig.estimator.dynamics))
         self._mus, self._rate_weight = plan.reduced_starts[:, : model.parameters], model.rate_weight / model.grid.dt**2
         self._memory = 3 + ceil(timing.delay + bench.delay + 6 * (timing.lag + bench.delay / 2))
