@@ -24,6 +24,7 @@ from spod_fenicsx.optimal import simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import divergence_level, held_control, is_unstable
 from spod_fenicsx.study.enrichment import run_of
+from spod_fenicsx.study.following import followed
 from spod_fenicsx.study.recorder import Recorder, slow_disturbances
 from spod_fenicsx.study.sensing import sensor_candidates
 from spod_fenicsx.study.workspace.context import Context
@@ -125,6 +126,9 @@ class StudyBench:
             near = Trial(self._draw(index - 1), steps if number else HORIZONS * steps, dither=_FAINT_DITHER)
             scenarios += [Scenario(index, far, like.finer), Scenario(index - 1, near, like.finer, from_rest=True)]
         return self._recorded(controller, scenarios, "Runs for the filter to learn from")
+
+    def followed(self, runs: Sequence[Recording], target: Array) -> tuple[ReducedModel, list[Recording]]:
+        return followed(self.context, self.model, runs, target)
 
     def record_setpoints(self, rig: Controller) -> list[Recording]:
         horizon, steps = self.context.case.time.end, HORIZONS * self.model.grid.steps

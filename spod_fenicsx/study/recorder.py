@@ -1,11 +1,12 @@
 """A plant's runs in the reduced model's terms, whatever its mesh."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from spod_fenicsx.arrays import Array
+from spod_fenicsx.arrays import Array, joined
 from spod_fenicsx.case import Case
 from spod_fenicsx.case.expression import Expression
 from spod_fenicsx.errors import NumericalError
@@ -15,6 +16,7 @@ from spod_fenicsx.loop.stepping import SideBySide
 from spod_fenicsx.loop.trials import Run
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import held_control
+from spod_fenicsx.study.following import remainder_of
 from spod_fenicsx.synthesis.rig.bench import Recording, SlowDisturbance
 
 # A disturbance that forgets its past sooner than this share of a horizon is left to the filter's process covariance.
@@ -50,15 +52,26 @@ class Recorder:
         self._projector = plant.layout.share(weights.T @ model.projector.T)
         self._entries = np.unique(weights[candidates].indices)
         self._weights = weights[candidates][:, self._entries]
+        self._interpolation, self._whole = weights, (own or self).plant.whole
         self._offset, mu = model.measurement.offset.copy(), np.zeros(plant.case.parameters.count)
-        if own is not None and (steady := self._steady(mu)) is not None and (other := own._steady(mu)) is not None:
-            self._offset[:, 0] += self.measure(steady, mu) - own.measure(other, mu)
+        self._steady = self._steady_state(mu) if plant.case.sensors.exist else None
+        if own is not None and self._steady is not None and own._steady is not None:
+            self._offset[:, 0] += self.measure(self._steady, mu) - own.measure(own._steady, mu)
+        self._at_rest = np.zeros(len(model.basis))
+        if self._steady is not None:
+            self._at_rest = self._outside(self._steady[None], mu[None, : model.parameters], held_control(model)[None])[0]
 
-    def _steady(self, mu: Array) -> Array | None:
+    def _steady_state(self, mu: Array) -> Array | None:
         """The state under the control that the basis was built around, if there is one."""
         with suppress(NumericalError):
             return self.plant.steady_state(mu, held_control(self._model))
         return None
+
+    def _outside(self, states: Array, mus: Array, controls: Array) -> Array:
+        """(times, dofs): what the liftings and the basis leave of these states, beyond that of the steady state."""
+        model, rows = self._model, (self._interpolation @ self.plant.layout.whole(states.T)).T
+        rows -= joined(mus, controls) @ model.lifting.T
+        return rows - (rows @ model.projector.T) @ model.basis.T - self._at_rest
 
     def measure(self, states: Array, mu: Array) -> Array:
         """z of one state, or of rows of them."""
@@ -82,7 +95,11 @@ class Recorder:
         readings = np.hstack([entries, self._outputs(run, first, last)]).astype(np.float32)
         d = None if run.d is None else run.d[steps, [slow.column for slow in slow_disturbances(self.plant.case)]]
         x = np.hstack([mus, self.measure(states, mus)])
-        return Recording(x, path.controls[steps], readings, self._finer, d, path.running_cost[steps])
+        recording = Recording(x, path.controls[steps], readings, self._finer, d, path.running_cost[steps])
+        if not self.plant.case.sensors.exist:  # only a rig's basis follows its runs
+            return recording
+        outside = self._outside(states, mus, recording.controls_at_states)
+        return replace(recording, remainder=remainder_of(outside, self._whole))
 
     def _outputs(self, run: Run, start: int, end: int) -> Array:
         """As sensors read them: once the spike from the control's last jump is over."""

@@ -11,11 +11,20 @@ from spod_fenicsx.arrays import Array
 from spod_fenicsx.case.settings import Sensors
 from spod_fenicsx.feedback.interface import Controller
 from spod_fenicsx.feedback.timing import Timing
+from spod_fenicsx.reduced import ReducedModel
 
 # So many scenarios in a row span the family of plants, and each lasts so many horizons.
 SCENARIOS, HORIZONS = 4, 3
 # A rig is meant to run for long, so its late cost counts for this many horizons beside the first.
 LATE_HORIZONS = 40
+
+
+@dataclass(frozen=True)
+class Remainder:
+    """What the study's basis lacks of a run's states: amplitudes (steps + 1, rank) @ shapes (dofs, rank).T."""
+
+    amplitudes: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    shapes: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -31,6 +40,12 @@ class Recording:
     finer: bool = False
     d: Array | None = None
     costs: Array = field(default_factory=lambda: np.zeros(0))
+    remainder: Remainder = field(default_factory=Remainder)
+
+    @property
+    def controls_at_states(self) -> Array:
+        """(steps + 1, inputs): that of the step which ended in each state. The first has the second's."""
+        return np.vstack([self.u[:1], self.u])
 
     def calm(self, parameters: int) -> Array:
         """(steps,): no jump of mu in a step or the one before. That is no error of a model."""
@@ -86,6 +101,9 @@ class Bench(Protocol):
 
     def explore(self, controller: Controller, number: int) -> list[Recording]:
         """The runs of this round with a random signal added to the control."""
+
+    def followed(self, runs: Sequence[Recording], target: Array) -> tuple[ReducedModel, list[Recording]]:
+        """The model with further modes for these runs, and the runs in those too. z rests at target @ [1, mu]."""
 
     def record_setpoints(self, rig: Controller) -> list[Recording]:
         """Runs in which the rig steps between the ends of its set-points' ranges."""

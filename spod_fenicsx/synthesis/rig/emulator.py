@@ -11,7 +11,6 @@ from scipy.linalg import block_diag
 
 from spod_fenicsx.arrays import Array, joined, times
 from spod_fenicsx.feedback.estimation.filter import Dynamics
-from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.synthesis.rig.batch import BatchDynamics
 from spod_fenicsx.synthesis.rig.identification import CLOSE, FilterModel, ModelErrors
 
@@ -31,8 +30,8 @@ class Emulator:
     `states` (count, len(y)) are the recorded ones, in the order of time, and an *analogue* is an index into them.
     """
 
-    def __init__(self, plant: FilterModel, errors: ModelErrors, model: ReducedModel, places: list[int]) -> None:
-        self.fineness = plant.parameters - plant.hidden
+    def __init__(self, plant: FilterModel, errors: ModelErrors, places: list[int]) -> None:
+        model, self.fineness = plant.model, plant.parameters - plant.hidden
         self.growth = self.fineness + 1  # where a filter has the actuator's gain
         self.plant, self.dynamics = plant, BatchDynamics.of(_with_growth(plant, self.growth))
         w, defects, misses = plant.defects()

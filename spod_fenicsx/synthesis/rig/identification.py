@@ -39,10 +39,11 @@ class FilterModel:
     errors, which `Filter` applies. The others are the sensors' biases.
     Reading i is the sum over j of (factors[j] . w) (rows[i, j] . w). To the last ones, which are outputs, are added
     w' forms w and feedthrough @ (the control's rate times the time step).
-    `embedding` estimates the reduced model's [1, mu, z] from [1, p, s]. `rest` gives s at the target from [1, p], and
+    `embedding` estimates the reduced `model`'s [1, mu, z] from [1, p, s]. `rest` gives s at the target from [1, p], and
     `held` gives u there.
     """
 
+    model: ReducedModel
     dynamics: Dynamics
     factors: Array
     rows: Array
@@ -105,6 +106,7 @@ class FilterModel:
         forms = whole.T @ model.outputs.forms[read] @ whole if read else np.zeros((0, *dynamics.shape[1:]))
         feedthrough = model.outputs.feedthrough[read] if read else np.zeros((0, model.inputs))
         shell = cls(
+            model,
             stepper,
             np.eye(1, whole.shape[1]),
             np.pad(rows @ whole, ((0, len(read)), (0, 0)))[:, None],
@@ -140,10 +142,10 @@ class FilterModel:
         return self.parameters - self.disturbances - self.hidden
 
     def measure(self, x: Array, fineness: float = 0.0) -> Array:
-        """[p, s] of rows [mu, z], without a disturbance."""
+        """[p, s] of rows [mu, z], without a disturbance. z may lack its last modes."""
         added = np.zeros((len(x), self.disturbances + self.hidden))
         added[:, self.disturbances] = fineness
-        return np.hstack([x[:, : self._given], added, x[:, self._given :] @ self.tests])
+        return np.hstack([x[:, : self._given], added, x[:, self._given :] @ self.tests[: x.shape[1] - self._given]])
 
     def _states_of(self, run: Recording) -> Array:
         x = self.measure(run.x, run.finer)

@@ -42,7 +42,8 @@ def train_law(plan: "RigDesign") -> TrainLaw:
 def _carried(law: TrainLaw, old: FilterModel, new: FilterModel) -> TrainLaw:
     """Each fit has axes of its own."""
     given = np.eye(1 + new.parameters, new.embedding.shape[1])
-    return law if old is new else law.substituted(np.vstack([given, old.tests.T @ new.embedding[-len(old.tests) :]]))
+    states = old.tests.T @ old.model.projector @ new.model.basis @ new.embedding[-new.model.modes :]
+    return law if old is new else law.substituted(np.vstack([given, states]))
 
 
 def constant_law(plan: "RigDesign") -> TrainLaw:
@@ -84,5 +85,5 @@ def predictive_law(plan: "RigDesign") -> Predictive:
         value,
         horizon,
         interval=max(1, horizon // _RENEWALS),
-        slopes=block_diag(embedding, plant.axes / model.grid.dt).T @ slopes,
+        slopes=block_diag(embedding, plant.axes[: model.modes] / model.grid.dt).T @ slopes,
     )

@@ -28,6 +28,7 @@ from spod_fenicsx.synthesis.train.loops import closed_loops
 # The filter's work grows with the cube of its modes. A small model is balanced, and a large one keeps the energy.
 SMALL, LARGE = 32, 60
 _STARTS = 24
+FOLLOW = True
 # A real plant is finer than both meshes. This is the mean and the deviation of the filter's first guess at how much.
 _FINENESS = 1.0, 0.7
 # Within a horizon, a parameter may wander by this share of its variance.
@@ -51,7 +52,7 @@ class RigDesign:
         self.problem, self.bench, self.recordings = problem, problem.bench, problem.bench.recordings
         model = self.model = problem.model
         self.modes, self.plans = SMALL, self.bench.settings.law == "predictive"
-        self._gradients = gradient_covariance(model, self.recordings) if model.modes > SMALL else None
+        self._followed = model
         self._scenarios = problem.scenarios(range(_STARTS), lasting=False)
         self.reduced_starts = np.array(
             [[*model.measurement.augmented(start.mu)[1:], *start.z] for start in self._scenarios]
@@ -83,11 +84,13 @@ class RigDesign:
 
     def with_runs(self, runs: list[Recording], modes: int | None = None) -> Self:
         """The same law, with a filter that has learnt from these runs too. Until the law has learnt to do with its
-        sensors, they are placed anew."""
+        sensors, they are placed anew. With a number of `modes`, they may lie outside the study's basis."""
         other = copy(self)
         for name in ("plant", "errors", "spread", "jumps", *["places"] * (self.learnt is None)):
             vars(other).pop(name, None)
         other.recordings, other.modes = [*self.recordings, *runs], modes or self.modes
+        if modes and FOLLOW:
+            other._followed, other.recordings = self.bench.followed(other.recordings, self.target[: self.model.modes])
         return other
 
     def _limited(self, receding: Receding, law: TensorTrain | None) -> TensorTrain:
@@ -108,12 +111,14 @@ class RigDesign:
         entries, settings, slow = self.bench.candidates, self.bench.settings, len(self.bench.disturbances)
         pool = len(entries) + len(settings.among)
         biases = min(settings.to_place or pool, pool) + len(settings.outputs)
-        gradients = self._gradients if self.modes == SMALL else None
+        model, (rest, held) = self._followed, np.split(self.target, [self.model.modes])
+        balanced = model.modes > self.modes == SMALL
+        gradients = gradient_covariance(model, self.recordings[: len(self.bench.recordings)]) if balanced else None
         plain = FilterModel.compressed(
-            self.model,
+            model,
             entries,
             settings.read_outputs,
-            self.target,
+            np.vstack([rest, model.control_shares[len(rest) :] @ held, held]),
             self.recordings,
             self.modes,
             biases,
@@ -196,7 +201,7 @@ class RigDesign:
     @property
     def embedding(self) -> Array:
         """The reduced model's (z, u) from the filter's."""
-        return block_diag(self.plant.axes, np.eye(self.model.inputs))
+        return block_diag(self.plant.axes[: self.model.modes], np.eye(self.model.inputs))
 
     def first_estimates(self, estimator: Filter) -> Array:
         """Rows [1, x]: what the filter makes of the first readings of each run, before it has a past to go by."""

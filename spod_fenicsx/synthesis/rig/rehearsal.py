@@ -69,7 +69,7 @@ class Rehearsal:
 
     def __init__(self, plan: RigDesign) -> None:
         model, bench, timing = plan.model, plan.bench, plan.bench.timing
-        self.emulator = Emulator(plan.plant, plan.errors, model, plan.places)
+        self.emulator = Emulator(plan.plant, plan.errors, plan.places)
         self.rig, self._bench = plan.rig(), bench
         self.estimator = replace(self.rig.estimator, dynamics=BatchDynamics.of(self.rig.estimator.dynamics))
         self._mus, self._rate_weight = plan.reduced_starts[:, : model.parameters], model.rate_weight / model.grid.dt**2

@@ -31,7 +31,7 @@ def _regimes(plan: "RigDesign") -> list[Regime]:
     """At rest and at the start: a calm wake shows its waves far downstream, and a developed one near the body."""
     plant, errors, prior = plan.plant, plan.errors, plan.spread + plan.jumps
     modes, size, u = len(plant.rest), len(prior), plant.held[:, 0]
-    growing = np.pad(receptive_directions(plan.model) @ plant.axes, ((0, 0), (size - modes, 0)))
+    growing = np.pad(receptive_directions(plant.model) @ plant.axes, ((0, 0), (size - modes, 0)))
     # Beside the control, the filter needs what grows, and to predict it the whole state.
     needs = (1.0, _sensitivity(plan)), (1.0, growing.T @ growing), (0.2, np.pad(np.eye(modes), (size - modes, 0)))
     weight = np.sum([share * need / (np.vdot(need, prior) or 1.0) for share, need in needs], axis=0)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def design_setpoints(plan: "RigDesign", estimator: Filter) -> SetPoints:
     """Of the steady states that give the outputs, it takes that with the least control."""
-    model, plant, names, read = plan.model, plan.plant, tuple(plan.bench.setpoints), plan.bench.settings.outputs
+    model, plant, names, read = plan.plant.model, plan.plant, tuple(plan.bench.setpoints), plan.bench.settings.outputs
     given, modes, first = 1 + plant.parameters, len(plant.rest), len(estimator.noise) - len(read)
     embedding = block_diag(plant.embedding, np.eye(model.inputs))
     places = np.array([first + read.index(name) if name in read else -1 for name in names])

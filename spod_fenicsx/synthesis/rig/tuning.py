@@ -88,6 +88,7 @@ def _rounds(plan: RigDesign, earlier: list[_Candidate]) -> list[_Candidate]:
         if settled or len(tried) >= bench.rounds or _has_stalled([each.residual for each in tried]):
             return tried
         runs = [recording for run in candidate.runs for recording in run.recordings]
+        candidate.runs = [replace(run, recordings=()) for run in candidate.runs]  # their remainders are large
         plan = plan.with_runs(runs + bench.explore(candidate.rig, number + 1), SMALL if plan.plans else LARGE)
         if not plan.plans:
             length = _LENGTH * np.sqrt(np.clip(candidate.residual, _CALMED, 1))
@@ -148,7 +149,8 @@ def _set_trust(best: _Candidate) -> None:
     if is_unstable(plan.model) and (calmed := [run for run in runs if abs(run.residual) <= _CALMED]):
         rig.settling = Settling.seen_in([rig.estimator.distance(run.estimates) for run in calmed])
     if (envelope := plan.problem.envelope(plan.model.modes)) is not None:
-        envelope = replace(envelope, coordinates=envelope.coordinates @ plan.plant.embedding, backoff=_BACKOFF)
+        coordinates = envelope.coordinates @ plan.plant.embedding[: envelope.coordinates.shape[1]]
+        envelope = replace(envelope, coordinates=coordinates, backoff=_BACKOFF)
         # The loop judges estimates, and a first one may lie further out than any state.
         seen = np.insert(np.vstack([*(run.estimates for run in runs), plan.visited]), 0, 1.0, axis=1)
         rig.envelope = envelope.including(np.vstack([plan.first_estimates(rig.estimator), seen]))
