@@ -54,6 +54,9 @@ class ToyBench:
     def explore(self, controller, number):
         return [self._recording(self._run(controller, 1000 + 2 * number + k, 0.2)) for k in range(2)]
 
+    def followed(self, runs, target):
+        return self.model, list(runs)
+
     def trials(self, rigs, numbers):
         return [[self._result(rig, self._run(rig, 100 + number)) for number in numbers] for rig in rigs]
 

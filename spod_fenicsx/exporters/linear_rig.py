@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import NumericalError
+from spod_fenicsx.feedback.estimation.compensator import Compensator
 from spod_fenicsx.feedback.estimation.filter import BEFORE_BIASES
 from spod_fenicsx.feedback.estimation.predictive import Plans, Predictive
 from spod_fenicsx.feedback.estimation.rig import Rig, RigLoop
@@ -33,6 +34,10 @@ def linear_rig(rig: Rig, mu: ArrayLike | None = None) -> dict[str, Array]:
     given = rig.measurement.augmented(mu)[1:]
     loop = _smooth(rig, np.pad(given, (0, rig.hidden))).start()
     loop._estimate.x[: len(given) + rig.hidden] = np.pad(given, (0, rig.hidden))
+    if isinstance(rig.inner, Compensator) and rig.regulation:
+        loop._estimate.u = rig.timing.gain * rig.inner.held
+        loop._estimate.x[len(given) + rig.hidden :] = rig.regulation.target[: -rig.bounds.inputs, 0]
+        return _compensator(rig.inner) | _plant(loop)
     loop._stuck = StuckSensors(np.full(rig.sensors.count, np.inf))  # the differences repeat their readings
     readings, u = _settle(loop)
     memory, covariance = _memory(loop), loop._estimate.covariance.copy()
@@ -56,6 +61,15 @@ def linear_rig(rig: Rig, mu: ArrayLike | None = None) -> dict[str, Array]:
         for columns in (used, slice(len(memory), None))
     )
     return {"A": A, "B": B, "C": C, "D": D, "readings_steady": readings, "u_steady": u} | plant
+
+
+def _compensator(law: Compensator) -> dict[str, Array]:
+    """Its state before a period's readings are added is the s of `linear_rig`."""
+    if not (law.by_readings.any() and law.to_command.any()):
+        raise NumericalError("The rig's law is an open loop, so it has no response to its readings. Export it as C.")
+    A = law.by_state + law.by_command @ law.to_command
+    blocks = {"A": A, "B": A @ law.by_readings, "C": law.to_command, "D": law.to_command @ law.by_readings}
+    return blocks | {"readings_steady": law.levels, "u_steady": law.held}
 
 
 def _plant(loop: RigLoop) -> dict[str, Array]:
@@ -91,7 +105,7 @@ def _smooth(rig: Rig, mu: Array) -> Rig:
 
 def _first_gain(rig: Rig, law: Predictive, mu: Array) -> TrainLaw:
     """Near its target, a plan that is renewed in each step is the linear feedback of its first step."""
-    modes, plans = len(law.terminal), Plans(law, rig.estimator.dynamics, rig.limits)
+    modes, plans = len(law.terminal), Plans(replace(law, spread=0), rig.estimator.dynamics, rig.limits)
     target = law.target @ np.append(1.0, mu)
     if plans(np.concatenate([mu, target[:modes]]), np.zeros(modes)) is None:
         raise NumericalError("The rig's law has no plan at its target, so it has no linearisation there.")
@@ -128,11 +142,11 @@ def _sizes(loop: RigLoop) -> Array:
 
 def _memory(loop: RigLoop) -> Array:
     estimate, actuator = loop._estimate, loop._actuator
-    return np.concatenate([estimate.x, estimate.change, estimate.u, estimate.jump, actuator._level, *actuator.pending])
+    return np.concatenate([estimate.x, estimate.change, estimate.u, estimate.jump, actuator.level, *actuator.pending])
 
 
 def _set_memory(loop: RigLoop, memory: Array, covariance: Array) -> None:
     estimate, actuator = loop._estimate, loop._actuator
     estimate.x, estimate.change, controls = np.split(memory.copy(), np.cumsum([len(estimate.x), len(estimate.change)]))
-    estimate.u, estimate.jump, actuator._level, *pending = controls.reshape(-1, len(estimate.u))
+    estimate.u, estimate.jump, actuator.level, *pending = controls.reshape(-1, len(estimate.u))
     estimate.covariance, estimate.strain, actuator.pending = covariance.copy(), 0.0, deque(pending)

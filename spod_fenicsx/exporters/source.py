@@ -13,6 +13,7 @@ from spod_fenicsx.exporters.linear_rig import linear_rig
 from spod_fenicsx.exporters.templating import c_tables, comment, fill, identifier, python_array, python_tables
 from spod_fenicsx.exporters.wiring import Entry, wiring_of
 from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.estimation.compensator import Compensator
 from spod_fenicsx.feedback.estimation.filter import MEMORY, SURPRISE
 from spod_fenicsx.feedback.estimation.predictive import LENGTHS, WORTHWHILE, Predictive
 from spod_fenicsx.feedback.estimation.rig import LOST, Rig
@@ -150,20 +151,19 @@ def _train_values(controller: TensorTrain, slew: Array) -> dict[str, object]:
 
 def _inner_sources(rig: Rig, sizes: dict[str, object]) -> dict[str, object]:
     """The rig's law, and the types and fields that it adds to the loop."""
-    if not isinstance(law := rig.inner, Predictive):
-        return {
-            "law": fill("rig_train.c", train=_train_source(law, rig.limits)),
-            "types_of_law": "",
-            "memory_of_law": "",
-        }
+    law, types, memory = rig.inner, "", ""
     tables = {name: value for name, value in vars(law).items() if isinstance(value, np.ndarray)}
-    values = sizes | {"horizon": law.horizon, "interval": law.interval, "worthwhile": repr(WORTHWHILE)}
-    values["tables"] = c_tables(tables | vars(rig.limits) | {"slopes": law.linear_terms, "lengths": np.array(LENGTHS)})
-    return {
-        "law": fill("predictive.c", **values),
-        "types_of_law": fill("path.h", **values),
-        "memory_of_law": fill("predictive.h", **values).rstrip(),
-    }
+    if isinstance(law, Compensator):
+        source = fill("compensator.c", order=len(law.initial), tables=c_tables(tables))
+        return {"law": source, "types_of_law": types, "memory_of_law": f"\n    double state[{len(law.initial)}];"}
+    if isinstance(law, Predictive):
+        tables |= vars(rig.limits) | {"slopes": law.linear_terms, "lengths": np.array(LENGTHS)}
+        values = sizes | {name: getattr(law, name) for name in ("horizon", "interval", "spread")}
+        values |= {"worthwhile": repr(WORTHWHILE), "tables": c_tables(tables)}
+        source, types, memory = (fill(name, **values) for name in ("predictive.c", "path.h", "predictive.h"))
+    else:
+        source = fill("rig_train.c", train=_train_source(law, rig.limits))
+    return {"law": fill("command.c", law=source, **sizes), "types_of_law": types, "memory_of_law": memory.rstrip()}
 
 
 def _setpoint_sources(rig: Rig, prefix: str) -> dict[str, object]:

@@ -92,7 +92,7 @@ CONTROLLERS = {
         "A Kalman filter for the state and mu on a few noisy sensors, and a law without a clock.",
         "rig.tuning:design",
         "estimation.rig:Rig",
-        version=11,
+        version=12,
         role="readings",
         settings="sensors",
         builds_on=("tt",),

@@ -53,7 +53,7 @@ class Actuator:
         self._timing, self._bounds = timing, bounds
         self.command = bounds.clip(np.zeros(bounds.inputs))
         self.pending = deque([self.command] * ceil(timing.delay))
-        self._level, self.slope = timing.gain * self.command, np.zeros(bounds.inputs)
+        self.level, self.slope = timing.gain * self.command, np.zeros(bounds.inputs)
 
     def give(self, u: Array) -> Array:
         """Take a new command, and return it within the bounds and the rate limit."""
@@ -71,8 +71,8 @@ class Actuator:
         aim = timing.gain * aim
         if not timing.lag:
             return aim
-        gap, decay = self._level - aim, timing.decay
-        self._level, self.slope = aim + decay * gap, -decay * gap / timing.lag
+        gap, decay = self.level - aim, timing.decay
+        self.level, self.slope = aim + decay * gap, -decay * gap / timing.lag
         return aim + timing.lag * (1 - decay) * gap
 
     def under_way(self) -> list[Array]:

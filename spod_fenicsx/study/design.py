@@ -18,6 +18,7 @@ from spod_fenicsx.case.sampling import (
 )
 from spod_fenicsx.errors import NumericalError
 from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.estimation.trust import Envelope
 from spod_fenicsx.feedback.laws.receding import Receding, steady_guesses
 from spod_fenicsx.loop.scenarios import Trial, kick
@@ -28,6 +29,7 @@ from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import decays_along_a_line, is_unstable
 from spod_fenicsx.study.baselines import best_constant
 from spod_fenicsx.study.bench import StudyBench
+from spod_fenicsx.study.judging.rivals import Tuner
 from spod_fenicsx.study.outcomes import outcome_of
 from spod_fenicsx.study.samples import Sample, compute_samples, optimal_solver
 from spod_fenicsx.study.snapshots import mean_sample
@@ -35,6 +37,7 @@ from spod_fenicsx.study.workspace.context import Context
 from spod_fenicsx.synthesis.problem import DesignProblem, ReducedStart, long_run_score, scenario_from
 from spod_fenicsx.synthesis.rig.bench import Recording
 from spod_fenicsx.synthesis.rig.identification import calibrated
+from spod_fenicsx.synthesis.rivals import Rival, Rivals
 
 
 class StudyProblem(DesignProblem):
@@ -175,6 +178,9 @@ class StudyProblem(DesignProblem):
             twin.model = calibrated(model, target, self.bench.recordings)
             return twin
         return self
+
+    def best_rival(self, rig: Rig) -> Rival:
+        return next(iter(Tuner(self.context, self.model, rig.sensors.entries).rivals(Rivals(rig, self)).values()))
 
     def open_loop(self, name: str) -> Array:
         controls, full = self._mean_controls, self.context.full

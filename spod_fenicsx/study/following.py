@@ -26,7 +26,7 @@ FINER = False
 
 
 def remainder_of(rows: Array, full: FullModel) -> Remainder:
-    """Of whole states (times, dofs), at a low rank. Each counts alike, since a run may end far quieter than it began."""
+    """Of whole states (times, dofs), at a low rank. Each counts alike, since a run may end far quieter."""
     gram = rows @ (full.mass @ rows.T)
     norms = np.sqrt(np.abs(gram.diagonal()))[:, None] + 1e-100
     mixtures = np.linalg.eigh(gram / norms / norms.T)[1][:, -_ADDED:]
@@ -71,7 +71,9 @@ def _leading(full: FullModel, model: ReducedModel, runs: Sequence[Recording], ta
     weights = weights_of(offsets)
     groups: dict[int, tuple[Array, list[Array]]] = {}
     for run, part in zip(runs, np.split(weights, np.cumsum([len(run.x) for run in runs[:-1]])), strict=True):
-        groups.setdefault(id(run.remainder.shapes), (run.remainder.shapes, []))[1].append(part * run.remainder.amplitudes)
+        groups.setdefault(id(run.remainder.shapes), (run.remainder.shapes, []))[1].append(
+            part * run.remainder.amplitudes
+        )
     columns = np.hstack([shapes @ np.linalg.qr(np.vstack(rows), "r").T for shapes, rows in groups.values()])
     columns -= model.basis @ (model.projector @ columns)
     least = _FAINT * np.linalg.norm(weights * offsets)

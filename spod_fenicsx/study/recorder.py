@@ -59,7 +59,9 @@ class Recorder:
             self._offset[:, 0] += self.measure(self._steady, mu) - own.measure(own._steady, mu)
         self._at_rest = np.zeros(len(model.basis))
         if self._steady is not None:
-            self._at_rest = self._outside(self._steady[None], mu[None, : model.parameters], held_control(model)[None])[0]
+            self._at_rest = self._outside(self._steady[None], mu[None, : model.parameters], held_control(model)[None])[
+                0
+            ]
 
     def _steady_state(self, mu: Array) -> Array | None:
         """The state under the control that the basis was built around, if there is one."""

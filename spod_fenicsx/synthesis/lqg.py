@@ -1,11 +1,13 @@
 """The textbook rival: a steady Kalman filter and an LQR, on the rig's own model linearised at the target."""
 
-from collections.abc import Callable
+from collections import deque
+from math import ceil
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.feedback.estimation.compensator import Compensator
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.laws.target import discounted_riccati
 from spod_fenicsx.feedback.timing import Actuator
@@ -43,8 +45,8 @@ class Lqg:
         except (np.linalg.LinAlgError, ValueError):
             return None
 
-    def design(self, effort: float, inflation: float) -> Callable[[], Callable[[Array, float], Array]]:
-        """What gives the law of a fresh run. Raises NumericalError if there is no gain."""
+    def design(self, effort: float, inflation: float) -> Compensator:
+        """Raises NumericalError if there is no gain."""
         rig, timing, estimator, inputs = self._rig, self._rig.timing, self._rig.estimator, len(self.held)
         weights, by_mu = self._regulation.weights.copy(), self._regulation.target[:, 1:]
         weights[-inputs:, -inputs:] += (effort - 1) * np.diag(weights.diagonal()[-inputs:])
@@ -56,27 +58,29 @@ class Lqg:
         noise = estimator.noise + estimator.unresolved.diagonal() / rig.info["caution"]
         regime = Regime(np.linalg.matrix_power(self._a, timing.hold), process, process, self._c, noise)
         kalman = regime.covariance(list(range(len(noise)))) @ self._c.T / noise
+        return self._compensator(kalman, gain)
 
-        def fresh() -> Callable[[Array, float], Array]:
-            actuator, x, applied = Actuator(timing, rig.bounds), np.zeros(len(self._a)), -self.held
-
-            def law(readings: Array, t: float) -> Array:
-                nonlocal x, applied
-                ahead = x = x + kalman @ (readings - self.level - self._c @ x - self._d @ applied)
-                for u in actuator.under_way():
-                    ahead = self._a @ ahead + self._b @ (u - self.held)
-                # For the middle of the period, and as much later as the actuator lags.
-                drift = self._a @ ahead + self._b @ applied - ahead
-                ahead = ahead + ((timing.hold - 1) / 2 + timing.lag) * drift
-                command = actuator.give((self.held + gain @ ahead) / timing.gain)
-                for _ in range(timing.hold):
-                    applied = actuator.act() - self.held
-                    x = self._a @ x + self._b @ applied
-                return command
-
-            return law
-
-        return fresh
+    def _compensator(self, kalman: Array, gain: Array) -> Compensator:
+        """Its state is the estimate at the last readings, the command that it wanted, and the actuator's level and
+        pending commands. All are deviations, written here as maps from [that state, readings, last command]."""
+        timing, a, b, (inputs, size) = self._rig.timing, self._a, self._b, gain.shape
+        order = size + inputs * (2 + ceil(timing.delay))
+        state, readings, last = np.split(np.eye(order + len(self.level) + inputs), [order, -inputs])
+        x, (_, level, *pending) = state[:size], state[size:].reshape(-1, inputs, state.shape[1])
+        actuator = Actuator(timing, self._rig.bounds)
+        actuator.command, actuator.level, actuator.pending = last, level, deque(pending)
+        for _ in range(timing.hold):
+            applied = actuator.act()
+            x = a @ x + b @ applied
+        ahead = x = x + kalman @ (readings - self._c @ x - self._d @ applied)
+        for u in actuator.under_way():
+            ahead = a @ ahead + b @ u
+        # For the middle of the period, and as much later as the actuator lags.
+        ahead = ahead + ((timing.hold - 1) / 2 + timing.lag) * (a @ ahead + b @ applied - ahead)
+        rows = np.vstack([x, gain @ ahead / timing.gain, actuator.level, *actuator.pending])
+        by_state, by_readings, by_command = np.split(rows, [order, -inputs], axis=1)
+        parts = {"by_readings": by_readings, "by_command": by_command, "to_command": np.eye(inputs, order, size)}
+        return Compensator.about(self.level, self.held / timing.gain, by_state, **parts)
 
 
 def least_cost(a: Array, b: Array, c: Array, weights: Array, noise: Array) -> float:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 
@@ -19,6 +19,10 @@ from spod_fenicsx.optimal import Trajectory, simulate
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import divergence_level
 from spod_fenicsx.synthesis.rig.bench import Bench
+
+if TYPE_CHECKING:
+    from spod_fenicsx.feedback.estimation.rig import Rig
+    from spod_fenicsx.synthesis.rivals import Rival
 
 
 class Mapper(Protocol):
@@ -155,6 +159,10 @@ class DesignProblem(ABC):
     def open_loop(self, name: str) -> Array:
         """The controls (steps, inputs) of a baseline."""
         raise InputError(f"{name} is found on the full model. Run a study to get it.")
+
+    def best_rival(self, rig: "Rig") -> "Rival | None":
+        """The cheapest of the tuned rivals that are wired like this rig; none, without a full model."""
+        return None
 
     @property
     def bench(self) -> Bench:

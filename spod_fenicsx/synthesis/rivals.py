@@ -1,9 +1,8 @@
 """What a reviewer would compare a rig with: a constant, periodic forcing, delayed proportional feedback, and LQG.
 
-Each is a family of controllers with a few settings. They get the rig's sensors, period and actuator.
+Each is a family of linear systems with a few settings. They get the rig's sensors, period and actuator.
 """
 
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,18 +13,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
-from spod_fenicsx.errors import InputError
+from spod_fenicsx.errors import DivergenceError, InputError
 from spod_fenicsx.feedback import Controller
+from spod_fenicsx.feedback.estimation.compensator import Compensation, Compensator
 from spod_fenicsx.feedback.estimation.rig import Rig
 from spod_fenicsx.feedback.interface import Loop
 from spod_fenicsx.feedback.laws.receding import discount_of
+from spod_fenicsx.feedback.timing import Actuator
 from spod_fenicsx.loop.series import dominant_frequency
 from spod_fenicsx.storage import StoredArrays
 from spod_fenicsx.synthesis.lqg import Lqg
 from spod_fenicsx.synthesis.problem import DesignProblem
-
-type Law = Callable[[Array, float], Array]
-"""The command for the readings and the time. It may remember its earlier calls."""
 
 # A constant is searched along at most this many of the directions in which the optimal controls act.
 _DIRECTIONS = 3
@@ -34,18 +32,19 @@ _FEWEST_PERIODS = 3
 
 
 class Rival(Controller):
-    """`law()` gives the law of a fresh run. A rival is wired like the rig, and is never stored."""
+    """A `compensator` of the family `name`. It is wired like the rig, and is never stored."""
 
     law = "rival"
     senses = "readings"
 
-    def __init__(self, rig: Rig, law: Callable[[], Law], setting: str) -> None:
+    def __init__(self, rig: Rig, compensator: Compensator, name: str, setting: str) -> None:
         super().__init__(rig.measurement, rig.bounds)
-        self.sensors, self._law = rig.sensors, law
-        self.info = {key: rig.info[key] for key in ("period", "points", "components")} | {"setting": setting}
+        self.sensors, self.timing, self.compensator = rig.sensors, rig.timing, compensator
+        self.info = {key: rig.info[key] for key in ("period", "points", "components")}
+        self.info |= {"name": name, "setting": setting}
 
     def start(self) -> Loop:
-        return _RivalLoop(self._law())
+        return _RivalLoop(self)
 
     def _arrays(self) -> dict[str, Any]:
         raise InputError("A rival has no file.")
@@ -56,22 +55,24 @@ class Rival(Controller):
 
 
 class _RivalLoop(Loop):
-    def __init__(self, law: Law) -> None:
+    def __init__(self, rival: Rival) -> None:
         super().__init__(None)
-        self._law = law
+        self._law, self._actuator = Compensation(rival.compensator), Actuator(rival.timing, rival.bounds)
 
     def step(self, measured: ArrayLike, /, t: float | None = None, mu: ArrayLike | None = None) -> Array:
-        return self._law(np.asarray(measured), t or 0.0)
+        if (u := self._law(np.asarray(measured), self._actuator.command)) is None:
+            raise DivergenceError("The rival's command is not finite.")
+        return self._actuator.give(u)
 
 
 @dataclass(frozen=True)
-class Family:
+class Family[C: Controller]:
     """`member(point)` is a controller. A search starts from the rows of `grid`, and goes on in `strides`.
 
     The `gentlest` point does little or nothing, so that it is there if all others turn out to do harm.
     """
 
-    member: Callable[[Array], Controller]
+    member: Callable[[Array], C]
     grid: Array
     strides: Array
     gentlest: Array
@@ -91,41 +92,39 @@ class Rivals:
         ]
         self._controls, self._held = np.vstack([run.u for run in self._runs]) / gain, self._lqg.held / gain
 
-    def constant(self) -> Family:
+    def constant(self) -> Family[Rival]:
         directions = _principal(self._controls)[:_DIRECTIONS]
 
         def member(point: Array) -> Rival:
-            u = self.level(point)
-            return Rival(self._rig, lambda: lambda readings, t: u, f"u = {_numbers(u)}")
+            u = self._rig.bounds.clip(point @ directions)
+            law = Compensator.about(self._lqg.level, u, np.zeros((1, 1)))
+            return Rival(self._rig, law, "constant", f"u = {_numbers(u)}")
 
         axes, inverse = np.eye(len(directions)), np.linalg.pinv(directions)
         typical = np.median(self._model.typical_controls, axis=0)
         grid = np.vstack([0 * axes[0], self._held @ inverse, typical @ inverse, axes, -axes, 3 * axes[0], -3 * axes[0]])
         return Family(member, grid, np.full(len(axes), 0.4), grid[0])
 
-    def level(self, point: Array) -> Array:
-        """The control of a point of the constant family."""
-        return self._rig.bounds.clip(point @ _principal(self._controls)[: len(point)])
-
-    def periodic(self, mean: Array) -> Family:
+    def periodic(self, mean: Array) -> Family[Rival]:
         """About the constant `mean`. The point is (log frequency, log amplitude)."""
         slowest = _FEWEST_PERIODS / self._horizon / self._frequency
 
         def member(point: Array) -> Rival:
             frequency = min(self._frequency * max(slowest, np.exp(point[0])), 0.25 / self._period)
-            amplitude = np.exp(point[1]) * self._swing
-
-            def law(readings: Array, t: float) -> Array:
-                return mean + amplitude * np.sin(2 * np.pi * frequency * t)
-
+            amplitude, angle = np.exp(point[1]) * self._swing, 2 * np.pi * frequency * self._period
+            # The state is the cosine and the sine of the phase, which is zero in the first period.
+            turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+            law = Compensator.about(
+                self._lqg.level, mean, turn, to_command=np.outer(amplitude, [0, 1]), initial=turn[0]
+            )
             setting = f"period {1 / frequency:.3g}, amplitude {_numbers(amplitude)}, about {_numbers(mean)}"
-            return Rival(self._rig, lambda: law, setting)
+            return Rival(self._rig, law, "periodic", setting)
 
         # A wake locks on to a forcing only very near its own frequency.
         grid = np.log(list(product(np.maximum(slowest, (0.4, 0.6, 0.85, 1, 1.25, 2, 3.2)), (0.7, 2))))
         return Family(member, grid, np.array([0.15, 0.5]), np.log([1, 0.01]))
 
-    def proportional(self) -> Family:
+    def proportional(self) -> Family[Rival]:
         """On the strongest combination of the readings, less its steady level. The point is (gain, delay in periods
         of the oscillation)."""
         readings = np.vstack([run.readings[:, self._places] for run in self._runs]).astype(float)
@@ -134,29 +133,23 @@ class Rivals:
         weights = strongest / (strongest @ strongest or 1.0) / scales
 
         def member(point: Array) -> Rival:
-            calls = max(0, round(point[1] / self._frequency / self._period))
-
-            def fresh() -> Law:
-                signals = deque([0.0] * calls)
-
-                def law(readings: Array, t: float) -> Array:
-                    signals.append(weights @ (readings - level))
-                    return self._held + np.sinh(point[0]) * signals.popleft() * self._swing
-
-                return law
-
-            return Rival(self._rig, fresh, f"gain {np.sinh(point[0]):.3g}, delay {calls * self._period:.3g}")
+            gain, calls = np.sinh(point[0]), max(0, round(point[1] / self._frequency / self._period))
+            # The state holds the signal's last values, the newest first.
+            ages = np.eye(1 + calls)
+            parts = {"by_readings": np.outer(ages[0], weights), "to_command": np.outer(gain * self._swing, ages[-1])}
+            law = Compensator.about(level, self._held, np.eye(1 + calls, k=-1), **parts)
+            return Rival(self._rig, law, "proportional", f"gain {gain:.3g}, delay {calls * self._period:.3g}")
 
         grid = np.array(list(product((-1.5, -0.5, 0.5, 1.5), (0, 0.125, 0.25, 0.375))))
         return Family(member, grid, np.array([0.5, 0.06]), np.zeros(2))
 
-    def lqg(self) -> Family:
+    def lqg(self) -> Family[Rival]:
         """The point is the logarithms of the factors on the control's weight and on the process covariance."""
 
         def member(point: Array) -> Rival:
             effort, inflation = np.exp(point)
             setting = f"control weight times {effort:.3g}, process covariance times {inflation:.3g}"
-            return Rival(self._rig, self._lqg.design(effort, inflation), setting)
+            return Rival(self._rig, self._lqg.design(effort, inflation), "lqg", setting)
 
         grid = np.log(list(product((1, 20, 400), (0.1, 10, 1000))))
         return Family(member, grid, np.array([1.2, 2.0]), np.log([1e5, 1e-3]))

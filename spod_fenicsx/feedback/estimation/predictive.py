@@ -22,6 +22,8 @@ from spod_fenicsx.storage import StoredArrays
 LENGTHS = (1.0, 0.4, 0.1)
 # No step is tried that promises less than this share of the cost's quadratic part.
 WORTHWHILE = 2e-3
+# A renewal runs the last plan from the new estimate, sweeps back, and searches along the step.
+STAGES = 3
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Predictive:
 
     d_k is the distance of (z after step k, u_k) from target @ [1, mu], and e that of the last z. With [g, h] =
     slopes @ [1, mu] this is the case's own cost, which may be lower on an orbit than at the target.
+    The last stage of a renewal comes `spread` steps after the first, so that no step has all of the work.
     """
 
     target: Array
@@ -38,6 +41,7 @@ class Predictive:
     horizon: int
     interval: int
     slopes: Array | None = None
+    spread: int = 0
 
     @property
     def linear_terms(self) -> Array:
@@ -45,12 +49,14 @@ class Predictive:
         return none if self.slopes is None else self.slopes
 
     def arrays(self, prefix: str) -> dict[str, Any]:
-        return {prefix + name: value for name, value in vars(self).items() if value is not None}
+        entries = vars(self) | {"spread": self.spread or None}  # as in released files, so that they keep their digests
+        return {prefix + name: value for name, value in entries.items() if value is not None}
 
     @classmethod
     def from_arrays(cls, stored: StoredArrays) -> Self:
         steps = int(stored["horizon"]), int(stored["interval"])
-        return cls(stored["target"], stored["weights"], stored["terminal"], *steps, stored.get("slopes"))
+        later = stored.get("slopes"), int(stored.get("spread", 0))
+        return cls(stored["target"], stored["weights"], stored["terminal"], *steps, *later)
 
 
 @dataclass(frozen=True)
@@ -82,29 +88,32 @@ class Plans:
         """The control at x = [mu, z], or None if no plan stays finite."""
         if self._age == self._law.interval or self._path.cost == np.inf:
             self._renew(x, change)
-        path, k, self._age = self._path, self._age, self._age + 1
-        if path.cost == np.inf:
+        if self._path.cost == np.inf:
             return None
+        if self._age == (self._law.spread + 1) // 2:
+            self._promise = self._riccati_pass()
+        if self._age == self._law.spread and self._promise > WORTHWHILE * self._path.size:
+            trials = (self._run(0, length * self._shift, self._path.cost) for length in LENGTHS)
+            self._path = next((trial for trial in trials if trial.cost < np.inf), self._path)
+        path, k, self._age = self._path, self._age, self._age + 1
         return self._bounds.clip(path.u[k] + self._gains[k] @ (x[-self._modes :] - path.z[k]))
 
     def _renew(self, x: Array, change: Array) -> None:
-        law, mu, z, path = self._law, x[: -self._modes], x[-self._modes :], self._path
+        law, mu, path = self._law, x[: -self._modes], self._path
+        self._start, self._shift = (x[-self._modes :].copy(), change.copy()), np.zeros(self._gains.shape[:2])
         self._target, self._rows = law.target[:, 0] + law.target[:, 1:] @ mu, self._dynamics.rows_at(mu)
         self._slopes = law.linear_terms @ np.append(1.0, mu)
-        shift = np.zeros(self._gains.shape[:2])
         if path.cost < np.inf:
-            path = self._run(z, change, self._age, shift, np.inf)
+            path = self._run(self._age, self._shift, np.inf)
         if not path.cost < self._path.cost + self._path.size:  # the estimate has moved, and no plan may be better
-            resting = self._run(z, change, law.horizon, shift, path.cost)
+            resting = self._run(law.horizon, self._shift, path.cost)
             path = resting if resting.cost < np.inf else path
         self._path, self._age = path, 0
-        if path.cost < np.inf and self._riccati_pass(shift) > WORTHWHILE * path.size:
-            trials = (self._run(z, change, 0, length * shift, path.cost) for length in LENGTHS)
-            self._path = next((trial for trial in trials if trial.cost < np.inf), path)
 
-    def _run(self, z: Array, change: Array, first: int, shift: Array, ceiling: float) -> _Path:
-        """Under the plan from its step `first` on, and past its end under the target's control. The cost is infinite
-        unless it stays below the ceiling."""
+    def _run(self, first: int, shift: Array, ceiling: float) -> _Path:
+        """From the last renewal's estimate, under the plan from its step `first` on, and past its end under the
+        target's control. The cost is infinite unless it stays below the ceiling."""
+        z, change = self._start
         law, modes, dynamics, path, left = self._law, self._modes, self._dynamics, self._path, len(shift) - first
         offsets, gains = shift + self._target[modes:], np.zeros_like(self._gains)
         if left:
@@ -120,8 +129,8 @@ class Plans:
         cost = size + np.concatenate([distances.sum(axis=0), last]) @ self._slopes
         return _Path(np.vstack([z, points[:, :modes]]), points[:, modes:], cost if cost < ceiling else np.inf, size)
 
-    def _riccati_pass(self, shift: Array) -> float:
-        """Set the gains and `shift`, the step within the bounds, and return the decrease that it promises."""
+    def _riccati_pass(self) -> float:
+        """Set the gains and the shift, a step within the bounds, and return the decrease that it promises."""
         law, path, modes, dynamics = self._law, self._path, self._modes, self._dynamics
         points = np.hstack([path.z[1:], path.u])
         jacobians = (np.insert(points, 0, 1.0, axis=1) @ self._rows.T).reshape(law.horizon, modes, -1)
@@ -132,7 +141,7 @@ class Plans:
         costate = law.terminal @ (path.z[-1] - self._target[:modes]) + final
         weights, value = np.ascontiguousarray(law.weights), np.ascontiguousarray(law.terminal)
         lower, upper = (limit - path.u for limit in self._limits)
-        return _sweep_back(transitions, weights, slopes, value, costate, lower, upper, shift, self._gains)
+        return _sweep_back(transitions, weights, slopes, value, costate, lower, upper, self._shift, self._gains)
 
 
 @kernel

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
 from spod_fenicsx.errors import InputError
+from spod_fenicsx.feedback.estimation.compensator import Compensation, Compensator
 from spod_fenicsx.feedback.estimation.filter import Filter
-from spod_fenicsx.feedback.estimation.predictive import Plans, Predictive
+from spod_fenicsx.feedback.estimation.predictive import STAGES, Plans, Predictive
 from spod_fenicsx.feedback.estimation.sensors import Sensors
 from spod_fenicsx.feedback.estimation.setpoints import Holder, SetPoints
 from spod_fenicsx.feedback.estimation.watch import Settling, StuckSensors
@@ -24,6 +25,9 @@ from spod_fenicsx.storage import StoredArrays
 
 # An estimate this many times as far out as the envelope is lost, and the filter starts again from the readings.
 LOST = 3.0
+
+type Law = TrainLaw | Predictive | Compensator
+_PREFIXES: dict[type[Law], str] = {Predictive: "plan_", Compensator: "linear_", TrainLaw: "law_"}
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Rig(Controller):
     delay that the filter finds. For its first `listening` periods a loop only reads.
     It loses trust if its strain passes `most_strain`, and warns if it is overdue by `settling`. The filter's last
     `hidden` parameters are no part of the case's mu: they are disturbances, and how the plant and its hardware
-    differ from the model.
+    differ from the model. A law that is a `Compensator` takes the readings instead, and the filter only judges trust.
     """
 
     law = "rig"
@@ -57,7 +61,7 @@ class Rig(Controller):
         bounds: Bounds,
         sensors: Sensors,
         estimator: Filter,
-        inner: TrainLaw | Predictive,
+        inner: Law,
         limits: Bounds,
         timing: Timing,
         listening: int = 0,
@@ -108,17 +112,17 @@ class Rig(Controller):
         own |= self.setpoints.arrays("setpoint_") if self.setpoints else {}
         own |= {f"regulation_{name}": value for name, value in vars(self.regulation).items()} if self.regulation else {}
         limits = {f"law_{name}": value for name, value in vars(self.limits).items()}
-        inner = self.inner.arrays("plan_" if isinstance(self.inner, Predictive) else "law_")
+        inner = self.inner.arrays(_PREFIXES[type(self.inner)])
         return own | limits | self.sensors.arrays() | self.estimator.arrays("filter_") | inner
 
     @classmethod
     def _from_arrays(cls, stored: StoredArrays) -> Self:
-        plan, actuator = stored.section("plan_"), (float(stored.get("lag", 0.0)), float(stored.get("gain", 1.0)))
+        actuator = float(stored.get("lag", 0.0)), float(stored.get("gain", 1.0))
         rig = cls(
             *stored_interface(stored),
             Sensors.from_arrays(stored),
             Filter.from_arrays(stored.section("filter_")),
-            Predictive.from_arrays(plan) if plan else TrainLaw.from_arrays(stored.section("law_")),
+            next(kind.from_arrays(part) for kind, prefix in _PREFIXES.items() if (part := stored.section(prefix))),
             Bounds(stored["law_lower"], stored["law_upper"]),
             Timing(int(stored["hold"]), int(stored["delay"]), stored["slew"], *actuator),
             int(stored["listening"]),
@@ -143,10 +147,7 @@ class RigLoop(Loop):
         self._holder = None if rig.setpoints is None else Holder(rig.setpoints)
         self._shift, self._push = np.zeros_like(rig.estimator.mean), np.zeros(rig.bounds.inputs)
         self._stuck = StuckSensors(np.sqrt(rig.estimator.noise))
-        dynamics, inner = rig.estimator.dynamics, rig.inner
-        self._law = Plans(inner, dynamics, rig.limits) if isinstance(inner, Predictive) else _Train(inner, rig.limits)
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            self._law(rig.estimator.mean, np.zeros(len(dynamics.hessians)))  # compiles it, before time counts
+        self._law = _started(rig)
         self._restart()
 
     @property
@@ -187,8 +188,9 @@ class RigLoop(Loop):
             readings = np.where(stuck, np.nan, readings)
             rig.estimator.correct(self._estimate, readings)
             self._judge(readings, stuck)
+            readings = np.where(rig.estimator.usable(readings), readings, np.nan)
             self._hold_setpoints(readings)
-            if (u := None if self._listening or self._trust.falls_back else self._command()) is None:
+            if (u := None if self._listening or self._trust.falls_back else self._command(readings)) is None:
                 u = self._rest
                 self._law.forget()
             self._listening = max(0, self._listening - 1)
@@ -228,11 +230,18 @@ class RigLoop(Loop):
 
     def _hold_setpoints(self, readings: Array) -> None:
         if (holder := self._holder) is not None:
-            estimate, usable = self._estimate, np.where(self._rig.estimator.usable(readings), readings, np.nan)
-            holder.update(estimate.x, estimate.u, usable, acting=not (self._listening or self._trust.reason))
+            estimate = self._estimate
+            holder.update(estimate.x, estimate.u, readings, acting=not (self._listening or self._trust.reason))
             self._shift, self._push = holder.points.shifts @ holder.offsets, holder.points.pushes @ holder.offsets
 
-    def _command(self) -> Array | None:
+    def _command(self, readings: Array) -> Array | None:
+        law = self._law
+        u = law(readings, self._actuator.command) if isinstance(law, Compensation) else self._mean_ahead()
+        if u is None:
+            self._trust.lose("the law has no control for this state")
+        return u
+
+    def _mean_ahead(self) -> Array | None:
         rig, x, change = self._rig, self._estimate.x, self._estimate.change
         controls: list[Array] = []
         gain, delay = rig.estimator.allowances(x)
@@ -247,10 +256,7 @@ class RigLoop(Loop):
                 if (control := self._law(point, change)) is None:
                     break
                 controls.append(rig.bounds.clip(control + self._push) if self._holder else control)
-        if len(controls) == rig.timing.hold:
-            return np.mean(controls, axis=0) / (gain * rig.timing.gain)
-        self._trust.lose("the law has no control for this state")
-        return None
+        return np.mean(controls, axis=0) / (gain * rig.timing.gain) if len(controls) == rig.timing.hold else None
 
 
 class _Train:
@@ -265,6 +271,17 @@ class _Train:
 
     def forget(self) -> None:
         """It has no memory."""
+
+
+def _started(rig: Rig) -> Plans | _Train | Compensation:
+    dynamics, inner = rig.estimator.dynamics, rig.inner
+    if isinstance(inner, Compensator):
+        return Compensation(inner)
+    law = Plans(inner, dynamics, rig.limits) if isinstance(inner, Predictive) else _Train(inner, rig.limits)
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        for _ in range(STAGES):  # compiles it, before time counts
+            law(rig.estimator.mean, np.zeros(len(dynamics.hessians)))
+    return law
 
 
 def portable(rig: Rig, name: str, mu: ArrayLike | None) -> tuple[Rig, list[str]]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg import block_diag
 
-from spod_fenicsx.feedback.estimation.predictive import Predictive
+from spod_fenicsx.feedback.estimation.predictive import STAGES, Predictive
 from spod_fenicsx.feedback.laws.target import convex_weights, discounted_riccati
 from spod_fenicsx.feedback.surrogate.tensor_train import TrainLaw
 from spod_fenicsx.synthesis.rig.identification import FilterModel
@@ -79,11 +79,13 @@ def predictive_law(plan: "RigDesign") -> Predictive:
     slopes = receding.linear_slopes(plan.reduced_starts[:, : model.parameters])
     slopes = np.pad(slopes, ((0, 0), (0, plant.parameters - model.parameters)))
     horizon = max(receding.horizon, min(model.grid.steps, _PLANNED_STEPS))
+    interval = max(1, horizon // _RENEWALS)
     return Predictive(
         plant.target,
         embedding.T @ weights @ embedding,
         value,
         horizon,
-        interval=max(1, horizon // _RENEWALS),
+        interval,
         slopes=block_diag(embedding, plant.axes[: model.modes] / model.grid.dt).T @ slopes,
+        spread=min(interval, STAGES) - 1,
     )

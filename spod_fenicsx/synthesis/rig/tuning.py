@@ -17,6 +17,7 @@ from spod_fenicsx.synthesis.rig.descent import Descent
 from spod_fenicsx.synthesis.rig.laws import constant_law, scheduled, train_law
 from spod_fenicsx.synthesis.rig.parts import LARGE, SMALL, RigDesign
 from spod_fenicsx.synthesis.rig.rehearsal import Rehearsal
+from spod_fenicsx.synthesis.rivals import Rival
 from spod_fenicsx.synthesis.selection import select, successor
 
 logger = logging.getLogger(__name__)
@@ -45,6 +46,13 @@ class _Candidate:
     def __post_init__(self) -> None:
         self.rig = self.plan.rig()
 
+    def as_rival(self, rival: Rival) -> "_Candidate":
+        """With the rival's law. The filter stays, to judge trust."""
+        other = _Candidate(self.plan)
+        other.rig.inner = rival.compensator
+        other.rig.info |= {"law": rival.info["name"], "setting": rival.info["setting"]}
+        return other
+
     def ends_within(self, share: float) -> bool:
         return all(abs(run.residual) <= share for run in self.runs)
 
@@ -61,7 +69,9 @@ def design(problem: DesignProblem, name: str) -> Rig:
         if bench.setpoints:
             plan = plan.with_runs(bench.record_setpoints(plan.rig()))
         tried = _rounds(plan, [])
-        best = tried[-1] if bench.rounds == 1 or tried[-1].ends_within(_SETTLED) else _final(tried)
+        # Where rest is free, nothing is cheaper than to settle.
+        is_done = bench.rounds == 1 or (tried[-1].ends_within(_SETTLED) and plan.model.rests_at_origin)
+        best = tried[-1] if is_done else _final(tried)
     if not any(np.isfinite(run.score) for run in best.runs):
         raise NumericalError(
             "No filter on these sensors holds the full model. Raise sensors.count, or allow other places for them."
@@ -102,13 +112,18 @@ def _has_stalled(residuals: list[float]) -> bool:
 
 
 def _final(tried: list[_Candidate]) -> _Candidate:
-    """The leaders race, since a lucky round flatters a rig. If none has calmed the plant, they get rivals."""
-    plan, rivals = tried[-1].plan, []
-    if not any(each.ends_within(_CALMED) for each in tried):
-        rivals.append(_Candidate(plan.with_law(constant_law(plan))))
+    """The leaders race, since a lucky round flatters a rig, and so does the best rival unless the case names a law.
+    If no rig has calmed the plant, a predictive law is tried first."""
+    plan = tried[-1].plan
+    is_free = plan.bench.settings.law == "auto"
+    if is_free and not any(each.ends_within(_CALMED) for each in tried):
         with suppress(NumericalError):
-            tried = _rounds(plan.planning(), tried) if plan.bench.settings.law == "auto" else tried
-    return _race(plan.bench, sorted(tried, key=lambda each: each.residual)[:_FINALISTS] + rivals, len(tried))
+            tried = _rounds(plan.planning(), tried)
+    leaders = tried[-1:] if tried[-1].ends_within(_SETTLED) else sorted(tried, key=lambda each: each.residual)
+    leaders = leaders[:_FINALISTS]
+    if is_free and not plan.bench.setpoints and (rival := plan.problem.best_rival(leaders[0].rig)):
+        leaders.append(leaders[0].as_rival(rival))
+    return _race(plan.bench, leaders, len(tried))
 
 
 def _rehearsed(plan: RigDesign, length: float, number: int) -> RigDesign:
@@ -126,10 +141,12 @@ def _rehearsed(plan: RigDesign, length: float, number: int) -> RigDesign:
 
 
 def _race(bench: Bench, candidates: list[_Candidate], number: int) -> _Candidate:
-    """The winner in this round's fresh scenarios. The first candidate runs in all of them, and wins a tie. The others
-    sit out the second half if they are beaten in the first."""
-    numbers = range(_TRIALS * number, _TRIALS * (number + 1))
+    """The winner in this round's fresh scenarios. The first candidate wins a tie. The others sit out the second half if
+    they are beaten in the first."""
+    numbers, winner = range(_TRIALS * number, _TRIALS * (number + 1)), candidates[0]
     for half in numbers[:SCENARIOS], numbers[SCENARIOS:]:
+        if len(candidates) == 1:
+            break
         for candidate, runs in zip(candidates, bench.trials([each.rig for each in candidates], half), strict=True):
             candidate.runs += runs
             logger.debug("Race, %s: %s", candidate.rig.info, runs)
