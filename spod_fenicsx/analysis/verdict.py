@@ -55,12 +55,14 @@ def assess(
     setpoint_errors: Mapping[str, float | None] | None = None,
     noise_floor: float | None = None,
     ends: Mapping[str, Runs] | None = None,
+    law: str = "",
 ) -> dict[str, Any]:
     """`runs` are on the refined plant and `own` on the design's, each with "none" and "rig", from the same starts.
 
     A share is (J_none - J) / (J_none - J_lowest), where J_lowest is that of the best run or the steady state.
     `noise_floor` is the least cost above the steady state's that the sensors' noise leaves to linear control.
     `ends` are runs of the rig and of none at the lower and the upper end of the first parameter's range.
+    The rig's `law` may be one of its rivals. Then any lead between the two is luck.
     """
     measure = measure_for(runs["none"])
     shares, possible = _shares(runs, measure)
@@ -68,7 +70,7 @@ def assess(
     open_loops = [name for name in OPEN_LOOPS if name in runs]
 
     def beats(name: str, other: str) -> bool:
-        return _beats(costs[name], costs[other], possible)
+        return {name, other} != {"rig", law} and _beats(costs[name], costs[other], possible)
 
     def verdict(name: str, unsettled: Sequence[str] = ()) -> str:
         calm = unstable and all(_has_settled(*pair) for pair in zip(runs[name], runs["none"], strict=True))
@@ -83,6 +85,7 @@ def assess(
         "ends": {name: figures(each)["late_costs"] for name, each in (ends or {}).items()},
         "unsettled_ends": unsettled,
         "measure": measure,
+        "law": law,
         "setpoint_errors": dict(setpoint_errors or {}),
         "lost_to_noise": None if noise_floor is None or not possible else min(1.0, noise_floor / possible),
         "starts": len(runs["rig"]),
@@ -215,6 +218,8 @@ def _comparison(found: Mapping[str, Any]) -> list[str]:
         f"{words} {_percent(runs[name]['share'])}" for name, words in NAMES.items() if name in runs and name != "none"
     ]
     sentences = [f"Its rivals: {', '.join(rivals)}."]
+    if found["law"] in NAMES:
+        sentences.append(f"The design found nothing better than {NAMES[found['law']]}, so that is the rig's law.")
     if STATE_LAW in runs:
         share = runs[STATE_LAW]["share"]
         sentences.append(f"The law that is given the state {'wins ' * (share is not None)}{_percent(share)}.")

@@ -47,6 +47,13 @@ def test_only_a_lead_within_its_error_asks_for_more_starts():
     assert [is_undecided(judged(rig)) for rig in fields] == [True, False, False, False, False]
 
 
+def test_a_rig_that_is_its_periodic_rival_does_not_beat_it_by_luck():
+    field = {"rig": runs(3.1, 3.1), "none": runs(3.2, 3.2), "periodic": runs(3.15, 3.15)}
+    own, borrowed = (assess(field, field, CONVERGED, unstable=True, law=law) for law in ("train", "periodic"))
+    assert (own["verdict"], borrowed["verdict"]) == ("improves", "fails")
+    assert "nothing better than periodic forcing" in borrowed["summary"] and "nothing better" not in own["summary"]
+
+
 def test_noise_is_named_where_it_keeps_any_controller_from_settling():
     field = {"rig": runs(3.1, 3.1), "none": runs(3.2, 3.2)}
     loud, quiet = (assess(field, field, CONVERGED, unstable=True, noise_floor=floor) for floor in (0.15, 0.003))

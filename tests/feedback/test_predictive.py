@@ -28,4 +28,5 @@ def test_with_the_costs_own_slopes_it_keeps_to_an_orbit_and_without_them_it_rest
         return run.running_cost[800:].mean()
 
     assert late_cost(law) < 2 / 3 * goal.target.cost
+    assert late_cost(replace(law, interval=3, spread=2)) < 2 / 3 * goal.target.cost
     assert late_cost(replace(law, slopes=None)) == pytest.approx(0.96, rel=1e-3)

@@ -13,7 +13,9 @@ from toy import UNSTABLE_BURGERS, flags
 from spod_fenicsx import FullModel, InputError, Study, closed_loop, export, load_case, load_controller, simulate
 from spod_fenicsx.feedback.estimation.watch import REPEATS
 from spod_fenicsx.loop.feedback import Feedback
+from spod_fenicsx.optimal import TimeGrid
 from spod_fenicsx.study.bench import StudyBench
+from spod_fenicsx.synthesis.lqg import Lqg
 
 pytestmark = pytest.mark.xdist_group("rig")
 
@@ -185,10 +187,21 @@ def test_the_stated_period_delay_and_rate_are_kept(folders):
     assert rig.info["sensors"][1:] == ["corner"] and rig.info["points"][0][0] == pytest.approx(1)
 
 
-@pytest.mark.parametrize("name", KINDS)
-def test_the_c_code_is_the_python_loop_through_gaps_garbage_and_recovery(folders, name, tmp_path):
+OTHER_LAWS = {
+    "as designed": lambda rig: rig.inner,
+    "spread": lambda rig: replace(rig.inner, interval=3, spread=2),
+    "lqg": lambda rig: Lqg(rig, TimeGrid(0.25, 32, "bdf2"), 0.0).design(1.0, 10.0),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "law"), [*((name, "as designed") for name in KINDS), ("predictive", "spread"), ("slow", "lqg")]
+)
+def test_the_c_code_is_the_python_loop_through_gaps_garbage_and_recovery(folders, name, law, tmp_path):
     rig = load_controller(folders[name] / "controllers/rig.npz")
-    (source,) = export(folders[name], tmp_path, format="c", controller="rig").files
+    rig.inner = OTHER_LAWS[law](rig)
+    rig.save(tmp_path / "rig.npz")
+    (source,) = export(tmp_path / "rig.npz").files
     execute(
         "cc",
         "-std=c99",

@@ -73,7 +73,10 @@ def _assessment(
         )
     unstable, missed = is_unstable(model), errors[0] if errors else {}
     floor = context.workers.on_root(lambda: families.noise_floor) if unstable else None
-    found = assess(runs, own, convergence, unstable=unstable, setpoint_errors=missed, noise_floor=floor, ends=ends)
+    law = rig.info.get("law", "")
+    found = assess(
+        runs, own, convergence, unstable=unstable, setpoint_errors=missed, noise_floor=floor, ends=ends, law=law
+    )
     for name, rival in rivals.items():
         found["runs"][name]["setting"] = rival.info.get("setting") or rival.info["name"]
     return found | {"plant": describe_refinement(context.case, case), "convergence": convergence}
