@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from spod_fenicsx.arrays import Array, joined
+from spod_fenicsx.arrays import Array
 from spod_fenicsx.case import Case
 from spod_fenicsx.case.expression import Expression
 from spod_fenicsx.errors import NumericalError
@@ -16,7 +16,7 @@ from spod_fenicsx.loop.stepping import SideBySide
 from spod_fenicsx.loop.trials import Run
 from spod_fenicsx.reduced import ReducedModel
 from spod_fenicsx.reduced.facts import held_control
-from spod_fenicsx.study.following import remainder_of
+from spod_fenicsx.study.following import Remainders
 from spod_fenicsx.synthesis.rig.bench import Recording, SlowDisturbance
 
 # A disturbance that forgets its past sooner than this share of a horizon is left to the filter's process covariance.
@@ -52,28 +52,17 @@ class Recorder:
         self._projector = plant.layout.share(weights.T @ model.projector.T)
         self._entries = np.unique(weights[candidates].indices)
         self._weights = weights[candidates][:, self._entries]
-        self._interpolation, self._whole = weights, (own or self).plant.whole
         self._offset, mu = model.measurement.offset.copy(), np.zeros(plant.case.parameters.count)
         self._steady = self._steady_state(mu) if plant.case.sensors.exist else None
         if own is not None and self._steady is not None and own._steady is not None:
             self._offset[:, 0] += self.measure(self._steady, mu) - own.measure(own._steady, mu)
-        self._at_rest = np.zeros(len(model.basis))
-        if self._steady is not None:
-            self._at_rest = self._outside(self._steady[None], mu[None, : model.parameters], held_control(model)[None])[
-                0
-            ]
+        self._remainders = Remainders(plant, (own or self).plant, model, weights, self._steady)
 
     def _steady_state(self, mu: Array) -> Array | None:
         """The state under the control that the basis was built around, if there is one."""
         with suppress(NumericalError):
             return self.plant.steady_state(mu, held_control(self._model))
         return None
-
-    def _outside(self, states: Array, mus: Array, controls: Array) -> Array:
-        """(times, dofs): what the liftings and the basis leave of these states, beyond that of the steady state."""
-        model, rows = self._model, (self._interpolation @ self.plant.layout.whole(states.T)).T
-        rows -= joined(mus, controls) @ model.lifting.T
-        return rows - (rows @ model.projector.T) @ model.basis.T - self._at_rest
 
     def measure(self, states: Array, mu: Array) -> Array:
         """z of one state, or of rows of them."""
@@ -100,8 +89,7 @@ class Recorder:
         recording = Recording(x, path.controls[steps], readings, self._finer, d, path.running_cost[steps])
         if not self.plant.case.sensors.exist:  # only a rig's basis follows its runs
             return recording
-        outside = self._outside(states, mus, recording.controls_at_states)
-        return replace(recording, remainder=remainder_of(outside, self._whole))
+        return replace(recording, remainder=self._remainders(states, recording))
 
     def _outputs(self, run: Run, start: int, end: int) -> Array:
         """As sensors read them: once the spike from the control's last jump is over."""

@@ -28,7 +28,6 @@ from spod_fenicsx.synthesis.train.loops import closed_loops
 # The filter's work grows with the cube of its modes. A small model is balanced, and a large one keeps the energy.
 SMALL, LARGE = 32, 60
 _STARTS = 24
-FOLLOW = True
 # A real plant is finer than both meshes. This is the mean and the deviation of the filter's first guess at how much.
 _FINENESS = 1.0, 0.7
 # Within a horizon, a parameter may wander by this share of its variance.
@@ -89,7 +88,7 @@ class RigDesign:
         for name in ("plant", "errors", "spread", "jumps", *["places"] * (self.learnt is None)):
             vars(other).pop(name, None)
         other.recordings, other.modes = [*self.recordings, *runs], modes or self.modes
-        if modes and FOLLOW:
+        if modes:
             other._followed, other.recordings = self.bench.followed(other.recordings, self.target[: self.model.modes])
         return other
 

@@ -119,8 +119,10 @@ def _final(tried: list[_Candidate]) -> _Candidate:
     if is_free and not any(each.ends_within(_CALMED) for each in tried):
         with suppress(NumericalError):
             tried = _rounds(plan.planning(), tried)
-    leaders = tried[-1:] if tried[-1].ends_within(_SETTLED) else sorted(tried, key=lambda each: each.residual)
-    leaders = leaders[:_FINALISTS]
+    ranked = tried[-1:] if tried[-1].ends_within(_SETTLED) else sorted(tried, key=lambda each: each.residual)
+    leaders = ranked[:_FINALISTS]
+    # Under random disturbances a round is mostly luck, so each kind of law sends its best.
+    leaders += [each for each in ranked if each.plan.plans not in {leader.plan.plans for leader in leaders}][:1]
     if is_free and not plan.bench.setpoints and (rival := plan.problem.best_rival(leaders[0].rig)):
         leaders.append(leaders[0].as_rival(rival))
     return _race(plan.bench, leaders, len(tried))
