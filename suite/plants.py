@@ -13,7 +13,7 @@ FLOWS = Path(__file__).with_name("flows")
 @dataclass(frozen=True)
 class Plant:
     """`part` is "quick", "long", "published" for the field's records, or "aside" for those that are run only once a
-    design is final. A plant whose optima do not converge takes its snapshots under the rig that it comes `after`."""
+    design is final. A plant whose optima take too long has its snapshots under the rig that it comes `after`."""
 
     part: str
     case: object
@@ -29,6 +29,7 @@ GUSTS = {"group": "inlet", "velocity": ["4*y*(1 - y)", "0"], "deviation": 0.1, "
 FEW = {"sampling.count": 2}  # where an optimum takes minutes
 RE_400 = {"viscosity": 0.00025, "feedback.enrich": 2}
 PINBALL_100 = {"mesh.size": 2.8, "viscosity": 0.01, "parameters.count": 0, "sensors.count": 9}
+FINER = {"mesh.size": 2.0, "feedback.enrich": 2}
 
 PLANTS = {
     "ginzburg-landau": Plant("long", e.GINZBURG_LANDAU, e.ginzburg_landau),
@@ -59,5 +60,6 @@ PLANTS = {
     "four-jets": Plant("published", "four-jets", overrides=FEW | {"feedback.enrich": 2}),
     "four-jets-400": Plant("published", "four-jets", overrides=RE_400, after="four-jets"),
     "one-tap": Plant("published", "jet-cylinder", overrides={"sensors.outputs": "upper-tap"}),
-    "pinball-100": Plant("aside", "pinball", overrides=PINBALL_100),
+    "pinball-100": Plant("published", "pinball", overrides=PINBALL_100),
+    "pinball-100-fine": Plant("published", "pinball", overrides=PINBALL_100 | FINER, after="pinball-100"),
 }
