@@ -7,8 +7,8 @@ from spod_fenicsx.case import Case
 STAGES = ("snapshots", "reduced model", "controllers", "verdict", "evaluation")
 
 # Counted on small studies of Burgers' equation and the step. In horizons of the full model: a closed loop that enriches
-# the basis or that is evaluated at length, the design of a rig, its verdict, and the tests of robustness.
-_ENRICHING, _LONG, _RIG, _VERDICT, _ROBUSTNESS = 3, 5, 400, 350, 250
+# the basis or that is evaluated at length, a rig with its rivals, its verdict, and the tests of robustness.
+_ENRICHING, _LONG, _RIG, _VERDICT, _ROBUSTNESS = 3, 5, 600, 150, 250
 # Likewise an optimum, beside the two sweeps of each iteration.
 _START = 6
 # Seconds for each mode and time step: of a law in a closed loop, and of the whole design on the reduced model.
