@@ -179,8 +179,12 @@ class StudyProblem(DesignProblem):
             return twin
         return self
 
-    def best_rival(self, rig: Rig) -> Rival:
-        return next(iter(Tuner(self.context, self.model, rig.sensors.entries).rivals(Rivals(rig, self)).values()))
+    def best_rival(self, rig: Rig) -> Rival | None:
+        """A rig must not be lost because its rivals cannot be set up. Its verdict then says why."""
+        with suppress(NumericalError):
+            cheapest, *_ = Tuner(self.context, self.model, rig.sensors.entries).rivals(Rivals(rig, self)).values()
+            return cheapest
+        return None
 
     def open_loop(self, name: str) -> Array:
         controls, full = self._mean_controls, self.context.full

@@ -118,11 +118,12 @@ class Rig(Controller):
     @classmethod
     def _from_arrays(cls, stored: StoredArrays) -> Self:
         actuator = float(stored.get("lag", 0.0)), float(stored.get("gain", 1.0))
+        kind = next((kind for kind in (Predictive, Compensator) if stored.section(_PREFIXES[kind])), TrainLaw)
         rig = cls(
             *stored_interface(stored),
             Sensors.from_arrays(stored),
             Filter.from_arrays(stored.section("filter_")),
-            next(kind.from_arrays(part) for kind, prefix in _PREFIXES.items() if (part := stored.section(prefix))),
+            kind.from_arrays(stored.section(_PREFIXES[kind])),
             Bounds(stored["law_lower"], stored["law_upper"]),
             Timing(int(stored["hold"]), int(stored["delay"]), stored["slew"], *actuator),
             int(stored["listening"]),

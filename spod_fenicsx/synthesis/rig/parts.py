@@ -111,7 +111,7 @@ class RigDesign:
         pool = len(entries) + len(settings.among)
         biases = min(settings.to_place or pool, pool) + len(settings.outputs)
         model, (rest, held) = self._followed, np.split(self.target, [self.model.modes])
-        balanced = model.modes > self.modes == SMALL
+        balanced = self.modes == SMALL and model.modes > SMALL
         gradients = gradient_covariance(model, self.recordings[: len(self.bench.recordings)]) if balanced else None
         plain = FilterModel.compressed(
             model,
