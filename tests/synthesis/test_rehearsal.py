@@ -116,7 +116,8 @@ def test_a_schedule_changes_no_control_until_it_has_learnt():
     assert np.linalg.matrix_rank(wider.schedule(x @ wider.coordinates.T)) == 10
 
 
-def test_the_design_turns_a_costly_oscillation_into_an_orbit_that_is_cheaper_than_any_steady_state():
+def test_the_design_turns_a_costly_oscillation_into_an_orbit_that_is_cheaper_than_any_steady_state(caplog):
+    caplog.set_level("INFO", "spod_fenicsx")
     model, steady = replace(rectifier(), grid=TimeGrid(0.2, 100, "implicit-euler")), 0.96
     problem = ToyProblem(model, [0, 1, 2], rounds=2, floor=steady, reference=[[0.5]])
     limits, gains = Bounds(np.array([-1.5]), np.array([1.5])), np.array([[0, 1.5, 0, -2]])
@@ -126,3 +127,4 @@ def test_the_design_turns_a_costly_oscillation_into_an_orbit_that_is_cheaper_tha
         for law in (first, design(problem, "rig"))
     )
     assert after < 0.8 * steady < steady < before
+    assert "Raise budget.rounds" in caplog.text

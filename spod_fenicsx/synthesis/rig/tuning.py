@@ -95,7 +95,11 @@ def _rounds(plan: RigDesign, earlier: list[_Candidate]) -> list[_Candidate]:
         tried.append(candidate)
         # A learnt law that has only just settled has no margin yet. And unless rest is free, an orbit may be cheaper.
         settled = all(each.ends_within(_SETTLED) for each in tried[-2:]) and (number or plan.model.rests_at_origin)
-        if settled or len(tried) >= bench.rounds or _has_stalled([each.residual for each in tried]):
+        if settled or _has_stalled([each.residual for each in tried]):
+            return tried
+        if len(tried) >= bench.rounds:
+            if number and not earlier and not candidate.ends_within(_CALMED):
+                plan.problem.say("The rigs were still improving. Raise budget.rounds for more of them.")
             return tried
         runs = [recording for run in candidate.runs for recording in run.recordings]
         candidate.runs = [replace(run, recordings=()) for run in candidate.runs]  # their remainders are large
