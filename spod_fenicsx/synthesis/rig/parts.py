@@ -1,6 +1,7 @@
 """A rig from its parts: the model and the covariances of its filter, its sensors and its law."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -18,7 +19,7 @@ from spod_fenicsx.feedback.surrogate.tensor_train import TensorTrain, TrainLaw, 
 from spod_fenicsx.optimal import Bounds
 from spod_fenicsx.synthesis.problem import DesignProblem
 from spod_fenicsx.synthesis.rig.balancing import gradient_covariance
-from spod_fenicsx.synthesis.rig.bench import Recording
+from spod_fenicsx.synthesis.rig.bench import Recording, Remainder
 from spod_fenicsx.synthesis.rig.identification import CLOSE, FilterModel, ModelErrors
 from spod_fenicsx.synthesis.rig.laws import predictive_law, train_law
 from spod_fenicsx.synthesis.rig.sensing import enough_sensors, places_for
@@ -51,7 +52,7 @@ class RigDesign:
         self.problem, self.bench, self.recordings = problem, problem.bench, problem.bench.recordings
         model = self.model = problem.model
         self.modes, self.plans = SMALL, self.bench.settings.law == "predictive"
-        self._followed = model
+        self._followed, self.follows = model, False
         self._scenarios = problem.scenarios(range(_STARTS), lasting=False)
         self.reduced_starts = np.array(
             [[*model.measurement.augmented(start.mu)[1:], *start.z] for start in self._scenarios]
@@ -83,13 +84,15 @@ class RigDesign:
 
     def with_runs(self, runs: list[Recording], modes: int | None = None) -> Self:
         """The same law, with a filter that has learnt from these runs too. Until the law has learnt to do with its
-        sensors, they are placed anew. With a number of `modes`, they may lie outside the study's basis."""
+        sensors, they are placed anew. If it `follows` them, its modes may lie outside the study's basis."""
         other = copy(self)
         for name in ("plant", "errors", "spread", "jumps", *["places"] * (self.learnt is None)):
             vars(other).pop(name, None)
         other.recordings, other.modes = [*self.recordings, *runs], modes or self.modes
-        if modes:
+        if self.follows:
             other._followed, other.recordings = self.bench.followed(other.recordings, self.target[: self.model.modes])
+        elif modes:  # the first round has shown that no remainder will be needed
+            other.recordings = [replace(run, remainder=Remainder()) for run in other.recordings]
         return other
 
     def _limited(self, receding: Receding, law: TensorTrain | None) -> TensorTrain:

@@ -101,6 +101,8 @@ def _rounds(plan: RigDesign, earlier: list[_Candidate]) -> list[_Candidate]:
             if number and not earlier and not candidate.ends_within(_CALMED):
                 plan.problem.say("The rigs were still improving. Raise budget.rounds for more of them.")
             return tried
+        # Runs that end calm are where the study's basis was built for, and its modes also hold the way there.
+        plan.follows = bool(np.median([abs(run.residual) for run in tried[0].runs]) > _CALMED)
         runs = [recording for run in candidate.runs for recording in run.recordings]
         candidate.runs = [replace(run, recordings=()) for run in candidate.runs]  # their remainders are large
         plan = plan.with_runs(runs + bench.explore(candidate.rig, number + 1), SMALL if plan.plans else LARGE)
