@@ -171,7 +171,7 @@ def _set_trust(best: _Candidate) -> None:
     rig, plan = best.rig, best.plan
     runs = [run for run in best.runs if np.isfinite(run.score) and np.isfinite(run.estimates).all()]
     rig.most_strain = _STRAIN_MARGIN * max(SURPRISE / 2, *(run.strain for run in best.runs))
-    if is_unstable(plan.model) and (calmed := [run for run in runs if abs(run.residual) <= _CALMED]):
+    if is_unstable(plan.model) and (calmed := [run for run in runs if run.residual <= _CALMED]):
         rig.settling = Settling.seen_in([rig.estimator.distance(run.estimates) for run in calmed])
     if (envelope := plan.problem.envelope(plan.model.modes)) is not None:
         coordinates = envelope.coordinates @ plan.plant.embedding[: envelope.coordinates.shape[1]]
