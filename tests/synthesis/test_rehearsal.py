@@ -14,7 +14,7 @@ from spod_fenicsx.synthesis.rig.descent import Descent
 from spod_fenicsx.synthesis.rig.laws import constant_law, scheduled, train_law
 from spod_fenicsx.synthesis.rig.parts import RigDesign
 from spod_fenicsx.synthesis.rig.rehearsal import Rehearsal
-from spod_fenicsx.synthesis.rig.tuning import _has_stalled, design
+from spod_fenicsx.synthesis.rig.tuning import _Candidate, _has_stalled, _set_trust, design
 
 
 class Silent:
@@ -105,6 +105,16 @@ def test_a_rehearsed_plant_can_grow_faster_than_the_filter_knows():
 )
 def test_the_design_goes_on_for_a_real_lead_and_not_for_luck(residuals, stalled):
     assert _has_stalled(residuals) == stalled
+
+
+@pytest.mark.parametrize(("residual", "expects_calm"), [(0.01, True), (-1.0, True), (0.5, False)])
+def test_a_rig_expects_to_settle_if_its_trials_ended_at_the_steady_cost_or_below(residual, expects_calm):
+    problem = ToyProblem(random_model(1, growth=0.1, quadratic=0), [0, 2])
+    candidate = _Candidate(RigDesign.first(problem))
+    (runs,) = problem.bench.trials([candidate.rig], range(2))
+    candidate.runs = [replace(run, residual=residual, estimates=run.estimates.repeat(30, axis=0)) for run in runs]
+    _set_trust(candidate)
+    assert (candidate.rig.settling.periods > 0) == expects_calm
 
 
 def test_a_schedule_changes_no_control_until_it_has_learnt():
