@@ -196,6 +196,26 @@ def fitzhugh_nagumo(domain):
     return reacting(domain, ufl.as_matrix([[60, 0], [0, 6]]), reaction, [bump(domain, [0.0], 0.3)], PAIR)
 
 
+PENDULUMS = on_a_line(
+    0.04,
+    8,
+    64,
+    {"parameter_mode": ["0", "0.4*cos((k-1)*pi*x)/k"]},
+    sensors={"count": 2},
+    control={"lower": -4.0, "upper": 4.0, "delay": 0.125},
+    cost={"control_weight": 0.05},
+)
+
+
+def pendulums(domain):
+    """A chain of upright pendulums, by their rates and angles: the damped sine-Gordon equation, with one torque."""
+
+    def reaction(y):
+        return ufl.as_vector([ufl.sin(y[1]) - 0.3 * y[0], y[0]])
+
+    return reacting(domain, ufl.as_matrix([[0.01, 0.3], [0, 0]]), reaction, [bump(domain, [0.3], 0.25)], PAIR)
+
+
 SCHLOEGL = on_a_line(
     0.025,
     8,

@@ -42,6 +42,7 @@ PLANTS = {
     "runaway": Plant("quick", e.RUNAWAY, e.runaway),
     "fitzhugh-nagumo": Plant("aside", e.FITZHUGH_NAGUMO, e.fitzhugh_nagumo),
     "fisher": Plant("aside", e.FISHER, e.fisher),
+    "pendulums": Plant("aside", e.PENDULUMS, e.pendulums),
     "slots": Plant("long", "cylinder", overrides=SLOTS),
     "lift": Plant(
         "long",

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spod_fenicsx.arrays import Array
+from spod_fenicsx.digest import key_of
 from spod_fenicsx.errors import DivergenceError, InputError
 from spod_fenicsx.feedback import Controller
 from spod_fenicsx.feedback.estimation.compensator import Compensation, Compensator
@@ -41,7 +42,8 @@ class Rival(Controller):
         super().__init__(rig.measurement, rig.bounds)
         self.sensors, self.timing, self.compensator = rig.sensors, rig.timing, compensator
         self.info = {key: rig.info[key] for key in ("period", "points", "components")}
-        self.info |= {"name": name, "setting": setting}
+        # Stored runs go by the very numbers, since LQG changes with the rig's model.
+        self.info |= {"name": name, "setting": setting, "key": key_of(vars(compensator), self.sensors.entries)}
 
     def start(self) -> Loop:
         return _RivalLoop(self)

@@ -64,9 +64,7 @@ class Tuner:
         key = key_of(self._shared, name, identity, family.grid)
         self._costs[name], *point = kept(ground.context, f"tuned-{key}", searched)
         with suppress(NumericalError):
-            member = family.member(np.array(point))
-            member.info.setdefault("key", key)
-            return {name: member}
+            return {name: family.member(np.array(point))}
         return {}
 
     def _short_cost(self, controller: Controller, start: Start) -> Stepping[float]:
