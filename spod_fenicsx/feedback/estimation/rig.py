@@ -188,8 +188,9 @@ class RigLoop(Loop):
             stuck = self._stuck(readings, float(rig.estimator.distance(self._estimate.x)))
             readings = np.where(stuck, np.nan, readings)
             rig.estimator.correct(self._estimate, readings)
-            self._judge(readings, stuck)
-            readings = np.where(rig.estimator.usable(readings), readings, np.nan)
+            usable = rig.estimator.usable(readings)
+            self._judge(readings, usable, stuck)
+            readings = np.where(usable, readings, np.nan)
             self._hold_setpoints(readings)
             if (u := None if self._listening or self._trust.falls_back else self._command(readings)) is None:
                 u = self._rest
@@ -211,8 +212,8 @@ class RigLoop(Loop):
         self.strain = 0.0
         self._law.forget()
 
-    def _judge(self, readings: Array, stuck: Array) -> None:
-        rig, trust, usable = self._rig, self._trust, self._rig.estimator.usable(readings)
+    def _judge(self, readings: Array, usable: Array, stuck: Array) -> None:
+        rig, trust = self._rig, self._trust
         x = np.concatenate([[1.0], self._estimate.x])
         self.strain = float(self._estimate.strain)
         self._silence = 0 if usable.any() else self._silence + 1

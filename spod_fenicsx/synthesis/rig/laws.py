@@ -41,9 +41,11 @@ def train_law(plan: "RigDesign") -> TrainLaw:
 
 def _carried(law: TrainLaw, old: FilterModel, new: FilterModel) -> TrainLaw:
     """Each fit has axes of its own."""
+    if old is new:
+        return law
     given = np.eye(1 + new.parameters, new.embedding.shape[1])
     states = old.tests.T @ old.model.projector @ new.model.basis @ new.embedding[-new.model.modes :]
-    return law if old is new else law.substituted(np.vstack([given, states]))
+    return law.substituted(np.vstack([given, states]))
 
 
 def constant_law(plan: "RigDesign") -> TrainLaw:
